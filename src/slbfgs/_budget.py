@@ -1,0 +1,52 @@
+"""The count of passes, and the limits on passes and time."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class OutOfBudget(Exception):
+    """The next piece of work does not fit. The message says which limit it met."""
+
+
+class Budget:
+    def __init__(self, n_rows: int, max_passes: float = math.inf, max_time: float = math.inf):
+        self.n_rows = n_rows
+        self.rows = 0  # row gradients and row Hessian products so far
+        self.max_passes = max_passes
+        self.max_time = max_time
+        self.enforced = False  # not before there is a first point to return
+        self._started = time.perf_counter()
+        self.earlier_seconds = 0.0  # before a checkpoint
+
+    @property
+    def passes(self) -> float:
+        return self.rows / self.n_rows
+
+    @property
+    def seconds(self) -> float:
+        return self.earlier_seconds + time.perf_counter() - self._started
+
+    def require(self, rows: float) -> None:
+        """Raise OutOfBudget unless there is time left, and room for this many rows."""
+        self._check_passes(rows)
+        if self.enforced and self.seconds - self.earlier_seconds >= self.max_time:
+            raise OutOfBudget(f"max_time = {self.max_time:g} seconds")
+
+    def spend(self, rows: int) -> None:
+        self._check_passes(rows)
+        self.rows += rows
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For passes that only report on a run, or rebuild its state."""
+        rows, enforced, self.enforced = self.rows, self.enforced, False
+        try:
+            yield
+        finally:
+            self.rows, self.enforced = rows, enforced
+
+    def _check_passes(self, rows: float) -> None:
+        if self.enforced and self.rows + rows > self.max_passes * self.n_rows:
+            raise OutOfBudget(f"max_passes = {self.max_passes:g}")

@@ -1,0 +1,242 @@
+"""Matrix completion during one fit: its start, its H0, and the way out of a saddle."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._budget import Budget
+from ._completion_kernel import CompletionKernel, inverse_factors
+from ._machine import require_memory
+from ._metric import BlockMetric, FunctionMetric, Metric
+from ._models import Model, drift
+from ._objective import Anchor, Objective, Plan, Request
+from ._table import slabs, target_scale
+from ._tune import T
+from ._typing import Array
+
+# There is no gap to prove on a non-convex problem, so the rule asks for less than it does elsewhere.
+_FLOOR = 1e-2
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Sorted by row, then column. Rows and columns are both "nodes", rows first."""
+
+    rows: Array
+    cols: Array
+    values: Array
+    shape: tuple[int, int]
+    mean: float
+    unit: float  # 1, unless the values are extreme
+    spread: float  # root mean square about `mean`, in that unit
+    shares: Array  # of the ratings, for each node
+
+    @classmethod
+    def build(cls, rows: Array, cols: Array, values: Array, shape: tuple[int, int], center: bool) -> "Ratings":
+        unit = target_scale(float(max(values.max(), -values.min())), "ratings")
+        mean = float(values.mean()) if center else 0.0
+        square, col_counts = 0.0, np.zeros(shape[1])
+        for start, stop in slabs(len(values), 0, 2**18 + 4 * shape[1]):
+            part = (values[start:stop] - mean) / unit
+            square += float(np.einsum("i,i", part, part))
+            col_counts += np.bincount(cols[start:stop], minlength=shape[1])
+        row_counts = np.diff(np.searchsorted(rows, np.arange(shape[0] + 1, dtype=np.int32)))
+        shares = np.concatenate([row_counts, col_counts]) / len(values)
+        return cls(rows, cols, values, shape, mean, unit, math.sqrt(square / len(values)), shares)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeBlocks(Model):
+    """Each node's own block of the Gauss-Newton matrix, as BlockMetric takes them."""
+
+    factors: Array
+
+    @property
+    def floor(self) -> float:
+        return _FLOOR
+
+    def metric(self, free: Array | None, objective: Objective) -> Metric:
+        return BlockMetric(self.factors, False, False, objective.n_threads)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedBlocks(Model):
+    """With many ratings a node, its block is its share of one matrix for its side."""
+
+    bases: Array  # the eigenvectors of the two matrices
+    inverse: Array  # each node's inverse eigenvalues
+
+    @property
+    def floor(self) -> float:
+        return _FLOOR
+
+    def metric(self, free: Array | None, objective: Any) -> Metric:
+        def solve(gradient: Array) -> Array:
+            table = gradient.reshape(self.inverse.shape)
+            for side, basis in zip(objective.sides, self.bases, strict=True):
+                table[side] = ((table[side] @ basis) * self.inverse[side]) @ basis.T
+            return gradient
+
+        return FunctionMetric(solve, self.inverse.size)
+
+
+class CompletionObjective(Objective):
+    def __init__(
+        self, ratings: Ratings, rank: int, biases: bool, l2: Array, n_threads: int, budget: Budget, published: bool
+    ):
+        self.ratings, self.rank, self.width = ratings, rank, rank + biases
+        self.n_threads, self.budget, self.n_rows = n_threads, budget, len(ratings.values)
+        self.n_params = len(l2) * self.width
+        self.sides = slice(None, ratings.shape[0]), slice(ratings.shape[0], None)
+        self.unit = 1.0 if published else ratings.unit
+        self.spread = ratings.spread * ratings.unit / self.unit
+        self.reference = self.spread**2 / 2
+        self.pairs = int(T("mcM", 6))
+        # Factors scale with the root of the ratings' unit, and biases with the unit.
+        self.units = np.array([math.sqrt(self.unit)] * rank + [self.unit] * biases)
+        self.node_l2 = np.minimum(np.outer(l2, (self.units / self.unit) ** 2), 1e100)
+        self._kernel = CompletionKernel(
+            ratings.rows, ratings.cols, ratings.values, ratings.shape[0], rank, biases,
+            ratings.mean, self.unit, self.node_l2.reshape(-1), n_threads,
+        )  # fmt: skip
+
+    def _table(self, x: Array) -> Array:
+        return x.reshape(-1, self.width)
+
+    def from_user(self, x: Array) -> Array:
+        return (self._table(x) / self.units).reshape(-1)
+
+    def to_user(self, x: Array) -> Array:
+        return (self._table(x) * self.units).reshape(-1)
+
+    def user_value(self, value: float) -> float:
+        return value * self.unit * self.unit
+
+    def user_gradient(self, anchor: Anchor) -> Array:
+        return (self._table(anchor.gradient) * (self.unit / self.units * self.unit)).reshape(-1)
+
+    def sweep(self, x: Array, request: Request) -> Anchor:
+        self.budget.spend(self.n_rows)
+        loss, gradient = self._kernel.sweep(x)
+        return Anchor(x, loss + float((self.node_l2.reshape(-1) * x) @ x) / 2, gradient, request, loss)
+
+    def kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> CompletionKernel:
+        self._kernel.set_anchor(anchor and anchor.x, frozen)
+        return self._kernel
+
+    def hessp(self, anchor: Anchor, v: Array) -> Array:
+        self.budget.spend(self.n_rows)
+        return self.kernel(None, frozen=True).batch_hessp(anchor.x, v, self.n_rows)
+
+    def published_start(self, rng: np.random.Generator) -> Array:
+        return 1e-5 * rng.standard_normal(self.n_params)
+
+    def start(self, rng: np.random.Generator) -> Array:
+        """The leading singular vectors of the ratings, at the size that fits best."""
+        table = np.zeros(self.node_l2.shape)
+        if self.spread == 0:
+            return table.reshape(-1)
+        # A few huge ratings would each take a singular vector for themselves.
+        weights = self.ratings.values - self.ratings.mean
+        weights *= 1 / (self.unit * self.spread * self.n_rows)
+        np.clip(weights, -4 / self.n_rows, 4 / self.n_rows, out=weights)
+        rounds = int(min(T("rounds", 4), max(self.budget.max_passes - 3, 1)))
+        vectors = self._singular_vectors(weights, self.rank, rounds, rng)
+        table[:, : vectors.shape[1]] = vectors * math.sqrt(self.spread)
+        # With the predictions times s, f = f(0) - s (fit - penalty) + s^2 size / 2.
+        anchor = self.sweep(table.reshape(-1), Request())
+        penalty = anchor.value - anchor.detail
+        overshoot = float(anchor.gradient @ anchor.x) / 2 - penalty  # size - fit
+        size = 2 * (overshoot + self.reference - anchor.detail)
+        best = (size - overshoot - penalty) / size if size > 0 else 1.0
+        return anchor.x * math.sqrt(min(max(best, 0.01), 1.0))
+
+    def _singular_vectors(self, weights: Array, count: int, rounds: int, rng: np.random.Generator) -> Array:
+        """Of the matrix of `weights`, with nodes scaled by their counts, by subspace iteration.
+
+        Rows times columns then estimate that matrix as if it were fully observed.
+        """
+        shares = self.ratings.shares
+        scale = np.divide(1, np.sqrt(shares), out=np.zeros_like(shares), where=shares > 0)[:, None]
+        long, short = self.sides if self.ratings.shape[0] >= self.ratings.shape[1] else self.sides[::-1]
+        table = np.zeros((len(shares), min(count + int(T("extra", 6)), *self.ratings.shape)))
+        side, other = (long, short) if rounds % 2 == 0 else (short, long)
+        found = rng.standard_normal(table[side].shape)
+        for _ in range(rounds):
+            basis = np.linalg.qr(found)[0] if side is short else found
+            table[side], table[other] = basis * scale[side], 0
+            self.budget.spend(self.n_rows)
+            found = self._kernel.neighbour_sums(table, weights)[other] * scale[other]
+            side, other = other, side
+        squares, rotation = np.linalg.eigh(found.T @ found)
+        roots = np.maximum(squares[::-1][:count], 1e-12 * squares[-1] + 1e-300) ** 0.25
+        rotation = rotation[:, ::-1][:, :count]
+        vectors = np.empty((len(shares), len(roots)))
+        vectors[long], vectors[short] = found @ (rotation / roots), basis @ (rotation * roots)
+        return vectors * scale
+
+    def prepare(self, x: Array, rng: np.random.Generator) -> Array:
+        at_saddle = self._strengths(x)[0][-1] < 1e-6 * self.spread
+        table = self._table(self.start(rng) if at_saddle and not self._table(x)[:, self.rank :].any() else x)
+        return (table * (self.ratings.shares > 0)[:, None]).reshape(-1)  # nothing to learn there
+
+    def _strengths(self, x: Array) -> tuple[Array, Array]:
+        """The mean squares of the factors along their principal directions, weakest first."""
+        factors = self._table(x)[:, : self.rank]
+        return np.linalg.eigh((factors.T * self.ratings.shares) @ factors)
+
+    def escape(self, anchor: Anchor, threshold: float, rng: np.random.Generator) -> Array | None:
+        """Where a direction of the factors is unused, try the residuals' top singular pair in it."""
+        strengths, directions = self._strengths(anchor.x)
+        if strengths[0] > 1e-3 * math.sqrt(abs(anchor.value)) or anchor.detail <= threshold:
+            return None
+        pair = self._singular_vectors(self._residuals(anchor.x), 1, 15, rng)
+        step = np.zeros(self.node_l2.shape)
+        step[:, : self.rank] = pair * directions[:, 0]
+        for size in (1.0, 0.3, 0.1, 0.01):
+            trial = self.sweep(anchor.x + size * step.reshape(-1), Request())
+            if trial.value < anchor.value - threshold:
+                return size * step.reshape(-1)
+        return None
+
+    def _residuals(self, x: Array) -> Array:
+        """Ratings less predictions, over N."""
+        ratings, table = self.ratings, self._table(x)
+        residuals = (ratings.values - ratings.mean) / self.unit
+        for start, stop in slabs(self.n_rows, self.width, 2**20):
+            left, right = table[ratings.rows[start:stop]], table[self.sides[1]][ratings.cols[start:stop]]
+            left[:, : self.rank] *= right[:, : self.rank]
+            residuals[start:stop] -= left.sum(axis=1) + right[:, self.rank :].sum(axis=1)
+        residuals /= self.n_rows
+        return residuals
+
+    def model(self, anchor: Anchor, old: Model | None, effort: int, seed: int, *, fresh: bool = False) -> Model:
+        table = self._table(anchor.x)
+        sketch = table[:: 1 + len(table) // 2000, : self.rank].flatten() ** 2
+        many = self.n_rows > T("many", 5) * self.width * max(self.ratings.shape)
+        if old is not None and drift(old.sketch, sketch) < T("mcdrift", 0.3) and effort <= old.effort:
+            return old
+        inputs = table.copy()
+        inputs[:, self.rank :] = 1
+        shares = self.ratings.shares
+        # Nodes with few ratings, and factors near zero, would otherwise take enormous steps.
+        damping = T("mcdamp", 0.03) * math.sqrt(2 * anchor.detail) * np.sqrt(shares / self.n_rows)
+        ridge = self.node_l2[:, 0] + damping
+        if many and effort < 2:
+            sides = self.sides[::-1]
+            values, bases = np.linalg.eigh([(inputs[s].T * shares[s]) @ inputs[s] for s in sides])
+            diagonal = np.repeat(np.maximum(values, 0), self.ratings.shape, axis=0) * shares[:, None] + ridge[:, None]
+            inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+            return SharedBlocks(bases=bases, inverse=inverse, sketch=sketch, effort=effort)
+        require_memory(32 * self.n_params * self.width, f"a block of rank={self.rank} for each row and column")
+        first, second = np.tril_indices(self.width)
+        self.budget.spend(self.n_rows)
+        packed = self._kernel.neighbour_sums(inputs.take(first, axis=1) * inputs.take(second, axis=1))
+        factors = inverse_factors(packed, ridge, self.width, self.n_threads)
+        return NodeBlocks(factors=factors, sketch=sketch, effort=effort)
+
+    def plan(self, model: Model, effort: int) -> Plan:
+        steps = int(T("mcsteps", 1))
+        return Plan(steps, int(self.n_rows * T("mcb", 0.1)), 0, T("mceta", 0.5)) if steps > 1 else Plan()

@@ -1,0 +1,181 @@
+"""The inner loop of all five methods: variance reduction on or off, curvature on or off."""
+from cython.parallel cimport prange
+from libc.stdint cimport int64_t
+
+from ._kernel cimport Batch, Kernel, part_start, parts_for, pointer
+from ._memory cimport Memory
+
+import numpy as np
+
+
+cdef struct Move:
+    double* x
+    const double* direction
+    double step
+    double* velocity     # NULL: no momentum
+    double momentum, push
+    const double* lower  # NULL: no box
+    const double* upper
+    double* block_sum    # NULL: not wanted. Gains x before the move.
+    double* tail_sum     # Likewise, after the move.
+
+
+cdef class Batches:
+    """A batch in each row of `rows`. Without `factors` they are uniform samples of `n_rows`."""
+
+    cdef const int64_t[:, ::1] rows
+    cdef const double[:, ::1] factors
+    cdef Py_ssize_t n_rows
+
+    def __init__(self, rows, factors, Py_ssize_t n_rows):
+        self.rows = rows
+        self.factors = factors
+        self.n_rows = n_rows
+
+    cdef Batch get(self, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t count = self.rows.shape[1]
+        cdef const double* factors = NULL if self.factors is None else &self.factors[i, 0]
+        return Batch(&self.rows[i, 0], factors, self.n_rows / <double>count, count)
+
+    def hessp(self, Kernel kernel, Py_ssize_t i, x, v):
+        """The Hessian product on batch i."""
+        factors = None if self.factors is None else self.factors[i]
+        return kernel.batch_hessp(x, v, self.n_rows, self.rows[i], factors)
+
+
+cdef class InnerLoop:
+    """Steps x -= step H v, with a pair from each `interval` iterates; 0 means no pairs.
+
+    The count of steps, and the averages behind the pairs, run on from call to call.
+    """
+
+    cdef Memory memory
+    cdef readonly Py_ssize_t interval, steps_taken
+    cdef Py_ssize_t size
+    cdef double[::1] direction, block_sum, last_average, change, velocity
+    cdef double momentum, push
+
+    def __init__(self, Memory memory, Py_ssize_t interval):
+        self.memory = memory
+        self.interval = interval
+        self.size = memory.size
+        self.direction = np.empty(self.size)
+        self.change, self.block_sum, self.last_average = np.zeros((3, self.size * (interval > 0)))
+        self.velocity = None
+
+    def accelerate(self, double[::1] velocity, double momentum, double push):
+        """Also move by velocity = momentum * velocity - push * H v, which is updated in place."""
+        self.velocity = velocity
+        self.momentum = momentum
+        self.push = push
+
+    def pairs_due(self, Py_ssize_t steps):
+        """How many Hessian batches the next `steps` steps use."""
+        if self.interval == 0:
+            return 0
+        before = max(self.steps_taken // self.interval, 1)
+        return max((self.steps_taken + steps) // self.interval - before, 0)
+
+    def state(self):
+        return {
+            "steps_taken": self.steps_taken,
+            "block_sum": np.array(self.block_sum),
+            "last_average": np.array(self.last_average),
+        }
+
+    def restore(self, state):
+        self.steps_taken = state["steps_taken"]
+        np.asarray(self.block_sum)[:] = state["block_sum"]
+        np.asarray(self.last_average)[:] = state["last_average"]
+
+    def run(
+        self, Kernel kernel, double[::1] x, const double[::1] step_sizes, Batches batches,
+        Batches hessian_batches, const double[::1] anchor_gradient=None, box=(None, None),
+        double[::1] tail_sum=None, Py_ssize_t tail_start=0, bint at_anchor=False
+    ):
+        """Move x in place, one step for each step size, and within the box (lower, upper).
+
+        Iterates from step `tail_start` on are added to `tail_sum`. `at_anchor` says that the
+        first step starts at the anchor, where its gradient is known and needs no batch.
+        """
+        cdef const double[::1] lower = box[0], upper = box[1]
+        cdef const double* known = pointer(anchor_gradient)
+        cdef double* direction = &self.direction[0]
+        cdef double* block_sum = &self.block_sum[0] if self.interval else NULL
+        cdef double* velocity = NULL if self.velocity is None else &self.velocity[0]
+        cdef Move move = Move(&x[0], direction, 0, velocity, self.momentum, self.push,
+                              pointer(lower), pointer(upper), block_sum, NULL)
+        cdef Py_ssize_t t, j, pairs = 0
+        with nogil:
+            for t in range(step_sizes.shape[0]):
+                if at_anchor and t == 0:
+                    for j in range(self.size):
+                        direction[j] = known[j]
+                else:
+                    kernel.gradient(batches.get(t - at_anchor), move.x, direction)
+                    if known != NULL:
+                        self.add(known, direction, kernel.n_threads)
+                self.memory.apply(direction)
+                move.step = step_sizes[t]
+                if tail_sum is not None and t >= tail_start:
+                    move.tail_sum = &tail_sum[0]
+                self.advance(&move, kernel.n_threads)
+                kernel.poll()
+                self.steps_taken += 1
+                if self.interval and self.steps_taken % self.interval == 0:
+                    if self.steps_taken > self.interval:
+                        self.add_pair(kernel, hessian_batches.get(pairs))
+                        pairs += 1
+                    for j in range(self.size):
+                        self.last_average[j] = self.block_sum[j] / self.interval
+                        self.block_sum[j] = 0
+
+    cdef int add_pair(self, Kernel kernel, Batch batch) except -1 nogil:
+        """s is the change in the average iterate, and y the sampled Hessian there times s."""
+        cdef Py_ssize_t j
+        cdef double* step = &self.direction[0]
+        cdef double* average = &self.last_average[0]
+        for j in range(self.size):
+            step[j] = self.block_sum[j] / self.interval - average[j]
+            average[j] = self.block_sum[j] / self.interval
+        kernel.hessian_product(batch, average, step, &self.change[0])
+        return self.memory.store(step, &self.change[0])
+
+    cdef void add(self, const double* term, double* total, int n_threads) noexcept nogil:
+        cdef int parts = parts_for(self.size, n_threads)
+        cdef Py_ssize_t j
+        if parts == 1:
+            for j in range(self.size):
+                total[j] += term[j]
+        else:
+            for j in prange(self.size, num_threads=parts, schedule="static"):
+                total[j] += term[j]
+
+    cdef void advance(self, const Move* move, int n_threads) noexcept nogil:
+        cdef int part, parts = parts_for(self.size, n_threads)
+        if parts == 1:
+            advance_range(move[0], 0, self.size)
+        else:
+            for part in prange(parts, num_threads=parts, schedule="static"):
+                advance_range(move[0], part_start(self.size, part, parts),
+                              part_start(self.size, part + 1, parts))
+
+
+cdef void advance_range(Move move, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t j
+    cdef double value
+    for j in range(start, stop):
+        value = move.x[j]
+        if move.block_sum != NULL:
+            move.block_sum[j] += value
+        value -= move.step * move.direction[j]
+        if move.velocity != NULL:
+            move.velocity[j] = move.momentum * move.velocity[j] - move.push * move.direction[j]
+            value += move.velocity[j]
+        if move.lower != NULL and not move.lower[j] < value < move.upper[j]:
+            value = min(max(value, move.lower[j]), move.upper[j])
+            if move.velocity != NULL:
+                move.velocity[j] = 0
+        if move.tail_sum != NULL:
+            move.tail_sum[j] += value
+        move.x[j] = value

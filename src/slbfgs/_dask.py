@@ -1,0 +1,169 @@
+"""Rows in a Dask array or data frame. Each `reduce` is one round of communication."""
+
+from collections.abc import Callable
+from contextlib import contextmanager
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import dask
+import dask.array
+import numpy as np
+
+from . import _checks, _storage
+from ._blocked import BlockedData
+from ._machine import blas_limit
+from ._table import Table
+from ._targets import Loss
+
+T = TypeVar("T")
+
+_FAN_IN = 8  # results merged in one task
+
+
+class DaskData(BlockedData):
+    def __init__(self, X: Any, y: Any, weight: Any, offset: Any, loss: Loss, intercept: bool, sample_bytes: int):
+        if X.ndim != 2:
+            raise ValueError(f"X must have two dimensions, rows and columns, but has {X.ndim}")
+        if y is None:
+            raise TypeError("y must be an array, not None")
+        self.sample_bytes, self._names = sample_bytes, _storage.column_names(X)
+        blocks = _aligned_blocks(X, {"y": y, "sample_weight": weight, "offset": offset})
+        read = dask.delayed(_read, pure=False)
+        self._tables = _kept([read(index, loss, *parts) for index, parts in enumerate(blocks)])
+        self._prepare(loss, intercept)
+
+    def block_threads(self, n_threads: int) -> int:
+        return 1  # Dask runs a block on each of its threads
+
+    def reduce(self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1) -> Any:
+        # As one task of its own, the function and its x travel to each worker once.
+        shared = dask.delayed(_Boxed(function), pure=False, traverse=False)
+        apply, join = dask.delayed(_apply, pure=False), dask.delayed(_join, pure=False)
+        results = [apply(index, shared, table) for index, table in enumerate(self._tables)]
+        while len(results) > 1:
+            results = [join(merge, *results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
+        options = {} if _client() else {"num_workers": n_threads}
+        return results[0].compute(optimize_graph=False, **options)
+
+    def _encode(self, total_weight: float) -> None:
+        encode = _Boxed(partial(Table.encoded, classes=self.classes, loss=self.loss, total_weight=total_weight))
+        apply = dask.delayed(_apply, pure=False)
+        self._tables = _kept([apply(index, encode, table) for index, table in enumerate(self._tables)])
+
+    def _refuse_not_finite(self) -> None:
+        self.map(partial(_refuse_not_finite, self._names))
+
+
+class _Boxed:
+    """Keeps Dask from looking inside a function, or calling it."""
+
+    def __init__(self, function: Callable[[Table], Any]):
+        self.function = function
+
+
+def _client() -> Any:
+    try:
+        from distributed import get_client
+
+        return get_client()
+    except (ImportError, ValueError):
+        return None
+
+
+def _kept(tables: list[Any]) -> list[Any]:
+    """On a cluster the blocks stay with the workers, and a lost one is made again from its source.
+
+    The local scheduler would keep them in this process, so there they are read for every pass.
+    """
+    return list(dask.persist(*tables, optimize_graph=False)) if _client() else tables
+
+
+@contextmanager
+def _in_block(index: int) -> Iterator[None]:
+    try:
+        with blas_limit(1), np.errstate(all="ignore"):
+            yield
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"in block {index}, counting rows from its start: {error}") from None
+
+
+def _read(index: int, loss: Loss, X: Any, y: Any, weight: Any, offset: Any) -> Table | None:
+    if X.shape[0] == 0 == len(y):
+        return None
+    with _in_block(index):
+        return Table.read(_storage.as_matrix(X), y, weight, offset, loss)
+
+
+def _apply(index: int, boxed: _Boxed, table: Table | None) -> Any:
+    with _in_block(index):
+        return None if table is None else boxed.function(table)
+
+
+def _join(merge: Callable[[T, T], T], *results: T | None) -> T | None:
+    total = None
+    with np.errstate(all="ignore"):
+        for result in results:
+            if result is not None:
+                total = result if total is None else merge(total, result)
+    return total
+
+
+def _refuse_not_finite(names: list[Any] | None, table: Table) -> None:
+    _storage.refuse_not_finite(table.X, names)
+
+
+def _aligned_blocks(X: Any, per_row: dict[str, Any]) -> list[tuple[Any, ...]]:
+    """For each block of X, lazy parts of X and of the other arguments."""
+    blocks, sizes = _blocks(X), _sizes(X)
+    columns = [blocks]
+    for name, values in per_row.items():
+        if values is None:
+            columns.append([None] * len(blocks))
+            continue
+        if not dask.is_dask_collection(values):
+            values = dask.array.from_array(np.atleast_1d(_checks.plain_array(name, values)), chunks=-1, name=False)
+        parts, own = _blocks(values), _sizes(values)
+        # Blocks of unknown size are taken to match; reading them checks that they do.
+        if len(parts) != len(blocks) or (sizes and own and sizes != own):
+            sizes = sizes or _measure(blocks)
+            own = own or _measure(parts)
+            if sum(own) != sum(sizes):
+                raise ValueError(f"{name} has {sum(own)} rows, but X has {sum(sizes)}")
+            parts = _recut(parts, own, sizes)
+        columns.append(parts)
+    return list(zip(*columns, strict=True))
+
+
+def _blocks(collection: Any) -> list[Any]:
+    if not isinstance(collection, dask.array.Array):
+        return list(collection.to_delayed())
+    if collection.ndim == 2 and collection.numblocks[1] > 1:
+        collection = collection.rechunk({1: -1})
+    return list(collection.to_delayed().ravel())
+
+
+def _sizes(collection: Any) -> tuple[int, ...] | None:
+    known = isinstance(collection, dask.array.Array) and not np.isnan(collection.shape[0])
+    return collection.chunks[0] if known else None
+
+
+def _measure(blocks: list[Any]) -> tuple[int, ...]:
+    return dask.compute(*(block.shape[0] for block in blocks))
+
+
+def _recut(parts: list[Any], sizes: tuple[int, ...], wanted: tuple[int, ...]) -> list[Any]:
+    edges, cuts = np.cumsum([0, *sizes]), np.cumsum([0, *wanted])
+    pieces = []
+    for start, stop in zip(cuts, cuts[1:], strict=False):
+        first = min(int(np.searchsorted(edges, start, "right")) - 1, len(parts) - 1)
+        last = max(int(np.searchsorted(edges, stop, "left")), first + 1)
+        pieces.append(dask.delayed(_cut)(int(start - edges[first]), int(stop - start), *parts[first:last]))
+    return pieces
+
+
+def _cut(start: int, count: int, *parts: Any) -> Any:
+    arrays = [part if isinstance(part, np.ndarray) else np.asarray(part) for part in parts]
+    if len(arrays) > 1:
+        arrays = [np.concatenate(arrays)]
+    return arrays[0][start : start + count]

@@ -1,0 +1,83 @@
+"""An L1 penalty and bounds: where f has corners, an epoch works on one smooth face of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._coordinate_descent import descend
+from ._models import inverse_factor
+from ._typing import Array
+
+
+@dataclass(frozen=True)
+class Face:
+    """A box on which f is smooth, and the parameters that may move in it."""
+
+    gradient: Array
+    free: Array | None = None
+    box: tuple[Array, Array] | tuple[None, None] = (None, None)
+
+
+@dataclass(frozen=True)
+class Corners:
+    l1: Array
+    lower: Array
+    upper: Array
+
+    def penalty(self, x: Array) -> float:
+        return float(self.l1 @ abs(x))
+
+    def slope(self, x: Array, step: Array, *, arriving: bool) -> float:
+        """The penalty's derivative along `step`, as it leaves x or arrives there."""
+        signs = np.where(x != 0, np.sign(x), -np.sign(step) if arriving else np.sign(step))
+        return float((self.l1 * signs) @ step)
+
+    def subgradient(self, x: Array, gradient: Array) -> Array:
+        """That of least size, ignoring the bounds."""
+        at_zero = gradient - np.clip(gradient, -self.l1, self.l1)
+        return np.where(x == 0, at_zero, gradient + np.copysign(self.l1, x))
+
+    def face(self, x: Array, gradient: Array) -> Face:
+        """The face that steepest descent enters from x."""
+        pull = self.subgradient(x, gradient)
+        free = ~(
+            ((x == 0) & (self.l1 > 0) & (pull == 0))
+            | ((x <= self.lower) & (pull >= 0))
+            | ((x >= self.upper) & (pull <= 0))
+        )
+        side = np.where(x == 0, -pull, x) * (self.l1 > 0)
+        lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
+        upper = np.where(side < 0, np.minimum(self.upper, 0), self.upper)
+        return Face(pull * free, free, (np.where(free, lower, x), np.where(free, upper, x)))
+
+    def minimise_quadratic(self, start: Array, gradient: Array, hessian: Array) -> tuple[Array, float]:
+        """The minimum of a quadratic model at `start` plus the penalty, and the decrease to it.
+
+        Coordinate descent finds the face, and Newton steps on it finish what correlated columns
+        would leave to thousands of sweeps.
+        """
+        diagonal = hessian.diagonal()
+        if not diagonal.all():
+            hessian = hessian + np.diag(diagonal == 0)
+
+        def decrease(x: Array) -> float:
+            step = x - start
+            return -float(step @ (gradient + hessian @ step / 2) + self.l1 @ (abs(x) - abs(start)))
+
+        x, best = start.copy(), 0.0
+        for _ in range(100):
+            slope = gradient + hessian @ (x - start)
+            descend(hessian, self.l1, self.lower, self.upper, x, slope, 5)
+            face = self.face(x, slope)
+            lower, upper = face.box
+            factor = inverse_factor(hessian, (x > lower) & (x < upper))[0]
+            newton = -(factor.T @ (factor @ face.gradient))
+            room = np.where(newton > 0, upper - x, lower - x) / newton
+            nearest = min(1.0, float(room[newton != 0].min(initial=1.0)))
+            shares = [1.0] if nearest == 1 else [1.0, nearest**0.5, nearest * (1 + 1e-12)]
+            trials = [np.clip(x + share * newton, lower, upper) for share in shares]
+            x = max([*trials, x], key=decrease)
+            previous, best = best, decrease(x)
+            if best - previous <= 1e-9 * best:
+                break
+        return x, max(best, 0.0)

@@ -1,0 +1,13 @@
+from ._typing import Array
+
+HAS_OPENMP: bool
+INSTRUCTION_SET: str
+
+def openmp_threads() -> int: ...
+def end_workers() -> None: ...
+
+class Kernel:
+    n_params: int
+    n_threads: int
+    def batch_gradient(self, x: Array, n_rows: int, rows: Array | None = ..., factors: Array | None = ...) -> Array: ...
+    def batch_hessp(self, x: Array, v: Array, n_rows: int, rows: Array | None = ..., factors: Array | None = ...) -> Array: ...

@@ -1,0 +1,384 @@
+"""Passes and batch estimates for a linear model: rows, then a loss, then rows again."""
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from ._kernel cimport Batch, ThreadedKernel, as_batch, pointer
+from ._rows cimport MAX_BLOCK, Block, Rows
+from ._simd cimport (
+    HUBER, LOGISTIC, SOFTMAX, SQUARED, SQUARED_HINGE, TWEEDIE, LossBlock, LossKind, Simd,
+    slbfgs_simd,
+)
+
+import numpy as np
+
+cdef const Simd* simd = slbfgs_simd()
+
+LOSS_KINDS = {
+    "squared": SQUARED, "logistic": LOGISTIC, "squared_hinge": SQUARED_HINGE, "huber": HUBER,
+    "tweedie": TWEEDIE, "multinomial": SOFTMAX,
+}
+
+cdef enum Operation:
+    SWEEP, GRADIENT, HESSIAN, GRAM, SEGMENT
+
+cdef struct Task:
+    Operation operation
+    Batch batch
+    const double* x
+    const double* v
+    double step, damping
+    # What a sweep leaves for each row
+    double* margin
+    double* slope
+    double* curvature
+    double* norms
+    const double* metric
+    bint moments
+
+cdef struct Buffers:
+    double* margin
+    double* slope
+    double* curvature
+    double* along
+
+
+cdef inline void add_rows(const Block* block, const double* rows, double* out) noexcept nogil:
+    """Add a block's values over its rows, to one sum an output."""
+    cdef Py_ssize_t i, k
+    cdef double even = 0, odd = 0
+    if block.outputs > 1:
+        for i in range(block.count):
+            for k in range(block.outputs):
+                out[k] += rows[i * block.outputs + k]
+        return
+    for i in range(0, block.count - 1, 2):
+        even += rows[i]
+        odd += rows[i + 1]
+    out[0] += even + odd + (rows[block.count - 1] if block.count & 1 else 0)
+
+
+cdef inline void times_curvature(
+    Py_ssize_t outputs, const double* curvature, double factor, double* along
+) noexcept nogil:
+    """Multiply by one row's loss Hessian. Softmax keeps weighted probabilities in `curvature`."""
+    cdef Py_ssize_t k
+    cdef double weight = 0, mean = 0
+    if outputs == 1:
+        along[0] *= factor * curvature[0]
+        return
+    for k in range(outputs):
+        weight += curvature[k]
+        mean += curvature[k] * along[k]
+    mean = mean / weight if weight > 0 else 0
+    for k in range(outputs):
+        along[k] = factor * curvature[k] * (along[k] - mean)
+
+
+cdef class LinearKernel(ThreadedKernel):
+    """x holds `outputs` values for each column, then for the intercept if there is one.
+
+    `weight` is each row's share of the objective, or one share for all rows.
+    """
+
+    cdef Rows rows
+    cdef LossKind kind
+    cdef double parameter, row_cost
+    cdef Py_ssize_t outputs, n_coef
+    cdef bint intercept
+    cdef const double[::1] target, weight, offset, l2
+    cdef double uniform[MAX_BLOCK]
+    cdef double[:, ::1] buffers, scratch
+    cdef const double[::1] anchor, anchor_slope, anchor_curvature
+
+    def __init__(
+        self, Rows rows, kind, double parameter, Py_ssize_t outputs, bint intercept, target,
+        weight, offset, l2, int n_threads
+    ):
+        super().__init__((rows.n_columns + intercept) * outputs, n_threads)
+        self.rows = rows
+        self.kind = LOSS_KINDS[kind]
+        self.parameter = parameter
+        self.outputs = outputs
+        self.n_coef = rows.n_columns * outputs
+        self.intercept = intercept
+        self.target = target
+        self.offset = offset
+        self.l2 = l2
+        self.weight = None if isinstance(weight, float) else weight
+        if self.weight is None:
+            for i in range(MAX_BLOCK):
+                self.uniform[i] = weight
+        self.row_cost = (rows.row_entries + 10) * (1 + outputs / 8.0)
+        self.buffers = np.empty((self.n_threads, 4 * MAX_BLOCK * outputs + 8))
+        self.scratch = np.empty((self.n_threads, rows.scratch_size(outputs, False) + 8))
+        self.set_anchor(None, None, None)
+
+    def set_anchor(self, x, slope, curvature):
+        """Reduce the variance of gradients around x; take Hessians there if given `curvature`."""
+        self.anchor = x
+        self.anchor_slope = slope
+        self.anchor_curvature = curvature
+
+    cdef inline void margins(
+        self, const Block* block, const double* x, bint with_offset, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, outputs = self.outputs
+        cdef double intercept
+        self.rows.multiply(block, x, out)
+        if self.intercept and outputs == 1:
+            intercept = x[self.n_coef]
+            for i in range(block.count):
+                out[i] += intercept
+        elif self.intercept:
+            for i in range(block.count):
+                for k in range(outputs):
+                    out[i * outputs + k] += x[self.n_coef + k]
+        if with_offset and self.offset is not None:
+            for i in range(block.count):
+                for k in range(outputs):
+                    out[i * outputs + k] += self.offset[block.index[i] * outputs + k]
+
+    cdef inline double loss(
+        self, const Block* block, const Task* task, const Buffers* at
+    ) noexcept nogil:
+        cdef double target[MAX_BLOCK]
+        cdef double weight[MAX_BLOCK]
+        cdef Py_ssize_t i
+        cdef bint want_value = task.operation == SWEEP or task.operation == SEGMENT
+        cdef LossBlock losses = LossBlock(
+            self.kind, self.parameter, block.count, self.outputs, at.margin,
+            &self.target[block.index[0]], &self.uniform[0], at.slope, at.curvature,
+            want_value, task.damping,
+        )
+        if self.weight is not None:
+            losses.weight = &self.weight[block.index[0]]
+        if task.batch.rows != NULL:
+            for i in range(block.count):
+                target[i] = self.target[block.index[i]]
+            losses.target = target
+            if self.weight is not None:
+                for i in range(block.count):
+                    weight[i] = self.weight[block.index[i]]
+                losses.weight = weight
+        return simd.loss(&losses)
+
+    cdef inline void accumulate(
+        self, const Block* block, const double* factor, double* sums
+    ) noexcept nogil:
+        self.rows.accumulate(block, factor, sums)
+        if self.intercept:
+            add_rows(block, factor, sums + self.n_coef)
+
+    cdef double sweep_block(
+        self, const Block* block, const Task* task, Buffers at, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, outputs = self.outputs, first = block.index[0] * outputs
+        cdef double value, weight
+        cdef double* diagonal = at.along
+        cdef double* moments = sums + self.n_params
+        if task.margin != NULL:
+            at.margin, at.slope = task.margin + first, task.slope + first
+            at.curvature = task.curvature + first
+        self.margins(block, task.x, True, at.margin)
+        value = self.loss(block, task, &at)
+        self.accumulate(block, at.slope, sums)
+        if task.moments:
+            memcpy(diagonal, at.curvature, block.count * outputs * sizeof(double))
+            for i in range(block.count if outputs > 1 else 0):
+                weight = self.uniform[0] if self.weight is None else self.weight[block.index[i]]
+                for k in range(i * outputs, (i + 1) * outputs if weight > 0 else 0):
+                    diagonal[k] *= max(1e-16, 1 - diagonal[k] / weight)
+            self.rows.moments(block, diagonal, moments, moments + self.n_coef)
+            add_rows(block, diagonal, moments + 2 * self.n_coef)
+        if task.norms != NULL:
+            self.rows.norms(block, task.metric, task.norms + block.index[0])
+        return value
+
+    cdef void gradient_block(
+        self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, outputs = self.outputs
+        cdef double anchored[MAX_BLOCK]
+        cdef bint reduced = self.anchor is not None
+        if outputs == 1:  # read first, so that the cache misses overlap with the products
+            for i in range(block.count):
+                anchored[i] = self.anchor_slope[block.index[i]] if reduced else 0
+        self.margins(block, task.x, True, at.margin)
+        self.loss(block, task, &at)
+        if outputs == 1:
+            for i in range(block.count):
+                at.slope[i] = factor[i] * (at.slope[i] - anchored[i])
+        else:
+            for i in range(block.count):
+                for k in range(outputs):
+                    if reduced:
+                        at.slope[i * outputs + k] -= self.anchor_slope[block.index[i] * outputs + k]
+                    at.slope[i * outputs + k] *= factor[i]
+        self.accumulate(block, at.slope, sums)
+
+    cdef void hessian_block(
+        self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, outputs = self.outputs
+        cdef const double* curvature
+        if self.anchor_curvature is None:
+            self.margins(block, task.x, True, at.margin)
+            self.loss(block, task, &at)
+        self.margins(block, task.v, False, at.along)
+        for i in range(block.count):
+            if self.anchor_curvature is None:
+                curvature = at.curvature + i * outputs
+            else:
+                curvature = &self.anchor_curvature[block.index[i] * outputs]
+            times_curvature(outputs, curvature, factor[i], at.along + i * outputs)
+        self.accumulate(block, at.along, sums)
+
+    cdef double segment_block(
+        self, const Block* block, const Task* task, Buffers at, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t k, first = block.index[0] * self.outputs
+        cdef double value, slope = 0
+        for k in range(block.count * self.outputs):
+            at.along[k] = 1 if task.v == NULL else task.v[first + k] - task.x[first + k]
+            at.margin[k] = task.x[first + k] + task.step * at.along[k]
+        value = self.loss(block, task, &at)
+        for k in range(block.count * self.outputs):
+            slope += at.slope[k] * at.along[k]
+        sums[0] += slope
+        return value
+
+    cdef double work(
+        self, const void* job, Py_ssize_t start, Py_ssize_t stop, int part, double* sums
+    ) noexcept nogil:
+        cdef const Task* task = <const Task*>job
+        cdef int64_t index[2 * MAX_BLOCK]
+        cdef double same_factor[MAX_BLOCK]
+        cdef double* memory = &self.buffers[part, 0]
+        cdef Py_ssize_t i, room = MAX_BLOCK * self.outputs, size = MAX_BLOCK
+        cdef Buffers at = Buffers(memory, memory + room, memory + 2 * room, memory + 3 * room)
+        cdef Block block = Block(&index[0], 0, 0, self.outputs, &self.scratch[part, 0])
+        cdef const double* factor = same_factor
+        cdef double term, previous, value = 0, lost = 0
+        if task.operation != GRAM and task.operation != SEGMENT:
+            size = self.rows.block_rows(self.outputs)
+        for i in range(size):
+            same_factor[i] = task.batch.factor
+        while start < stop:
+            block.count = min(size, stop - start)
+            block.ahead = min(size, stop - start - block.count)
+            if task.batch.rows != NULL:
+                block.index = task.batch.rows + start
+            else:
+                for i in range(block.count + block.ahead):
+                    index[i] = start + i
+            if task.batch.factors != NULL:
+                factor = task.batch.factors + start
+            term = 0
+            if task.operation == SWEEP:
+                term = self.sweep_block(&block, task, at, sums)
+            elif task.operation == GRADIENT:
+                self.gradient_block(&block, task, at, factor, sums)
+            elif task.operation == HESSIAN:
+                self.hessian_block(&block, task, at, factor, sums)
+            elif task.operation == SEGMENT:
+                term = self.segment_block(&block, task, at, sums)
+            else:
+                self.rows.gram(&block, factor, sums)
+            # Compensated, so that the value stays good to a few roundings for any N.
+            previous = value
+            value += term
+            lost += term - (value - previous)
+            start += block.count
+        return value + lost if lost == lost else value
+
+    cdef int gradient(self, Batch batch, const double* x, double* out) except -1 nogil:
+        cdef Task task = new_task(GRADIENT, batch, x, NULL)
+        self.penalise(self.l2, x, NULL if self.anchor is None else &self.anchor[0], out)
+        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL)
+
+    cdef int hessian_product(
+        self, Batch batch, const double* x, const double* v, double* out
+    ) except -1 nogil:
+        cdef Task task = new_task(HESSIAN, batch, x, v)
+        self.penalise(self.l2, v, NULL, out)
+        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL)
+
+    def sweep(
+        self, const double[::1] x, double[:, ::1] per_row=None, double damping=0,
+        bint moments=False, const double[::1] metric=None, double[::1] norms=None
+    ):
+        """The value and the sums of a full pass, without the penalty.
+
+        The sums are the gradient, then with `moments` the curvature-weighted sums of the columns,
+        of their squares and of ones. `per_row` receives the margins, slopes and curvatures, and
+        `norms` the squared norms of the rows in `metric`.
+        """
+        cdef Task task = new_task(SWEEP, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
+        cdef Py_ssize_t width = self.n_params + moments * (2 * self.n_coef + self.outputs)
+        cdef double[::1] sums = np.zeros(width)
+        cdef double value
+        task.damping, task.moments = damping, moments
+        if per_row is not None:
+            task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
+        if norms is not None:
+            task.metric, task.norms = &metric[0], &norms[0]
+        with nogil:
+            self.run(&task, task.batch.count, self.row_cost, &sums[0], width, &value)
+        return value, sums.base
+
+    def segment(self, const double[::1] start, const double[::1] end, double step):
+        """The loss and its derivative, a share `step` of the way between two sets of margins.
+
+        Without an end, `step` is added to every margin.
+        """
+        cdef Task task = new_task(
+            SEGMENT, as_batch(None, None, self.rows.n_rows), &start[0], pointer(end)
+        )
+        cdef double value, slope = 0
+        task.step = step
+        with nogil:
+            self.run(&task, task.batch.count, 10 * self.outputs, &slope, 1, &value)
+        return value, slope
+
+    def gram(self, const int64_t[::1] rows, const double[::1] factors):
+        """[X, 1].T diag(factors) [X, 1] over these rows, or all; no factor may be negative."""
+        cdef Task task = new_task(GRAM, as_batch(rows, None, self.rows.n_rows), NULL, NULL)
+        cdef Py_ssize_t size = self.rows.n_columns + 1
+        cdef double[:, ::1] out = np.zeros((size, size))
+        cdef double cost = self.row_cost * (1 + self.rows.row_entries / 16)
+        cdef Py_ssize_t i, j, needed = self.rows.scratch_size(1, True) + 8
+        task.batch.factors = pointer(factors)
+        if self.scratch.shape[1] < needed:
+            self.scratch = np.empty((self.n_threads, needed))
+        with nogil:
+            self.run(&task, task.batch.count, cost, &out[0, 0], size * size, NULL)
+            for i in range(size):
+                for j in range(i):
+                    out[i, j] += out[j, i]
+                    out[j, i] = out[i, j]
+        return out.base
+
+
+cdef inline Task new_task(
+    Operation operation, Batch batch, const double* x, const double* v
+) noexcept nogil:
+    return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False)
+
+
+def survey(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t stop, out):
+    """Add these rows to `out`, which came from `rows.new_survey`."""
+    cdef double[:, :] sums = out
+    cdef int64_t index[2 * MAX_BLOCK]
+    cdef double ones[MAX_BLOCK]
+    cdef Block block = Block(&index[0], 0, 0, 1, NULL)
+    cdef Py_ssize_t i, size = rows.block_rows(1)
+    with nogil:
+        for i in range(size):
+            ones[i] = 1
+        while start < stop:
+            block.count = min(size, stop - start)
+            block.ahead = min(size, stop - start - block.count)
+            for i in range(block.count + block.ahead):
+                index[i] = start + i
+            rows.survey(&block, &ones[0] if weight is None else &weight[start], &sums[0, 0])
+            start += block.count

@@ -1,0 +1,306 @@
+"""A linear model during one fit: its coordinates, its penalty and its certificates."""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from . import _duality
+from ._budget import Budget
+from ._core import Batches
+from ._curvature import Curvature
+from ._data import Data
+from ._duality import Plane
+from ._faces import Corners
+from ._kernel import Kernel
+from ._models import Diagonal, Model
+from ._objective import Anchor, Objective, Plan, Request, Segment
+from ._source import Form
+from ._table import Frame
+from ._tune import T
+from ._typing import Array
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """One value for each coefficient, in the user's units."""
+
+    l2: Array
+    l1: Array | None = None
+    bounds: tuple[Array, Array] | None = None
+
+
+class LinearObjective(Objective):
+    reduced_cost = 1  # the anchor's slopes are kept
+
+    def __init__(self, data: Data, penalty: Penalty, n_threads: int, budget: Budget, published: bool):
+        self.data, self.n_threads, self.budget, self.published = data, n_threads, budget, published
+        self.n_rows, self.outputs = data.n_rows, data.outputs
+        self.n_coef = data.n_columns * self.outputs
+        self.n_params = self.n_coef + data.intercept * self.outputs
+        self.survey = data.survey if published else data.safe_survey(penalty.l2[:: self.outputs])
+        self.frame = Frame() if published else self.survey.frame
+        self.reference = self.survey.null.value
+        if published:
+            self.reference *= self.survey.frame.target_scale**2
+        self.damping = 1.0 if data.loss.kind == "huber" or not data.loss.convex else 0.0
+        self.pairs = int(T("M", 10))
+
+        # A user's coefficient is the solver's times `unit`.
+        scale = self.frame.target_scale
+        columns = self.frame.column_scale
+        self.column_scale = 1.0 if columns is None else np.repeat(columns, self.outputs)
+        self.l2 = self._padded(penalty.l2 / self.column_scale / self.column_scale, 0.0)
+        if penalty.l1 is not None or penalty.bounds is not None:
+            l1 = np.zeros(self.n_coef) if penalty.l1 is None else penalty.l1
+            lower, upper = penalty.bounds or (np.full(self.n_coef, -np.inf), np.full(self.n_coef, np.inf))
+            self.corners = Corners(
+                self._padded(np.minimum(l1 / self.column_scale / scale, 1e300), 0.0),
+                self._padded(lower * self.column_scale / scale, -np.inf),
+                self._padded(upper * self.column_scale / scale, np.inf),
+            )
+        spread = T("rm", 0.3) * self.survey.null.curvature * self.survey.square + self.l2[: self.n_coef : self.outputs]
+        row_metric = np.divide(self.survey.null.curvature * T("rm", 0.3), spread, out=np.zeros_like(spread), where=spread > 0)
+        loss = data.loss
+        if loss.kind == "huber":
+            loss = replace(loss, parameter=loss.parameter / scale)
+        self.form = Form(loss, self.outputs, data.intercept, self.l2, row_metric)
+        self.source = data.source(self.frame, self.form, n_threads)
+
+    def _padded(self, values: Array, fill: float) -> Array:
+        """With entries for the intercepts."""
+        padded = np.full(self.n_params, fill)
+        padded[: self.n_coef] = values
+        return padded
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        smooth = self.corners is None
+        return Curvature(self.data, self.survey, self.source, self.form, self.n_rows, self.budget, smooth)
+
+    def _shifted(self, x: Array) -> Array | float:
+        """What the frame's shifts add to the intercepts."""
+        if self.frame.shift is None:
+            return 0.0
+        return self.frame.shift @ x[: self.n_coef].reshape(-1, self.outputs)
+
+    def from_user(self, x: Array) -> Array:
+        x = x.copy()
+        x[: self.n_coef] *= self.column_scale
+        x[self.n_coef :] += self._shifted(x) - self.frame.target_shift
+        return x / self.frame.target_scale
+
+    def to_user(self, x: Array) -> Array:
+        x = x * self.frame.target_scale
+        x[self.n_coef :] += self.frame.target_shift - self._shifted(x)
+        x[: self.n_coef] /= self.column_scale
+        if self.outputs > 1 and self.data.intercept and not self.published:
+            x[self.n_coef :] -= x[self.n_coef :].mean()
+        return x
+
+    def user_value(self, value: float) -> float:
+        return value * self.frame.target_scale * self.frame.target_scale
+
+    def user_gradient(self, anchor: Anchor) -> Array:
+        gradient = anchor.gradient.copy()
+        if self.frame.shift is not None:
+            gradient[: self.n_coef] += np.outer(self.frame.shift, gradient[self.n_coef :]).ravel()
+        if self.corners is not None:
+            gradient = self.corners.subgradient(anchor.x, gradient)
+        gradient[: self.n_coef] *= self.column_scale
+        return gradient * self.frame.target_scale
+
+    def start(self, rng: np.random.Generator) -> Array:
+        x = np.zeros(self.n_params)
+        if self.data.intercept:
+            x[self.n_coef :] = self.survey.null.intercept
+        return x
+
+    def expect_steps(self) -> None:
+        self.source.expect_samples(self.curvature.samples())
+
+    def prepare(self, x: Array, rng: np.random.Generator) -> Array:
+        if self.curvature.balance:  # same loss, least penalty; the steps then keep it so
+            x = x.reshape(-1, self.outputs)
+            x = (x - x.mean(axis=1, keepdims=True)).reshape(-1)
+        return x
+
+    def subproblem(self, seed: int) -> "tuple[Objective, float] | None":
+        size = self.curvature.subsample_size()
+        if size is None:
+            return None
+        # A prior worth a row or so keeps columns that are rare in the sample from running away.
+        prior = T("prior", 1) * self.survey.null.curvature * self.survey.square / size
+        form = replace(self.form, l2=self.l2 + self._padded(np.repeat(prior, self.outputs), 0.0))
+        source = self.source.subsample(size, seed, form)
+        if source is None:
+            return None
+        part = copy.copy(self)
+        part.n_rows, part.source, part.form, part.l2 = size, source, form, form.l2
+        del part.curvature
+        return part, T("subtol", 1) * self.n_params / size
+
+    def sweep(self, x: Array, request: Request) -> Anchor:
+        self.budget.spend(self.n_rows)
+        found = self.source.sweep(x, request)
+        shrink = self.l2 * x
+        value = found.value + float(shrink @ x) / 2 + (self.corners.penalty(x) if self.corners else 0)
+        shrink += found.sums[: self.n_params]
+        return Anchor(x, value, shrink, request, found)
+
+    def kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> Kernel:
+        return self.source.kernel(anchor and anchor.detail, frozen)
+
+    def draw(self, anchor: Anchor, batches: int, size: int, seed: int) -> Batches:
+        return self.source.draw(anchor.detail, batches, size, seed)
+
+    def hessp(self, anchor: Anchor, v: Array) -> Array:
+        self.budget.spend(self.n_rows)
+        return self.source.hessp(anchor.detail, v)
+
+    def product(self, x: Array, v: Array) -> Array:
+        return self.source.product(x, v)
+
+    def segment(self, start: Anchor, end: Anchor) -> Segment | None:
+        losses = self.source.segment(start.detail, end.detail)
+        if losses is None:
+            return None
+        step = end.x - start.x
+        shrink = self.l2 * start.x
+        level, slope, bend = float(shrink @ start.x) / 2, float(shrink @ step), float((self.l2 * step) @ step)
+
+        def segment(share: float) -> tuple[float, float]:
+            value, derivative = losses(share)
+            return value + level + share * (slope + share * bend / 2), derivative + slope + share * bend
+
+        return segment
+
+    def model(
+        self, anchor: Anchor, old: Model | None, effort: int, seed: int, *, fresh: bool = False
+    ) -> Model:
+        return self.curvature.model(anchor.detail, old, effort, seed, fresh)
+
+    def plan(self, model: Model, effort: int) -> Plan:
+        return self.curvature.plan(model, effort)
+
+    def inherit(self, other: Objective, model: Model) -> Model | None:
+        assert isinstance(other, LinearObjective)
+        if self.survey is not other.survey or (self.corners is None) != (other.corners is None):
+            return None
+        self.source.inherit(other.source)
+        return self.curvature.repenalised(model, self.l2 - other.l2)
+
+    def wants_moments(self, anchor: Anchor | None, model: Model | None) -> bool:
+        return self.curvature.wants_moments(anchor and anchor.detail, model)
+
+    @cached_property
+    def _bounded(self) -> bool:
+        """Whether every coefficient is held by a penalty or by bounds."""
+        held = self.l2 > 0
+        if self.corners is not None:
+            held |= (self.corners.l1 > 0) | np.isfinite(self.corners.upper - self.corners.lower)
+        return self.data.loss.convex and bool(held[: self.n_coef].all())
+
+    def gap_bound(self, anchor: Anchor, *, tight: bool = False) -> float | None:
+        if not self._bounded:
+            return None
+        bound = anchor.value  # as f* >= 0
+        if plane := self._plane(anchor, tight):
+            bound = min(bound, self._gap(anchor, plane))
+        return max(bound, 0.0) + 16 * _EPSILON * abs(anchor.value)
+
+    def _gap(self, anchor: Anchor, plane: Plane) -> float:
+        coef, l2 = anchor.x[: self.n_coef], self.l2[: self.n_coef]
+        return _duality.gap(plane, coef, anchor.detail.value, l2, self.corners)
+
+    def gap_bound_hint(self, anchor: Anchor, model: Model) -> float:
+        if not self._bounded:
+            return math.inf
+        gradient = anchor.detail.sums[: self.n_coef]
+        if isinstance(model, Diagonal) and model.intercept:
+            pull = model.centre.reshape(-1, self.outputs) * anchor.gradient[self.n_coef :]
+            gradient = gradient - pull.reshape(-1)
+        return self._gap(anchor, Plane(gradient))
+
+    def _plane(self, anchor: Anchor, tight: bool) -> Plane | None:
+        """The anchor's tangent plane, tilted until it is level along the intercepts."""
+        at = anchor.detail
+        gradient, slope = at.sums[: self.n_coef], anchor.gradient[self.n_coef :]
+        if not slope.any():
+            return Plane(gradient)
+        hessian = self.source.intercept_hessian(at)
+        peak = self._peak()
+        if self.outputs > 1:
+            # Probabilities moved to first order stay positive, and chi-squared bounds their KL.
+            move = -np.linalg.lstsq(hessian, slope, rcond=1e-13)[0] if np.isfinite(hessian).all() else np.inf * slope
+            if not np.ptp(move) < 1 or abs(hessian @ move + slope).max() > 1e-14:
+                return None
+            slack = abs(float(move @ slope))
+            if tight:
+                change = self.hessp(anchor, np.concatenate([np.zeros(self.n_coef), move]))
+                return Plane(gradient + change[: self.n_coef], 0.0, slack)
+            return Plane(gradient, np.outer(peak, hessian.diagonal() * np.ptp(move)).ravel(), slack)
+
+        # A mixture of the tangent planes at two intercepts on either side of the best one.
+        size = max(2 * abs(slope[0]) / (hessian[0, 0] or 1.0), 1e-15 * abs(anchor.x[-1]))
+        for _ in range(12):
+            move = -math.copysign(size, slope[0])
+            if tight:
+                x = anchor.x.copy()
+                x[-1] += move
+                other = self.sweep(x, Request()).detail.sums
+                other_slope = other[-1]
+            else:
+                other_slope = self.source.intercept_slope(at, move)
+            if other_slope / slope[0] <= 0:
+                slack = abs(slope[0] * move)
+                if tight:
+                    share = slope[0] / (slope[0] - other_slope)
+                    return Plane(gradient + share * (other[:-1] - gradient), 0.0, slack)
+                # All slopes moved the same way, by |slope| in sum.
+                return Plane(gradient, peak * abs(slope[0]), slack)
+            size *= 16
+        return None
+
+    def _peak(self) -> Array:
+        """The columns' largest sizes, as this objective reads them."""
+        shift = self.survey.frame.shift
+        return self.survey.peak + abs(shift) if self.published and shift is not None else self.survey.peak
+
+    def may_fade(self, anchor: Anchor, model: Model, step: Array) -> bool:
+        kind = self.data.loss.kind
+        if self.data.loss.on_residuals:
+            return False
+        if kind == "squared_hinge":  # any step may release a row, so ask whether one row can matter
+            diagonal = model.diagonal()[: self.n_coef]
+            return bool((self.data.largest_share * self._peak() ** 2 > T("lev", 0.2) * diagonal).any())
+        sizes = abs(step).reshape(-1, self.outputs)
+        return bool((self._peak() @ sizes[: self.data.n_columns] + sizes[self.data.n_columns :].sum(axis=0)).max() > 0.3)
+
+    def objection(self, anchor: Anchor, threshold: float, rng: np.random.Generator) -> str | None:
+        if self.frame.column_scale is not None and not np.isfinite(self.to_user(anchor.x)).all():
+            return "the coefficients are too large for float64. Rescale X or y."
+        if self.frame.shift is None or anchor.value <= threshold:
+            return None
+        error = _EPSILON * float((abs(self.frame.shift) @ abs(anchor.x[: self.n_coef]).reshape(-1, self.outputs)).max())
+        if error * error * self.survey.null.curvature / 2 > 5 * threshold:
+            return (
+                "a column's mean is so large beside its spread that float64 cannot hold the "
+                "intercept to this tol. Subtract the mean from that column, or raise tol."
+            )
+        return None
+
+    def no_minimum(self, anchor: Anchor) -> str | None:
+        separated = anchor.value < min(1e-8 * self.reference, 0.1 / self.n_rows)
+        if not separated or self.data.loss.kind not in ("logistic", "multinomial"):
+            return None
+        if self.l2.any() or self.corners is not None:
+            return None
+        return (
+            "the classes are separable, so the loss falls towards zero as the coefficients grow "
+            "without limit. Add a penalty, l2 > 0."
+        )

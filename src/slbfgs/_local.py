@@ -1,0 +1,223 @@
+"""Rows in this process's memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import _sampling, _storage
+from ._core import Batches
+from ._data import Data
+from ._linear_kernel import LinearKernel
+from ._machine import require_memory
+from ._objective import Request, Segment
+from ._row_space import RowSpace
+from ._rows import Rows
+from ._sparse_rows import SparseRows
+from ._source import Form, Pass, Source, class_pairs
+from ._table import Frame, Table
+from ._targets import Loss
+from ._tune import T as TT
+from ._typing import Array
+
+T = TypeVar("T")
+
+_SKETCH_ROWS = 2000
+# Rows with no curvature now may gain some during the epoch, so they keep this share of the mean.
+_CURVATURE_FLOOR = 0.2
+# Likewise for norms, which a few outlying rows could otherwise take for themselves.
+_NORM_FLOOR = 0.1
+
+
+class LocalData(Data):
+    def __init__(self, X: Any, y: Any, weight: Any, offset: Any, loss: Loss, intercept: bool):
+        self._names = _storage.column_names(X)
+        self.table = Table.read(_storage.as_matrix(X), y, weight, offset, loss)
+        self._prepare(loss, intercept)
+
+    def reduce(self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1) -> T:
+        return function(self.table)
+
+    def source(self, frame: Frame, form: Form, n_threads: int) -> Source:
+        return LocalSource(self.table.in_frame(frame), frame.shift, form, n_threads)
+
+    def _refuse_not_finite(self) -> None:
+        _storage.refuse_not_finite(self.table.X, self._names)
+
+    def _encode(self, total_weight: float) -> None:
+        self.table = self.table.encoded(self.classes, self.loss, total_weight)
+
+
+@dataclass
+class RowState:
+    """What a full pass leaves for each row. Slopes and curvatures include the row's weight."""
+
+    margin: Array
+    slope: Array
+    curvature: Array  # for a softmax, the probabilities
+    importance: Array | None = None  # running totals
+
+
+class LocalSource(Source):
+    def __init__(self, table: Table, shift: Array | None, form: Form, n_threads: int):
+        self.table, self.shift, self.form, self.n_threads = table, shift, form, n_threads
+        self.n_rows = table.n_rows
+        require_memory(48 * self.n_rows * form.outputs, f"{form.outputs:,} outputs for each row")
+        self._rows = _storage.kernel_rows(table.X, shift)
+        self._kernel = self._new_kernel(table.weight)
+        self._norms: Array | None = None
+        self._norms_metric = form.row_metric
+
+    def _new_kernel(self, weight: Array | float, rows: Rows | None = None) -> LinearKernel:
+        form, table = self.form, self.table
+        offset = None if table.offset is None else table.offset.reshape(-1)
+        return LinearKernel(
+            rows or self._rows,
+            form.loss.kind,
+            form.loss.parameter,
+            form.outputs,
+            form.intercept,
+            table.target,
+            weight,
+            offset,
+            form.l2,
+            self.n_threads,
+        )
+
+    def sweep(self, x: Array, request: Request) -> Pass:
+        kernel = self._kernel
+        if request.beyond:
+            kernel = self._new_kernel(self.table.weight * ~self._fading(x, request.beyond))
+        per_row = np.empty((3, self.n_rows * self.form.outputs))
+        # Sampling will follow, and its norms are cheapest while the rows are in the cache.
+        norms = np.empty(self.n_rows) if self._norms is None and self._samples_expected else None
+        value, sums = kernel.sweep(
+            x, per_row, request.damping, request.moments, self.form.row_metric, norms
+        )
+        if norms is not None:
+            self._norms = norms
+        rows = RowState(*per_row)
+        curvature = rows.curvature.reshape(self.n_rows, -1)
+        sketch = curvature[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
+        return Pass(x, request, value, sums, sketch, rows)
+
+    def inherit(self, other: Source) -> None:
+        assert isinstance(other, LocalSource)
+        # Sampling suffers little from a metric that is somewhat out of date.
+        if (self.form.row_metric <= 10 * other._norms_metric).all():
+            self._norms, self._norms_metric = other._norms, other._norms_metric
+
+    def _fading(self, x: Array, steps: tuple[Array, ...]) -> Array:
+        """Rows that lose most of their slope, and of their curvature, within twice these steps."""
+        here = self.sweep(x, Request()).rows
+        slope, curvature = self._sizes(here)
+        fading = np.zeros(self.n_rows, dtype=bool)
+        for step in steps:
+            new_slope, new_curvature = self._sizes(self.sweep(x + 2 * step, Request()).rows)
+            fading |= (new_slope < 0.3 * slope) & (new_curvature < 0.3 * curvature)
+        return fading
+
+    def _sizes(self, rows: RowState) -> tuple[Array, Array]:
+        return abs(rows.slope).reshape(self.n_rows, -1).sum(axis=1), self._row_curvature(rows)
+
+    def _row_curvature(self, rows: RowState) -> Array:
+        """The trace of each row's loss Hessian."""
+        if self.form.outputs == 1:
+            return rows.curvature
+        odds = rows.curvature.reshape(self.n_rows, -1)
+        weight = self.table.weight
+        return np.maximum(weight - np.einsum("ik,ik->i", odds, odds) / (weight + 1e-300), 0)
+
+    def kernel(self, at: Pass | None, frozen: bool) -> LinearKernel:
+        if at is None:
+            self._kernel.set_anchor(None, None, None)
+        else:
+            self._kernel.set_anchor(at.x, at.rows.slope, at.rows.curvature if frozen else None)
+        return self._kernel
+
+    def importance(self, at: Pass) -> Array:
+        if at.rows.importance is None:
+            if self._norms is None:
+                self._norms = np.empty(self.n_rows)
+                self._kernel.sweep(at.x, None, 0, False, self.form.row_metric, self._norms)
+            curvature = self._row_curvature(at.rows)
+            weight = self.table.weight
+            weights = None if isinstance(weight, float) else weight
+            floor = TT("k", _CURVATURE_FLOOR) * (float(curvature.sum()) or 1.0) / (self._total_weight or 1.0)
+            if weights is None:
+                floor *= self._total_weight
+            at.rows.importance = _sampling.importance(
+                curvature, weights, self._norms, floor, self._norm_floor
+            )
+        return at.rows.importance
+
+    @cached_property
+    def _total_weight(self) -> float:
+        return self.table.total_weight()
+
+    @cached_property
+    def _norm_floor(self) -> float:
+        assert self._norms is not None
+        return TT("nf", _NORM_FLOOR) * float(self._norms.mean()) or 1.0
+
+    def draw(self, at: Pass, batches: int, size: int, seed: int) -> Batches:
+        return Batches(*_sampling.weighted(self.importance(at), batches, size, seed), self.n_rows)
+
+    def sample(self, at: Pass, size: int, seed: int) -> tuple[Array, Array]:
+        """Distinct rows drawn by importance, and the factors that make their sum unbiased."""
+        (rows,), (factors,) = _sampling.weighted(self.importance(at), 1, size, seed)
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+        return rows[firsts], np.add.reduceat(factors, firsts)
+
+    def hessp(self, at: Pass, v: Array) -> Array:
+        return self.kernel(at, True).batch_hessp(at.x, v, self.n_rows)
+
+    def product(self, x: Array, v: Array) -> Array:
+        return self.kernel(None, False).batch_hessp(x, v, self.n_rows)
+
+    def grams(self, at: Pass, size: int | None, seed: int, pairs: bool) -> Array:
+        rows, curvature = None, at.rows.curvature.reshape(self.n_rows, -1)
+        factors: Any = 1.0
+        if size is not None:
+            rows, factors = self.sample(at, size, seed)
+            curvature = curvature[rows]
+        if self.form.outputs == 1:
+            return self._kernel.gram(rows, curvature[:, 0] * factors)[None]
+        weight = curvature.sum(axis=1)
+        factors = factors / (weight + 1e-300)
+        odds = np.ascontiguousarray(curvature.T)
+        if pairs:
+            weights = (odds[k] * factors * odds[j] for k, j in class_pairs(len(odds)))
+        else:
+            weights = (own * factors * np.maximum(weight - own, 0) for own in odds)
+        return np.array([self._kernel.gram(rows, each) for each in weights])
+
+    def gram_of(self, at: Pass, columns: Array) -> Array | None:
+        if not isinstance(self.table.X, _storage.Csr):
+            return None
+        kernel = self._new_kernel(1.0, SparseRows(self.table.X, self.shift, columns))
+        return kernel.gram(None, at.rows.curvature)
+
+    def intercept_hessian(self, at: Pass) -> Array:
+        if self.form.outputs == 1:
+            return np.array([[at.rows.curvature.sum()]])
+        odds = at.rows.curvature.reshape(self.n_rows, -1)
+        between = (odds / (odds.sum(axis=1, keepdims=True) + 1e-300)).T @ odds
+        np.fill_diagonal(between, 0)
+        return np.diag(between.sum(axis=1)) - between
+
+    def intercept_slope(self, at: Pass, move: float) -> float:
+        return self._kernel.segment(at.rows.margin, None, move)[1]
+
+    def segment(self, start: Pass, end: Pass) -> Segment:
+        return lambda share: self._kernel.segment(start.rows.margin, end.rows.margin, share)
+
+    def subsample(self, size: int, seed: int, form: Form) -> Source:
+        table = self.table.take(_sampling.strata(self.n_rows, 1, size, seed)[0], 1.0)
+        return LocalSource(table.normalised(), self.shift, form, self.n_threads)
+
+    @cached_property
+    def row_space(self) -> RowSpace:
+        return RowSpace(self.table.X, self.shift, self.form, self.n_threads)

@@ -1,0 +1,206 @@
+"""H0, the inverse Hessian that the L-BFGS pairs correct."""
+from cython.parallel cimport prange
+from libc.stdint cimport int64_t
+
+from ._blas cimport matrix_times, times_own_transpose
+from ._kernel cimport part_start, parts_for
+
+import numpy as np
+
+
+cdef class Metric:
+    """The identity."""
+
+    def __init__(self, Py_ssize_t size, int n_threads=1):
+        self.size = size
+        self.n_threads = n_threads
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        """Multiply `vector` by H0, in place."""
+        return 0
+
+    def __call__(self, vector):
+        cdef double[::1] out = np.array(vector, dtype=np.float64)
+        with nogil:
+            self.apply(&out[0])
+        return out.base
+
+
+cdef class DiagonalMetric(Metric):
+    """Diagonal once the columns are centred, but for a dense block on the `head` columns.
+
+    The last `outputs` entries of `inverse` belong to the mean margin. Without intercepts to take
+    that up, it is a rank-one term, and `lean` @ vector gives its multiplier (Sherman and Morrison).
+    With `balance`, results sum to zero over the outputs of each column, as a softmax's optimum does.
+    """
+
+    cdef const double[::1] inverse, centre, lean
+    cdef const int64_t[::1] head
+    cdef const double[:, ::1] head_factor
+    cdef Py_ssize_t outputs, n_columns
+    cdef bint balance
+    cdef double[:, ::1] pulls
+    cdef double[::1] slope, block
+
+    def __init__(
+        self, inverse, centre, lean, head, head_factor, Py_ssize_t outputs, bint balance,
+        int n_threads
+    ):
+        super().__init__(len(inverse if lean is None else centre), n_threads)
+        self.inverse = inverse
+        self.centre = centre
+        self.lean = lean
+        self.head = head
+        self.head_factor = head_factor
+        self.outputs = outputs
+        self.n_columns = len(centre) // outputs
+        self.balance = balance
+        self.pulls = np.empty((n_threads, outputs + 8))
+        self.slope = np.empty(outputs)
+        self.block = np.empty(len(head))
+
+    cdef void scale(
+        self, Py_ssize_t start, Py_ssize_t stop, double* vector, double* pull
+    ) noexcept nogil:
+        """Scale these columns, and set `pull` to their effect on the mean margin."""
+        cdef Py_ssize_t column, j, k, outputs = self.outputs
+        cdef const double* inverse = &self.inverse[0]
+        cdef const double* centre = &self.centre[0]
+        cdef const double* slopes = &self.slope[0]
+        cdef double slope = slopes[0]
+        for k in range(outputs):
+            pull[k] = 0
+        if outputs == 1:
+            for j in range(start, stop):
+                vector[j] = inverse[j] * (vector[j] - centre[j] * slope)
+            if self.lean is None:
+                matrix_times(1, stop - start, centre + start, self.size, vector + start, pull)
+            return
+        for column in range(start, stop):
+            j = column * outputs
+            if self.balance:
+                remove_mean(vector + j, outputs)
+            for k in range(outputs):
+                vector[j + k] = inverse[j + k] * (vector[j + k] - centre[j + k] * slopes[k])
+            for k in range(outputs):
+                pull[k] += centre[j + k] * vector[j + k]
+            if self.balance:
+                remove_mean(vector + j, outputs)
+
+    cdef void find_slope(self, double* vector) noexcept nogil:
+        cdef Py_ssize_t j, k, outputs = self.outputs
+        for k in range(outputs):
+            self.slope[k] = vector[self.n_columns * outputs + k] if self.lean is None else 0
+        if self.lean is None:
+            if self.balance:
+                remove_mean(&self.slope[0], outputs)
+        elif outputs == 1:
+            matrix_times(1, self.size, &self.lean[0], self.size, vector, &self.slope[0])
+        else:
+            for j in range(self.n_columns):
+                if self.balance:
+                    remove_mean(vector + j * outputs, outputs)
+                for k in range(outputs):
+                    self.slope[k] += self.lean[j * outputs + k] * vector[j * outputs + k]
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        cdef int part, parts = parts_for(self.size, self.n_threads)
+        cdef Py_ssize_t k, first = self.n_columns * self.outputs, n_head = self.head.shape[0]
+        self.find_slope(vector)
+        for k in range(n_head):
+            self.block[k] = vector[self.head[k]] - self.centre[self.head[k]] * self.slope[0]
+        for part in prange(parts, num_threads=parts, schedule="static"):
+            self.scale(part_start(self.n_columns, part, parts),
+                       part_start(self.n_columns, part + 1, parts), vector, &self.pulls[part, 0])
+        if n_head:
+            times_own_transpose(n_head, &self.head_factor[0, 0], &self.block[0], 1)
+        for k in range(n_head):
+            vector[self.head[k]] += self.block[k]
+            self.pulls[0, 0] += self.centre[self.head[k]] * self.block[k]
+        if self.lean is not None:
+            return 0
+        for k in range(self.outputs):
+            vector[first + k] = self.inverse[first + k] * self.slope[k]
+            for part in range(parts):
+                vector[first + k] -= self.pulls[part, k]
+        if self.balance:
+            remove_mean(vector + first, self.outputs)
+        return 0
+
+
+cdef class BlockMetric(Metric):
+    """Block-diagonal, each block given as a lower triangle W with W.T @ W the inverse Hessian.
+
+    Blocks own adjacent entries, or if `interleaved` every n-th. `balance` is as in DiagonalMetric.
+    """
+
+    cdef const double[:, :, ::1] factors
+    cdef bint interleaved, balance
+
+    def __init__(self, factors, bint interleaved, bint balance, int n_threads):
+        super().__init__(factors.shape[0] * factors.shape[1], n_threads)
+        self.factors = factors
+        self.interleaved = interleaved
+        self.balance = balance
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        cdef Py_ssize_t block, blocks = self.factors.shape[0], width = self.factors.shape[1]
+        cdef int parts = min(blocks, parts_for(self.size * width, self.n_threads))
+        self.rebalance(vector)
+        for block in prange(blocks, num_threads=parts, schedule="static"):
+            if self.interleaved:
+                times_own_transpose(width, &self.factors[block, 0, 0], vector + block, blocks)
+            else:
+                small_times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
+        self.rebalance(vector)
+        return 0
+
+    cdef void rebalance(self, double* vector) noexcept nogil:
+        cdef Py_ssize_t j, blocks = self.factors.shape[0]
+        for j in range(self.factors.shape[1] if self.balance else 0):
+            remove_mean(vector + j * blocks, blocks)
+
+
+cdef class FunctionMetric(Metric):
+    """A Python function of the vector."""
+
+    cdef object function
+
+    def __init__(self, function, Py_ssize_t size):
+        super().__init__(size)
+        self.function = function
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        with gil:
+            array = np.asarray(<double[:self.size]>vector)
+            array[:] = self.function(array.copy())
+        return 0
+
+
+cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double even = 0, odd = 0, mean
+    for k in range(0, count - 1, 2):
+        even += values[k]
+        odd += values[k + 1]
+    mean = (even + odd + (values[count - 1] if count & 1 else 0)) / count
+    for k in range(count):
+        values[k] -= mean
+
+
+cdef inline void small_times_own_transpose(
+    Py_ssize_t size, const double* lower, double* vector
+) noexcept nogil:
+    """For blocks so small that a call to BLAS would cost more than the product."""
+    cdef Py_ssize_t i, j
+    cdef double total
+    for i in range(size - 1, -1, -1):
+        total = 0
+        for j in range(i + 1):
+            total += lower[i * size + j] * vector[j]
+        vector[i] = total
+    for i in range(size):
+        total = vector[i]
+        for j in range(i):
+            vector[j] += lower[i * size + j] * total
+        vector[i] = lower[i * size + i] * total

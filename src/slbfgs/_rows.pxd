@@ -1,0 +1,30 @@
+from libc.stdint cimport int64_t
+
+cdef enum:
+    MAX_BLOCK = 256
+
+
+cdef struct Block:
+    const int64_t* index
+    Py_ssize_t count    # at most MAX_BLOCK
+    Py_ssize_t ahead    # further valid indices, at most MAX_BLOCK, to be prefetched
+    Py_ssize_t outputs  # margins a row
+    double* scratch
+
+
+cdef class Rows:
+    cdef readonly Py_ssize_t n_rows, n_columns
+    cdef readonly double row_entries
+    cdef const double[::1] shift_array
+    cdef const double* shift
+
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil
+    cdef void accumulate(self, const Block* block, const double* factor, double* out) noexcept nogil
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil
+    cdef void survey(self, const Block* block, const double* factor, double* out) noexcept nogil
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil

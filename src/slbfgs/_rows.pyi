@@ -1,0 +1,10 @@
+from ._typing import Array
+
+class Rows:
+    n_rows: int
+    n_columns: int
+    row_entries: float
+    def new_survey(self) -> Array: ...
+
+class DenseRows(Rows):
+    def __init__(self, array: Array, shift: Array | None = ...) -> None: ...

@@ -1,0 +1,145 @@
+"""The narrow matrix interface, and its dense form."""
+from libc.math cimport sqrt
+
+from ._blas cimport add_gram, add_transposed_product, product
+from ._kernel cimport pointer
+from ._simd cimport DenseBlock, Simd, slbfgs_simd
+
+import numpy as np
+
+cdef const Simd* simd = slbfgs_simd()
+
+
+cdef class Rows:
+    """Blocks of rows of X, each read as (row - shift).
+
+    Coefficients, and sums over rows, hold `outputs` adjacent values a column; margins and factors
+    hold `outputs` adjacent values a row.
+    """
+
+    def __init__(self, shape, double row_entries, const double[::1] shift):
+        self.n_rows, self.n_columns = shape
+        self.row_entries = row_entries
+        self.shift_array = shift
+        self.shift = pointer(shift)
+
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
+        """How many rows stay in the cache from `multiply` to `accumulate`."""
+        return max(8, min(<Py_ssize_t>MAX_BLOCK, <Py_ssize_t>(1600 / (self.row_entries + 1))) & ~7)
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        return 0
+
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
+        """out = rows @ coef"""
+
+    cdef void accumulate(
+        self, const Block* block, const double* factor, double* out
+    ) noexcept nogil:
+        """out += rows.T @ factor; follows `multiply` on the same block"""
+
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil:
+        """first += rows.T @ factor; second += rows.T**2 @ factor
+
+        With several outputs it follows `multiply` on the same block.
+        """
+
+    cdef void survey(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        """Add the two moments, and raise the columns' peak sizes, in a `new_survey` array."""
+
+    def new_survey(self):
+        return np.zeros((3, self.n_columns))
+
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
+        """out = rows**2 @ metric"""
+
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        """Add [rows, 1].T diag(factor) [rows, 1], each pair of columns on one side only."""
+
+
+cdef class DenseRows(Rows):
+    """A C-contiguous float64 or float32 array, used in place."""
+
+    cdef const unsigned char[:, ::1] data
+    cdef bint single
+
+    def __init__(self, array, const double[::1] shift=None):
+        super().__init__(array.shape, array.shape[1], shift)
+        self.data = array.view("u1")
+        self.single = array.itemsize == 4
+
+    cdef inline DenseBlock locate(self, const Block* block, const void** rows) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(block.count + block.ahead):
+            rows[i] = &self.data[block.index[i], 0]
+        return DenseBlock(rows, block.count, block.ahead, self.n_columns, self.shift, self.single)
+
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
+        if outputs == 1:
+            return Rows.block_rows(self, 1)
+        return max(8, min(<Py_ssize_t>MAX_BLOCK, 32768 // self.n_columns) & ~7)
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        if gram:
+            return MAX_BLOCK * (self.n_columns + 1)
+        return 0 if outputs == 1 else self.block_rows(outputs) * self.n_columns
+
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
+        cdef const void* rows[2 * MAX_BLOCK]
+        cdef DenseBlock dense = self.locate(block, rows)
+        if block.outputs == 1:
+            simd.dots(&dense, coef, out)
+        else:
+            simd.pack(&dense, NULL, block.scratch, dense.width)
+            product(block.count, dense.width, block.outputs, block.scratch, coef, out)
+
+    cdef void accumulate(
+        self, const Block* block, const double* factor, double* out
+    ) noexcept nogil:
+        cdef const void* rows[2 * MAX_BLOCK]
+        cdef DenseBlock dense
+        if block.outputs == 1:
+            dense = self.locate(block, rows)
+            simd.combine(&dense, factor, out)
+        else:
+            add_transposed_product(
+                self.n_columns, block.count, block.outputs, block.scratch, factor, out
+            )
+
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil:
+        cdef const void* rows[2 * MAX_BLOCK]
+        cdef DenseBlock dense
+        cdef Py_ssize_t j
+        if block.outputs == 1:
+            dense = self.locate(block, rows)
+            simd.moments(&dense, factor, first, second, NULL)
+            return
+        self.accumulate(block, factor, first)
+        for j in range(block.count * self.n_columns):
+            block.scratch[j] *= block.scratch[j]
+        self.accumulate(block, factor, second)
+
+    cdef void survey(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        cdef const void* rows[2 * MAX_BLOCK]
+        cdef DenseBlock dense = self.locate(block, rows)
+        simd.moments(&dense, factor, out, out + dense.width, out + 2 * dense.width)
+
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
+        cdef const void* rows[2 * MAX_BLOCK]
+        cdef DenseBlock dense = self.locate(block, rows)
+        simd.norms(&dense, metric, out)
+
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        cdef const void* rows[2 * MAX_BLOCK]
+        cdef double roots[MAX_BLOCK]
+        cdef DenseBlock dense = self.locate(block, rows)
+        cdef Py_ssize_t i, size = self.n_columns + 1
+        for i in range(block.count):
+            roots[i] = sqrt(factor[i])
+            block.scratch[i * size + size - 1] = roots[i]
+        simd.pack(&dense, roots, block.scratch, size)
+        add_gram(block.count, size, block.scratch, out)

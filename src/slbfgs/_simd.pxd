@@ -1,0 +1,39 @@
+# The vector primitives; simd/simd.h says what each does.
+
+cdef extern from "simd/simd.h" nogil:
+    ctypedef struct DenseBlock:
+        const void** rows
+        Py_ssize_t count
+        Py_ssize_t ahead
+        Py_ssize_t width
+        const double* shift
+        int single
+
+    ctypedef enum LossKind:
+        SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX
+
+    ctypedef struct LossBlock:
+        LossKind kind
+        double parameter
+        Py_ssize_t count
+        Py_ssize_t outputs
+        const double* margin
+        const double* target
+        const double* weight
+        double* slope
+        double* curvature
+        int want_value
+        double damping
+
+    ctypedef struct Simd:
+        const char* name
+        void (*dots)(const DenseBlock*, const double*, double*) noexcept nogil
+        void (*combine)(const DenseBlock*, const double*, double*) noexcept nogil
+        void (*spread)(const DenseBlock*, const double*, const double*) noexcept nogil
+        void (*norms)(const DenseBlock*, const double*, double*) noexcept nogil
+        void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
+        void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
+        double (*loss)(const LossBlock*) noexcept nogil
+
+    const Simd* slbfgs_simd()
+    void slbfgs_prefetch(const void*)

@@ -1,0 +1,377 @@
+"""Row kernels for CSR matrices."""
+from libc.math cimport fabs
+from libc.stdint cimport int32_t, int64_t
+
+from ._rows cimport MAX_BLOCK, Block, Rows
+from ._simd cimport DenseBlock, Simd, slbfgs_prefetch, slbfgs_simd
+
+import numpy as np
+
+cdef const Simd* simd = slbfgs_simd()
+
+ctypedef fused real:
+    float
+    double
+
+ctypedef fused integer:
+    int32_t
+    int64_t
+
+cdef enum Operation:
+    MULTIPLY, ACCUMULATE, MOMENTS, SURVEY, NORMS, GRAM
+
+cdef enum:
+    RUN = 64  # entries handed to a vector primitive at once
+    STREAM_LEAD = 256  # entries to prefetch ahead, when rows are read in order
+    LEAD = 4  # rows to prefetch ahead, when they are not
+
+cdef struct Job:
+    Operation operation
+    const Block* block
+    const double* given  # the coefficients, the metric, or a factor a row
+    double* out
+    double* second
+    const double* shift
+    Py_ssize_t n_columns
+    const int32_t* slots  # for a Gram matrix of some columns: each one's place in it, or -1
+    const int64_t* starts
+    const int64_t* stops
+
+
+cdef inline double entry(
+    const real* data, const integer* columns, Py_ssize_t k, const double* shift
+) noexcept nogil:
+    return data[k] if shift == NULL else data[k] - shift[columns[k]]
+
+
+cdef inline double row_dot(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    const double* coef, bint streaming
+) noexcept nogil:
+    cdef double a = 0, b = 0, c = 0, d = 0  # four chains hide the latency of an addition
+    cdef Py_ssize_t k, whole = count & ~3
+    for k in range(0, whole, 4):
+        if streaming:
+            slbfgs_prefetch(data + k + STREAM_LEAD)
+            slbfgs_prefetch(columns + k + STREAM_LEAD)
+        a += entry(data, columns, k, shift) * coef[columns[k]]
+        b += entry(data, columns, k + 1, shift) * coef[columns[k + 1]]
+        c += entry(data, columns, k + 2, shift) * coef[columns[k + 2]]
+        d += entry(data, columns, k + 3, shift) * coef[columns[k + 3]]
+    for k in range(whole, count):
+        a += entry(data, columns, k, shift) * coef[columns[k]]
+    return (a + b) + (c + d)
+
+
+cdef inline void row_add(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    double factor, double* out
+) noexcept nogil:
+    cdef Py_ssize_t k, whole = count & ~3
+    cdef double a, b, c, d
+    for k in range(0, whole, 4):  # a row's columns differ, so the loads need not wait for stores
+        a = out[columns[k]] + factor * entry(data, columns, k, shift)
+        b = out[columns[k + 1]] + factor * entry(data, columns, k + 1, shift)
+        c = out[columns[k + 2]] + factor * entry(data, columns, k + 2, shift)
+        d = out[columns[k + 3]] + factor * entry(data, columns, k + 3, shift)
+        out[columns[k]], out[columns[k + 1]], out[columns[k + 2]], out[columns[k + 3]] = a, b, c, d
+    for k in range(whole, count):
+        out[columns[k]] += factor * entry(data, columns, k, shift)
+
+
+cdef inline void row_moments(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    double factor, double* first, double* second
+) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double value
+    for k in range(count):
+        value = entry(data, columns, k, shift)
+        first[columns[k]] += factor * value
+        second[columns[k]] += factor * value * value
+
+
+cdef inline void row_survey(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    double factor, double* out
+) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double value
+    cdef double* sums
+    for k in range(count):
+        slbfgs_prefetch(data + k + STREAM_LEAD)
+        value, sums = entry(data, columns, k, shift), out + 3 * <Py_ssize_t>columns[k]
+        sums[0] += factor * value
+        sums[1] += factor * value * value
+        sums[2] = max(sums[2], fabs(value))
+    slbfgs_prefetch(columns + STREAM_LEAD)
+
+
+cdef inline double row_norm(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    const double* metric
+) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef double value, norm = 0
+    for k in range(count):
+        value = entry(data, columns, k, shift)
+        norm += value * metric[columns[k]] * value
+    return norm
+
+
+cdef inline void row_gram(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    double factor, const Job* job
+) noexcept nogil:
+    cdef Py_ssize_t k, size = job.n_columns + 1
+    cdef double* last = job.out + job.n_columns * size
+    for k in range(count):
+        row_add(data, columns, k + 1, shift, factor * entry(data, columns, k, shift),
+                job.out + columns[k] * size)
+    row_add(data, columns, count, shift, factor, last)
+    last[size - 1] += factor
+
+
+cdef inline void row_gram_of_some(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    double factor, const Job* job
+) noexcept nogil:
+    cdef double* values = job.block.scratch
+    cdef int32_t* slots = <int32_t*>(values + job.n_columns + 1)
+    cdef Py_ssize_t k, kept = 0
+    for k in range(count):
+        slots[kept], values[kept] = job.slots[columns[k]], entry(data, columns, k, shift)
+        kept += slots[kept] >= 0
+    row_gram(<const double*>values, <const int32_t*>slots, kept, NULL, factor, job)
+
+
+cdef inline void row_of_outputs(
+    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
+    Py_ssize_t i, const Job* job
+) noexcept nogil:
+    """With several outputs, an entry selects a short dense row of coefficients or of sums."""
+    cdef const void* rows[RUN]
+    cdef double values[RUN]
+    cdef Py_ssize_t k, start = 0, outputs = job.block.outputs
+    cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, outputs, NULL, False)
+    cdef const double* table = job.given if job.operation == MULTIPLY else job.out
+    if job.operation == MULTIPLY:
+        for k in range(outputs):
+            job.out[i * outputs + k] = 0
+    while start < count:
+        dense.count = min(<Py_ssize_t>RUN, count - start)
+        for k in range(dense.count):
+            rows[k] = table + columns[start + k] * outputs
+            values[k] = entry(data, columns, start + k, shift)
+        start += dense.count
+        if job.operation == MULTIPLY:
+            simd.combine(&dense, values, job.out + i * outputs)
+            continue
+        simd.spread(&dense, values, job.given + i * outputs)
+        if job.operation == MOMENTS:
+            for k in range(dense.count):
+                rows[k] = job.second + (<const double*>rows[k] - table)
+                values[k] *= values[k]
+            simd.spread(&dense, values, job.given + i * outputs)
+
+
+cdef inline void prefetch_row(
+    const real* data, const integer* columns, Py_ssize_t start, Py_ssize_t stop
+) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(start, min(stop, start + 256), 16):
+        slbfgs_prefetch(data + k)
+        slbfgs_prefetch(data + k + 8)
+        slbfgs_prefetch(columns + k)
+    slbfgs_prefetch(data + stop)
+    slbfgs_prefetch(columns + stop)
+
+
+cdef void multiply_rows(
+    const real* data, const integer* columns, const double* shift, const Job* job
+) noexcept nogil:
+    cdef Py_ssize_t i, start, rows = job.block.count
+    cdef bint scattered = job.block.index[rows - 1] - job.block.index[0] != rows - 1
+    for i in range(rows):
+        start = job.starts[i]
+        if not scattered and shift == NULL:  # the usual cases get their own, shorter loops
+            job.out[i] = row_dot(
+                data + start, columns + start, job.stops[i] - start, NULL, job.given, True
+            )
+            continue
+        if i + LEAD < rows + job.block.ahead:
+            prefetch_row(data, columns, job.starts[i + LEAD], job.stops[i + LEAD])
+        if shift == NULL:
+            job.out[i] = row_dot(
+                data + start, columns + start, job.stops[i] - start, NULL, job.given, False
+            )
+        else:
+            job.out[i] = row_dot(
+                data + start, columns + start, job.stops[i] - start, shift, job.given, False
+            )
+
+
+cdef void accumulate_rows(
+    const real* data, const integer* columns, const double* shift, const Job* job
+) noexcept nogil:
+    cdef Py_ssize_t i, start
+    for i in range(job.block.count):
+        start = job.starts[i]
+        if job.given[i] == 0:
+            continue
+        if shift == NULL:
+            row_add(data + start, columns + start, job.stops[i] - start, NULL, job.given[i], job.out)
+        else:
+            row_add(data + start, columns + start, job.stops[i] - start, shift, job.given[i], job.out)
+
+
+cdef void perform(const real* all_data, const integer* all_columns, const Job* job) noexcept nogil:
+    cdef Py_ssize_t i, count
+    cdef const real* data
+    cdef const integer* columns
+    cdef const double* given = job.given
+    cdef const double* shift = job.shift
+    cdef Operation operation = job.operation
+    cdef bint several = job.block.outputs > 1 and operation != NORMS and operation != GRAM
+    if operation == MULTIPLY and not several:
+        multiply_rows(all_data, all_columns, shift, job)
+        return
+    if operation == ACCUMULATE and not several:
+        accumulate_rows(all_data, all_columns, shift, job)
+        return
+    for i in range(job.block.count):
+        data, columns = all_data + job.starts[i], all_columns + job.starts[i]
+        count = job.stops[i] - job.starts[i]
+        if several:
+            row_of_outputs(data, columns, count, shift, i, job)
+        elif operation == SURVEY:
+            row_survey(data, columns, count, shift, given[i], job.out)
+        elif operation == NORMS:
+            job.out[i] = row_norm(data, columns, count, shift, given)
+        elif given[i] == 0:
+            continue
+        elif operation == MOMENTS:
+            row_moments(data, columns, count, shift, given[i], job.out, job.second)
+        elif job.slots != NULL:
+            row_gram_of_some(data, columns, count, shift, given[i], job)
+        else:
+            row_gram(data, columns, count, shift, given[i], job)
+
+
+cdef class SparseRows(Rows):
+    """A valid CSR matrix without duplicate entries, used in place.
+
+    Only stored entries are shifted, so `shift` must be zero for a column that some row lacks.
+    With `only`, it gives Gram matrices of those columns, and is good for nothing else.
+    """
+
+    cdef const unsigned char[::1] data, columns
+    cdef const int32_t[::1] narrow_starts
+    cdef const int64_t[::1] wide_starts
+    cdef const int32_t[::1] slots
+    cdef bint single, wide_columns, wide
+
+    def __init__(self, matrix, const double[::1] shift=None, only=None):
+        super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift)
+        self.slots = None
+        if only is not None:
+            slots = np.full(self.n_columns, -1, dtype=np.int32)
+            slots[only] = np.arange(len(only))
+            self.slots, self.n_columns = slots, len(only)
+        # An empty buffer has no first element to point at.
+        self.data = (matrix.data if matrix.data.size else np.zeros(1)).view("u1")
+        self.columns = (matrix.indices if matrix.indices.size else np.zeros(1)).view("u1")
+        self.single = matrix.data.itemsize == 4
+        self.wide_columns = matrix.indices.itemsize == 8
+        self.wide = matrix.indptr.itemsize == 8
+        if self.wide:
+            self.wide_starts = matrix.indptr
+        else:
+            self.narrow_starts = matrix.indptr
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        return 2 * (self.n_columns + 1) if gram else 0
+
+    cdef void dispatch(
+        self, Operation operation, const Block* block, const double* given, double* out,
+        double* second
+    ) noexcept nogil:
+        cdef int64_t starts[2 * MAX_BLOCK]
+        cdef int64_t stops[2 * MAX_BLOCK]
+        cdef const int32_t* slots = NULL if self.slots is None else &self.slots[0]
+        cdef Job job = Job(
+            operation, block, given, out, second, self.shift, self.n_columns, slots, &starts[0],
+            &stops[0],
+        )
+        cdef const void* data = &self.data[0]
+        cdef const void* columns = &self.columns[0]
+        cdef Py_ssize_t i, row
+        for i in range(block.count + (min(block.ahead, <Py_ssize_t>LEAD) if operation == MULTIPLY else 0)):
+            row = block.index[i]
+            if self.wide:
+                starts[i], stops[i] = self.wide_starts[row], self.wide_starts[row + 1]
+            else:
+                starts[i], stops[i] = self.narrow_starts[row], self.narrow_starts[row + 1]
+        if self.single and self.wide_columns:
+            perform(<const float*>data, <const int64_t*>columns, &job)
+        elif self.single:
+            perform(<const float*>data, <const int32_t*>columns, &job)
+        elif self.wide_columns:
+            perform(<const double*>data, <const int64_t*>columns, &job)
+        else:
+            perform(<const double*>data, <const int32_t*>columns, &job)
+
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
+        self.dispatch(MULTIPLY, block, coef, out, NULL)
+
+    cdef void accumulate(
+        self, const Block* block, const double* factor, double* out
+    ) noexcept nogil:
+        self.dispatch(ACCUMULATE, block, factor, out, NULL)
+
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil:
+        self.dispatch(MOMENTS, block, factor, first, second)
+
+    cdef void survey(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        self.dispatch(SURVEY, block, factor, out, NULL)
+
+    def new_survey(self):
+        return np.zeros((self.n_columns, 3)).T  # a column's three numbers share a cache line
+
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
+        self.dispatch(NORMS, block, metric, out, NULL)
+
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        self.dispatch(GRAM, block, factor, out, NULL)
+
+
+def inspect_columns(const integer[::1] columns, const int64_t[::1] starts, Py_ssize_t n_columns):
+    """The first row with a column out of range, or -1; and whether some row repeats a column.
+
+    `starts` must already be known to rise, and to stay within `columns`.
+    """
+    cdef int64_t[::1] last_seen = np.zeros(n_columns, dtype=np.int64)
+    cdef Py_ssize_t row, k, start, stop, bad_row = -1
+    cdef int unsorted
+    cdef bint repeats = False
+    with nogil:
+        for row in range(starts.shape[0] - 1):
+            start, stop = starts[row], starts[row + 1]
+            if start == stop:
+                continue
+            unsorted = 0
+            for k in range(start + 1, stop):
+                unsorted |= columns[k] <= columns[k - 1]
+            if not unsorted and columns[start] >= 0 and columns[stop - 1] < n_columns:
+                continue
+            for k in range(start, stop):
+                if columns[k] < 0 or columns[k] >= n_columns:
+                    bad_row = row
+                    break
+                repeats |= last_seen[columns[k]] == row + 1
+                last_seen[columns[k]] = row + 1
+            if bad_row >= 0:
+                break
+    return bad_row, repeats

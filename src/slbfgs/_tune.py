@@ -1,0 +1,3 @@
+P = {}
+def T(name, default):
+    return P.get(name, default)

@@ -1,0 +1,9 @@
+"""Names for the array types used throughout."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a C-contiguous ndarray, or CSR parts
+State: TypeAlias = dict[str, Any]  # numbers, strings, arrays and further states

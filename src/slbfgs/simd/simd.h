@@ -1,0 +1,58 @@
+/* Vector primitives, compiled once for each instruction set and chosen at run time. */
+#ifndef SLBFGS_SIMD_H
+#define SLBFGS_SIMD_H
+
+#include <stddef.h>
+
+/* Dense rows, anywhere in memory. Every primitive reads a row as (row - shift). */
+typedef struct {
+    const void *const *rows;
+    ptrdiff_t count;
+    ptrdiff_t ahead; /* further valid pointers after `count`, to be prefetched */
+    ptrdiff_t width;
+    const double *shift; /* or NULL */
+    int single;          /* the rows hold float32 */
+} DenseBlock;
+
+typedef enum { SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX } LossKind;
+
+/* Margins in; weighted derivatives out. Softmax has `outputs` of each a row. */
+typedef struct {
+    LossKind kind;
+    double parameter;
+    ptrdiff_t count, outputs;
+    const double *margin, *target, *weight;
+    double *slope, *curvature;
+    int want_value;
+    double damping; /* see `damp` in losses.c */
+} LossBlock;
+
+typedef struct {
+    const char *name;
+    /* out[i] = row_i . vector */
+    void (*dots)(const DenseBlock *, const double *vector, double *out);
+    /* out += sum of factor[i] row_i */
+    void (*combine)(const DenseBlock *, const double *factor, double *out);
+    /* row_i += factor[i] vector, for writable float64 rows */
+    void (*spread)(const DenseBlock *, const double *factor, const double *vector);
+    /* out[i] = row_i^2 . metric */
+    void (*norms)(const DenseBlock *, const double *metric, double *out);
+    /* Adds the weighted sums of rows and of squares; raises `peak`, if given, to |row_i|. */
+    void (*moments)(const DenseBlock *, const double *factor, double *first, double *second,
+                    double *peak);
+    /* out[i * stride ...] = factor[i] row_i; `factor` may be NULL */
+    void (*pack)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
+    /* Returns the weighted sum of the losses. */
+    double (*loss)(const LossBlock *);
+} Simd;
+
+/* The widest set that the CPU has, at most the one named in SLBFGS_SIMD. */
+const Simd *slbfgs_simd(void);
+
+#if defined(__GNUC__)
+#define slbfgs_prefetch(address) __builtin_prefetch(address, 0, 2)
+#else
+#define slbfgs_prefetch(address) ((void)0)
+#endif
+
+#endif
