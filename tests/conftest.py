@@ -1,0 +1,16 @@
+import hypothesis
+import pytest
+
+from slbfgs import _curvature
+
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, max_examples=30, deadline=None, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=["dense H0", "diagonal H0"])
+def either_h0(request, monkeypatch):
+    """Small problems would never reach the code for large ones."""
+    if request.param == "diagonal H0":
+        monkeypatch.setattr(_curvature, "_LARGEST_FACTOR", 0)

@@ -1,0 +1,211 @@
+"""Plain NumPy versions of the objectives, and a Newton solver, that share no code with slbfgs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.optimize import minimize as scipy_minimize
+from scipy.special import expit, logsumexp, softmax, xlogy
+
+import slbfgs
+from slbfgs.losses import Huber, Tweedie
+
+CLASSIFIERS = ["logistic", "squared_hinge", "multinomial"]
+LOSSES = ["squared", *CLASSIFIERS, "poisson", "gamma", Tweedie(1.5), Huber(0.7)]
+
+
+def pointwise(loss, z, y):
+    """The value, slope and curvature of a scalar loss."""
+    if loss == "squared":
+        return (z - y) ** 2 / 2, z - y, np.ones_like(z)
+    if loss in ("logistic", "squared_hinge"):
+        sign = np.where(y == y.max(), 1.0, -1.0)
+        if loss == "logistic":
+            return np.logaddexp(0, -sign * z), -sign * expit(-sign * z), expit(z) * expit(-z)
+        slack = np.maximum(0, 1 - sign * z)
+        return slack**2 / 2, -sign * slack, 1.0 * (slack > 0)
+    if isinstance(loss, Huber):
+        r, delta = z - y, loss.delta
+        inside = abs(r) <= delta
+        value = np.where(inside, r**2 / 2, delta * (abs(r) - delta / 2))
+        return value, r.clip(-delta, delta), 1.0 * inside
+    mean = np.exp(z)
+    if loss == "poisson":
+        return xlogy(y, y) - y * z - y + mean, mean - y, mean
+    if loss == "gamma":
+        return z - np.log(y) + y / mean - 1, 1 - y / mean, y / mean
+    a, b = 2 - loss.power, 1 - loss.power
+    value = np.maximum(y, 0) ** a / (a * b) - y * mean**b / b + mean**a / a
+    return value, mean**a - y * mean**b, a * mean**a - b * y * mean**b
+
+
+@dataclass
+class Linear:
+    """Takes the arguments of LinearModel. x is a row for each column, then the intercepts."""
+
+    X: object
+    y: np.ndarray
+    loss: object = "squared"
+    l2: object = 0.0
+    l1: object = 0.0
+    fit_intercept: bool = True
+    sample_weight: object = None
+    offset: object = None
+    bounds: object = None
+
+    def __post_init__(self):
+        X = np.asarray(self.X.toarray() if scipy.sparse.issparse(self.X) else self.X, dtype=float)
+        n, d = X.shape
+        self.A = np.column_stack([X, np.ones(n)]) if self.fit_intercept else X
+        weight = np.ones(n) if self.sample_weight is None else np.asarray(self.sample_weight, float)
+        self.share = weight / weight.sum()
+        classes, self.labels = np.unique(self.y, return_inverse=True)
+        self.outputs = len(classes) if self.loss == "multinomial" else 1
+        self.size = self.A.shape[1] * self.outputs
+        self.ridge, self.lasso = self.spread(self.l2, 0), self.spread(self.l1, 0)
+
+    def spread(self, per_feature, for_intercept):
+        values = np.broadcast_to(per_feature, self.A.shape[1] - self.fit_intercept)
+        return np.repeat([*values, *[for_intercept] * self.fit_intercept], self.outputs).astype(float)
+
+    def problem(self):
+        names = ("loss", "l2", "l1", "fit_intercept", "sample_weight", "offset", "bounds")
+        return slbfgs.LinearModel(self.X, self.y, **{name: getattr(self, name) for name in names})
+
+    def terms(self, x):
+        """Each row's value, gradient by its margins, and Hessian by its margins."""
+        z = self.A @ x.reshape(-1, self.outputs)
+        if self.offset is not None:
+            z = z + self.offset.reshape(z.shape)
+        if self.outputs == 1:
+            value, slope, curvature = pointwise(self.loss, z[:, 0], self.y)
+            return value, slope[:, None], curvature[:, None, None]
+        p, truth = softmax(z, axis=1), np.eye(self.outputs)[self.labels]
+        hessians = p[:, :, None] * (np.eye(self.outputs) - p[:, None, :])
+        return logsumexp(z - (z * truth).sum(axis=1, keepdims=True), axis=1), p - truth, hessians
+
+    def shares(self, rows):
+        if rows is None:
+            return self.share
+        return self.share * np.bincount(rows, minlength=len(self.A)) * len(self.A) / len(rows)
+
+    def value(self, x):
+        counted = self.share > 0
+        losses = self.share[counted] @ self.terms(x)[0][counted]
+        return losses + self.ridge @ x**2 / 2 + self.lasso @ abs(x)
+
+    def gradient(self, x, rows=None):
+        """Of the smooth part."""
+        return (self.A.T @ (self.shares(rows)[:, None] * self.terms(x)[1])).ravel() + self.ridge * x
+
+    def hessian(self, x, rows=None):
+        weighted = self.shares(rows)[:, None, None] * self.terms(x)[2]
+        hessian, K = np.diag(self.ridge), self.outputs
+        for k, j in np.ndindex(K, K):
+            hessian[k::K, j::K] += (self.A.T * weighted[:, k, j]) @ self.A
+        return hessian
+
+    def hessp(self, x, v, rows=None):
+        return self.hessian(x, rows) @ v
+
+    def newton(self, start=None, iterations=200):
+        """The least value that damped Newton steps reach, for a smooth objective."""
+        x = np.zeros(self.size) if start is None else start
+        best, damping = self.value(x), 1e-3
+        typical = np.repeat(self.share @ self.A**2, self.outputs)
+        with np.errstate(all="ignore"):
+            for _ in range(iterations):
+                hessian, gradient = self.hessian(x), self.gradient(x)
+                diagonal = hessian.diagonal() + 1e-30 * typical
+                scale = np.sqrt(np.where(diagonal > 1e-25 * typical, diagonal, typical + 1e-300))
+                unit = hessian / scale / scale[:, None] + damping * np.eye(self.size)
+                step = -np.linalg.lstsq(unit, gradient / scale, rcond=1e-15)[0] / scale
+                trials = [(self.value(x + t * step), t) for t in (1, 4, 64, 0.25, 1e-2, 1e-4, 1e-7)]
+                value, t = min(trial for trial in [*trials, (best, 0)] if not np.isnan(trial[0]))
+                if best - value <= 1e-15 * abs(best) and damping < 1e-13:
+                    break
+                x, best = x + t * step, value
+                damping = max(damping / 30, 1e-14) if t == 0 or t >= 0.25 else min(damping * 10, 1)
+        return best
+
+    def split_lbfgsb(self):
+        """The least value with an L1 penalty or bounds, from SciPy on x = plus - minus."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        if self.bounds is not None:
+            lower, upper = self.spread(self.bounds.lb, -np.inf), self.spread(self.bounds.ub, np.inf)
+
+        def objective(parts):
+            plus, minus = np.split(parts, 2)
+            x = plus - minus
+            gradient = self.gradient(x)
+            value = self.value(x) + self.lasso @ (plus + minus - abs(x))
+            return value, np.concatenate([self.lasso + gradient, self.lasso - gradient])
+
+        box = np.maximum([np.r_[lower, -upper], np.r_[upper, -lower]], 0)
+        options = {"ftol": 0, "gtol": 1e-12, "maxiter": 5000, "maxcor": 30}
+        return scipy_minimize(objective, box[0], jac=True, bounds=box.T, options=options).fun
+
+    def optimum(self):
+        return self.split_lbfgsb() if self.lasso.any() or self.bounds is not None else self.newton()
+
+
+def targets(loss, z, rng):
+    """Noisy targets around margins z of about unit size."""
+    noisy = z + rng.logistic(size=len(z))
+    if loss in ("logistic", "squared_hinge"):
+        return 1.0 * (noisy > np.quantile(noisy, 0.6))
+    if loss == "multinomial":
+        return np.digitize(noisy, np.quantile(noisy, [0.3, 0.7]))
+    if loss == "squared" or isinstance(loss, Huber):
+        return noisy
+    mean = np.exp(z.clip(-4, 4) / 2)
+    if loss == "gamma" or (loss != "poisson" and loss.power >= 2):
+        return rng.gamma(2, mean / 2)
+    return 1.0 * rng.poisson(2 * mean)
+
+
+def random_data(loss, n=300, d=8, seed=0, density=1.0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, d)) * (rng.random((n, d)) < density)
+    return X, targets(loss, X @ rng.normal(size=d) / np.sqrt(d * density), rng)
+
+
+def assert_solves(reference, optimum=None, problem=None, **options):
+    """`auto` succeeds, within the promised gap, and reports its point truthfully."""
+    result = slbfgs.minimize(problem or reference.problem(), rng=0, **options)
+    optimum = reference.optimum() if optimum is None else optimum
+    value = reference.value(result.x)
+    assert result.success, result.message
+    assert value - optimum <= 10 * options.get("tol", 1e-8) * abs(optimum)
+    assert abs(result.fun - value) <= 1e-9 * abs(value)
+    assert result.gap_bound is None or result.gap_bound >= value - optimum - 1e-12 * abs(value)
+    return result
+
+
+def bfgs_matrix(pairs, initial):
+    H, identity = initial, np.eye(len(initial))
+    for s, y in pairs:
+        rho = 1 / (s @ y)
+        H = (identity - rho * np.outer(s, y)) @ H @ (identity - rho * np.outer(y, s))
+        H = H + rho * np.outer(s, s)
+    return H
+
+
+def as_finite_sum(reference, with_hessp=True):
+    """The same objective, for an unweighted scalar loss, as a user would write it."""
+    A, y, ridge = reference.A, reference.y, reference.ridge
+
+    def terms(x, rows):
+        both = np.r_[y[rows], y.max()]  # so that a batch of one class keeps its sign
+        return [part[:-1] for part in pointwise(reference.loss, np.r_[A[rows] @ x, 0], both)]
+
+    def value_and_grad(x, rows):
+        value, slope, _ = terms(x, rows)
+        return value.mean() + ridge @ x**2 / 2, slope @ A[rows] / len(rows) + ridge * x
+
+    def hessp(x, v, rows):
+        return (terms(x, rows)[2] * (A[rows] @ v)) @ A[rows] / len(rows) + ridge * v
+
+    return slbfgs.FiniteSum(
+        value_and_grad, n_samples=len(A), n_params=A.shape[1], hessp=hessp if with_hessp else None
+    )
