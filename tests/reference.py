@@ -112,6 +112,8 @@ class Linear:
         """The least value that damped Newton steps reach, for a smooth objective."""
         x = np.zeros(self.size) if start is None else start
         best, damping = self.value(x), 1e-3
+        if not np.isfinite(best):
+            return np.inf
         typical = np.repeat(self.share @ self.A**2, self.outputs)
         with np.errstate(all="ignore"):
             for _ in range(iterations):
@@ -119,6 +121,8 @@ class Linear:
                 diagonal = hessian.diagonal() + 1e-30 * typical
                 scale = np.sqrt(np.where(diagonal > 1e-25 * typical, diagonal, typical + 1e-300))
                 unit = hessian / scale / scale[:, None] + damping * np.eye(self.size)
+                if not np.isfinite(unit).all():
+                    break
                 step = -np.linalg.lstsq(unit, gradient / scale, rcond=1e-15)[0] / scale
                 trials = [(self.value(x + t * step), t) for t in (1, 4, 64, 0.25, 1e-2, 1e-4, 1e-7)]
                 value, t = min(trial for trial in [*trials, (best, 0)] if not np.isnan(trial[0]))

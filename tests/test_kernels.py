@@ -42,13 +42,15 @@ def close(actual, expected):
 @pytest.mark.parametrize("storage", STORAGES, ids=str)
 @pytest.mark.parametrize("loss", [*LOSSES, Tweedie(3), Tweedie(-1)], ids=str)
 @pytest.mark.parametrize("threads", [1, 3])
-def test_passes_and_batches(storage, loss, threads):
+def test_passes_and_batches(storage, loss, threads, monkeypatch):
+    monkeypatch.setattr("slbfgs._linear_objective.useful_threads", lambda count, _: count)
     rng = np.random.default_rng(0)
     X, y = random_data(loss, 4099, 19, density=0.6)
     offset = rng.normal(size=(len(y), 3) if loss == "multinomial" else len(y)) / 4
     weight = rng.integers(0, 3, len(y))
     reference = Linear(stored(X, *storage), y, loss, rng.random(19), 0, threads > 1, weight, offset)
     objective = reference.problem()._open(threads, Budget(len(y)), published=True)
+    assert objective.n_threads == threads
     x, v, at = rng.normal(size=(3, reference.size)) / 8
     rows = rng.integers(len(y), size=3001)
 
@@ -70,7 +72,7 @@ def test_passes_and_batches(storage, loss, threads):
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)
-@pytest.mark.parametrize("d", [1, 3, 8, 13, 70])
+@pytest.mark.parametrize("d", [1, 3, 8, 13, 70, 260])
 def test_shifted_moments_norms_and_grams(storage, d):
     rng = np.random.default_rng(d)
     X, y = random_data("squared", 531, d, density=0.7)

@@ -12,7 +12,7 @@ from reference import bfgs_matrix
 from slbfgs._completion_kernel import inverse_factors
 from slbfgs._memory import Memory
 from slbfgs._metric import BlockMetric
-from slbfgs._models import Dense, Diagonal
+from slbfgs._models import Dense, Diagonal, inverse_factor
 
 ONE_THREAD = SimpleNamespace(n_threads=1)
 
@@ -88,7 +88,7 @@ def test_diagonal_metric_inverts_its_model(intercept, head):
     block, head = definite(rng, len(head)), np.array(head, dtype=np.int64)
     model = Diagonal(
         variance=variance, ridge=ridge, centre=centre, total=np.array([0.3]), intercept=intercept,
-        balance=False, head=head, head_hessian=block,
+        balance=False, head=head, head_hessian=block, head_factor=inverse_factor(block)[0],
     )  # fmt: skip
     size = 6 + intercept
     hessian = np.diag(np.r_[variance + ridge, 0][:size])

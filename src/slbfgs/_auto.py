@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ._core import InnerLoop
 from ._faces import Face
 from ._line_search import rounding_level, search
 from ._method import Method, Steps, check_start, check_value, new_memory
-from ._models import Dense, Model
+from ._models import Dense, Diagonal, Model
 from ._objective import Anchor, Objective, Plan, Request, new_seed
 from ._pace import Pace
 from ._result import Ending, Status
@@ -20,6 +21,8 @@ from ._typing import Array, State
 
 # At this effort every objective has given up sampling.
 FULL_EFFORT = 6
+# Estimates of the gap must be this far below the threshold before the stopping rule is tried.
+_MARGIN = 0.35
 # Damping this small no longer hides a gap from the stopping rule.
 _LEAST_DAMPING = 1e-8
 
@@ -35,6 +38,8 @@ class Control:
     estimate: float = math.inf  # of the gap, before the last epoch
     least_estimate: float = math.inf
     idle: int = 0  # epochs in a row without progress
+    streak: int = 0  # good epochs in a row
+    patience: int = 2  # how many of them earn smaller batches again
     slow: int = 0  # epochs in a row with little
     step_size: float = math.nan
     unmeasured: bool = True  # the model has changed since the pace was set
@@ -75,6 +80,7 @@ class Auto(Method):
             self.model = self.objective.inherit(other.objective, other.model)
         if self.model is not None and other.pace is not None:
             self.pace = replace(other.pace, velocity=np.zeros(self.objective.n_params))
+            self.control.unmeasured = False
 
     def _first_anchor(self, x: Array) -> Anchor:
         objective = self.objective
@@ -108,10 +114,11 @@ class Auto(Method):
             return self.judge.converged(anchor, anchor.value, "at most").ending
         old = self.model
         # A costly H0 is not rebuilt if the old one already says that the work is done.
-        if old is None or old.rough or not self._estimate(old) <= limit:
+        near = control.estimate < 1e6 * limit
+        if not (near and old and not old.rough and self._estimate(old) <= _MARGIN * limit):
             self._estimate(self._next_model())
         self._adapt_to_rate()
-        if self.estimate <= limit and (ending := self._examine(limit, fresh=self.model is not old)):
+        if self.estimate <= _MARGIN * limit and (ending := self._examine(limit, fresh=self.model is not old)):
             return ending
         if control.idle >= 3 and control.effort >= FULL_EFFORT:
             return self._stalled()
@@ -121,7 +128,7 @@ class Auto(Method):
         objective, start = self.objective, self.anchor
         assert self.model is not None
         plan = self._plan(self.model) if self._proposal is None else Plan()
-        x = self._inner_steps(plan)
+        x = self._inner_steps(plan) if plan.steps > 1 else self._single_step(plan.step_size)
         end, share = start, 0.0
         if np.isfinite(x).all():
             trial = objective.sweep(x, self._request(start))
@@ -129,7 +136,7 @@ class Auto(Method):
             # Two full gradients give a pair free of noise.
             far = end if share else trial
             step, change = far.x - start.x, far.gradient - start.gradient
-            if not plan.momentum or T("ex", 0) or self.settings.memory:
+            if not plan.momentum:
                 self.memory.push(step, change)
             if self.pace is not None and plan.momentum and share == 1:
                 self.pace.measure_bottom(self.model, step, change)
@@ -216,7 +223,7 @@ class Auto(Method):
             if self.model.rough and not (bound is not None and bound <= PROMISE * limit):
                 bound = objective.gap_bound(anchor, tight=True)
             self._bound = anchor, bound
-            if bound is not None and bound <= (PROMISE if self.model.rough else 1) * limit:
+            if bound is not None and bound <= PROMISE * limit:
                 gap, how = (bound, "at most") if bound <= limit else (self.estimate, "about")
                 return self.judge.converged(anchor, gap, how).ending
         elif self.model.rough and control.idle == 0 and self.estimate > max(T("early", 1e-3), self.model.floor) * limit:
@@ -225,7 +232,7 @@ class Auto(Method):
             control.damping = _LEAST_DAMPING
             again = objective.sweep(anchor.x, replace(anchor.request, damping=_LEAST_DAMPING))
             self.anchor, fresh = replace(again, value=anchor.value), False
-        if not fresh:
+        if not fresh or self.model.floor < 0.1:
             self._estimate(self._next_model(fresh=True))
         if self._target is not None:
             if self.estimate > limit:
@@ -260,30 +267,36 @@ class Auto(Method):
         dimension = model.dimension(self.face.free)
         if dimension is None:
             return replace(plan, step_size=plan.step_size * self.control.caution)
+        noise = dimension / plan.batch_size
+        if not plan.interval:
+            self.memory.clear()  # pairs from full-batch epochs would upset the measured pace
         if self.pace is None:
-            self.pace = Pace(np.zeros(objective.n_params), self.anchor.gradient)
+            self.pace = Pace(np.zeros(objective.n_params), self.face.gradient)
         if self.control.unmeasured or objective.corners is not None:
-            self.pace.measure_top(objective, self.anchor, self._metric, plan.batch_size, self.rng)
+            self.pace.measure_top(self._metric, partial(self._sampled_product, plan.batch_size))
             self.control.unmeasured = False
-        return self.pace.apply(plan, dimension, self.control.caution)
+        paced = self.pace.apply(plan, noise, self.control.caution)
+        return replace(paced, steps=self.settings.epoch_length or paced.steps)
+
+    def _sampled_product(self, size: int, v: Array) -> Array:
+        objective, anchor = self.objective, self.anchor
+        objective.budget.spend(size)
+        batches = objective.draw(anchor, 1, size, new_seed(self.rng))
+        return batches.hessp(objective.kernel(anchor, frozen=True), 0, anchor.x, v)
+
+    def _single_step(self, size: float) -> Array:
+        x, corners = self.anchor.x, self.objective.corners
+        self.objective.budget.require(self.objective.n_rows)
+        if self._proposal is not None:
+            end, self._proposal = x + self._proposal, None
+            return end if corners is None else end.clip(*self.face.box)
+        if self._target is None or corners is None:
+            return self.face.descend(x, -size * self._direction, lambda v: size * self.memory(v))
+        return self._target if size == 1 else (x + size * (self._target - x)).clip(corners.lower, corners.upper)
 
     def _inner_steps(self, plan: Plan) -> Array:
         objective, anchor, face = self.objective, self.anchor, self.face
         assert self.model is not None
-        if plan.steps == 1:
-            objective.budget.require(objective.n_rows)
-            if self._target is not None and plan.step_size == 1:
-                return self._target
-            if self._target is not None:
-                step = self._target - anchor.x
-            else:
-                step = -self._direction if self._proposal is None else self._proposal
-            x, self._proposal = anchor.x + plan.step_size * step, None
-            if objective.corners is None:
-                return x
-            corners = objective.corners
-            return x.clip(*face.box) if self._target is None else x.clip(corners.lower, corners.upper)
-
         x, gradient = anchor.x, face.gradient
         if self._target is not None:  # go on from the model's minimum, on its face
             assert objective.corners is not None and isinstance(self.model, Dense)
@@ -293,6 +306,8 @@ class Auto(Method):
             gradient = anchor.gradient + (face.gradient - predicted)
             self._install(self.model, face)
         loop = InnerLoop(self.memory, plan.interval)
+        if face.free is not None and isinstance(self.model, Diagonal) and self.model.intercept:
+            loop.tie_intercepts(self.model.centre)
         if plan.momentum and self.pace is not None:
             loop.accelerate(self.pace.velocity, plan.momentum, plan.push)
         steps = Steps(
@@ -320,11 +335,16 @@ class Auto(Method):
         progress |= share > 0 and self.estimate < control.least_estimate / 2
         control.least_estimate = min(self.estimate, control.least_estimate * (4 if progress else 1))
         control.idle = 0 if progress else control.idle + 1
-        if not progress:
+        if not progress and (control.idle > 1 or not plan.momentum):
             control.effort = min(control.effort + 2, FULL_EFFORT)
         if share == 0 and (plan.steps > 1 or control.idle > 1):
             self.memory.clear()
         control.unmeasured |= share < 1
+        control.streak = control.streak + 1 if progress and share >= 1 else 0
+        if control.effort and control.streak >= control.patience and self.model.rough:
+            # Far from the optimum, noise is amplified by curvature that the anchor does not show.
+            control.effort, control.streak = control.effort // 2, 0
+            control.patience += 1
         if share >= 1:
             control.caution = min(1.0, control.caution * T("grow", 1.15))
             control.damping = max(control.damping / 10, min(control.damping, _LEAST_DAMPING))
@@ -332,7 +352,7 @@ class Auto(Method):
         if share < 0.1 and progress:
             control.damping = min(1.0, max(control.damping * 100, 1e-2))
         if plan.steps > 1:
-            control.caution *= T("cut", 0.7)
+            control.caution *= T("cut", 0.7) if share > 0.1 else 0.5
         if plan.steps == 1 or control.caution < T("minc", 0.15) or (share < T("bad", 0.01) and not self.model.rough):
             control.effort = min(control.effort + 1, FULL_EFFORT)
             if self.settings.batch_size is None:  # larger batches bear larger steps

@@ -114,12 +114,18 @@ class BlockedSource(Source):
     def grams(self, at: Pass, size: int | None, seed: int, pairs: bool) -> Array:
         if size is not None:
             source, sample = self._sample(at)
-            return source.grams(sample, size if size < source.n_rows / 2 else None, seed, pairs)
+            return source.grams(sample, _part(size, source), seed, pairs)
         if at.rows.grams is not None and self._pairs == pairs:
             return at.rows.grams.copy()
         if self.form.loss.kind != "squared":
             self._pairs = pairs
         return self._gather(_grams, at.x, at.request, pairs)
+
+    def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
+        if size is None:
+            return None
+        source, sample = self._sample(at)
+        return source.root(sample, _part(size, source), seed)
 
     def hessp(self, at: Pass, v: Array) -> Array:
         return self._gather(_hessp, at.x, at.request, v) + self.form.l2 * v
@@ -150,6 +156,10 @@ class BlockedSource(Source):
     def subsample(self, size: int, seed: int, form: Form) -> Source:
         table = Table.stack(self._gather(_uniform_sample, size / self.data.n_rows, seed))
         return LocalSource(table.normalised(), self.frame.shift, form, self.n_threads)
+
+
+def _part(size: int, sample: LocalSource) -> int | None:
+    return size if size < sample.n_rows / 2 else None
 
 
 def _sweep(

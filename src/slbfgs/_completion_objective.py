@@ -8,7 +8,7 @@ import numpy as np
 
 from ._budget import Budget
 from ._completion_kernel import CompletionKernel, inverse_factors
-from ._machine import require_memory
+from ._machine import require_memory, useful_threads
 from ._metric import BlockMetric, FunctionMetric, Metric
 from ._models import Model, drift
 from ._objective import Anchor, Objective, Plan, Request
@@ -87,7 +87,8 @@ class CompletionObjective(Objective):
         self, ratings: Ratings, rank: int, biases: bool, l2: Array, n_threads: int, budget: Budget, published: bool
     ):
         self.ratings, self.rank, self.width = ratings, rank, rank + biases
-        self.n_threads, self.budget, self.n_rows = n_threads, budget, len(ratings.values)
+        self.budget, self.n_rows = budget, len(ratings.values)
+        self.n_threads = n_threads = useful_threads(n_threads, 4 * self.width * self.n_rows)
         self.n_params = len(l2) * self.width
         self.sides = slice(None, ratings.shape[0]), slice(ratings.shape[0], None)
         self.unit = 1.0 if published else ratings.unit

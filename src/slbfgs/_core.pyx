@@ -16,6 +16,8 @@ cdef struct Move:
     double momentum, push
     const double* lower  # NULL: no box
     const double* upper
+    const double* centre  # how H0 ties the first `n_centred` parameters to the intercepts
+    Py_ssize_t n_centred, outputs
     double* block_sum    # NULL: not wanted. Gains x before the move.
     double* tail_sum     # Likewise, after the move.
 
@@ -53,6 +55,7 @@ cdef class InnerLoop:
     cdef readonly Py_ssize_t interval, steps_taken
     cdef Py_ssize_t size
     cdef double[::1] direction, block_sum, last_average, change, velocity
+    cdef const double[::1] centre
     cdef double momentum, push
 
     def __init__(self, Memory memory, Py_ssize_t interval):
@@ -62,6 +65,11 @@ cdef class InnerLoop:
         self.direction = np.empty(self.size)
         self.change, self.block_sum, self.last_average = np.zeros((3, self.size * (interval > 0)))
         self.velocity = None
+        self.centre = None
+
+    def tie_intercepts(self, const double[::1] centre):
+        """Say that H0 moves each intercept by -centre times the move of its coefficients."""
+        self.centre = centre
 
     def accelerate(self, double[::1] velocity, double momentum, double push):
         """Also move by velocity = momentum * velocity - push * H v, which is updated in place."""
@@ -103,8 +111,10 @@ cdef class InnerLoop:
         cdef double* direction = &self.direction[0]
         cdef double* block_sum = &self.block_sum[0] if self.interval else NULL
         cdef double* velocity = NULL if self.velocity is None else &self.velocity[0]
+        cdef Py_ssize_t n_centred = 0 if self.centre is None else self.centre.shape[0]
         cdef Move move = Move(&x[0], direction, 0, velocity, self.momentum, self.push,
-                              pointer(lower), pointer(upper), block_sum, NULL)
+                              pointer(lower), pointer(upper), pointer(self.centre), n_centred,
+                              self.size - n_centred, block_sum, NULL)
         cdef Py_ssize_t t, j, pairs = 0
         with nogil:
             for t in range(step_sizes.shape[0]):
@@ -153,7 +163,7 @@ cdef class InnerLoop:
 
     cdef void advance(self, const Move* move, int n_threads) noexcept nogil:
         cdef int part, parts = parts_for(self.size, n_threads)
-        if parts == 1:
+        if parts == 1 or move.n_centred:
             advance_range(move[0], 0, self.size)
         else:
             for part in prange(parts, num_threads=parts, schedule="static"):
@@ -163,7 +173,7 @@ cdef class InnerLoop:
 
 cdef void advance_range(Move move, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     cdef Py_ssize_t j
-    cdef double value
+    cdef double value, inside
     for j in range(start, stop):
         value = move.x[j]
         if move.block_sum != NULL:
@@ -172,10 +182,24 @@ cdef void advance_range(Move move, Py_ssize_t start, Py_ssize_t stop) noexcept n
         if move.velocity != NULL:
             move.velocity[j] = move.momentum * move.velocity[j] - move.push * move.direction[j]
             value += move.velocity[j]
-        if move.lower != NULL and not move.lower[j] < value < move.upper[j]:
-            value = min(max(value, move.lower[j]), move.upper[j])
-            if move.velocity != NULL:
-                move.velocity[j] = 0
+        if move.lower != NULL:
+            inside = min(max(value, move.lower[j]), move.upper[j])
+            if inside != value:
+                block(move, j, value - inside)
+                value = inside
         if move.tail_sum != NULL:
             move.tail_sum[j] += value
         move.x[j] = value
+
+
+cdef inline void block(Move move, Py_ssize_t j, double excess) noexcept nogil:
+    """The box stops parameter j. Its intercept, which moves last, must not make up for the rest."""
+    cdef Py_ssize_t intercept
+    cdef double speed = 0
+    if move.velocity != NULL:
+        speed, move.velocity[j] = move.velocity[j], 0
+    if j < move.n_centred:
+        intercept = move.n_centred + j % move.outputs
+        move.x[intercept] += move.centre[j] * (excess - speed * move.momentum)
+        if move.velocity != NULL:
+            move.velocity[intercept] += move.centre[j] * speed

@@ -12,7 +12,7 @@ import numpy as np
 
 from ._budget import Budget
 from ._data import Data, Survey
-from ._models import ROUGH_FLOOR, ClassBlocks, Dense, Diagonal, Model, drift
+from ._models import ROUGH_FLOOR, ClassBlocks, Dense, Diagonal, Model, drift, inverse_factor, inverse_of_root
 from ._objective import Plan
 from ._row_space import Wide
 from ._source import Form, Pass, Source, class_pairs
@@ -21,6 +21,7 @@ from ._typing import Array
 
 # The largest matrix that is factorised: 128 MB, and a second or two.
 _LARGEST_FACTOR = 4096
+_LARGEST_ROOT = 500
 # Work below this many nanoseconds is lost in the fixed cost of an epoch.
 _NEGLIGIBLE = 2e5
 
@@ -31,9 +32,9 @@ class Costs:
     def __init__(self, data: Data, n_rows: int, outputs: int):
         entries = data.row_entries
         self.width = data.n_columns + 1
-        self.row = (0.8 if data.dense else 2.0) * entries * (1 + (outputs - 1) / 6) + 8 * outputs
+        self.row = (1.2 if data.dense else 5.0) * entries * (1 + (outputs - 1) / 6) + 15 * outputs
         self.full_pass = n_rows * self.row
-        self.gram_row = entries * entries * (0.04 if data.dense else 0.7) + 2 * entries + 10
+        self.gram_row = entries * entries * (0.035 if data.dense else 1.5) + 1.5 * entries + 10
         self.row_products = n_rows * n_rows * (entries * 0.08 if data.dense else 20 + entries)
 
     def grams(self, count: int, rows: int) -> float:
@@ -100,7 +101,7 @@ class Curvature:
         # One exact Hessian ends a quadratic problem, and spares distant data several passes.
         if passes <= (T("exact", 8) if self.constant else 0):
             return None
-        affordable = (T("gshare", 0.15) * costs.full_pass + _NEGLIGIBLE) / (passes * costs.row)
+        affordable = (T("gshare", 0.2) * costs.full_pass + _NEGLIGIBLE) / (passes * costs.row)
         size = int(max(T("gmin", 8) * self.width, 1000, affordable) * 3**effort)
         limit = self.source.sample_limit
         if limit and size > limit:
@@ -117,7 +118,7 @@ class Curvature:
             return True
         if at is None or model is None:
             return False
-        return drift(model.sketch, at.sketch) > T("ddrift", 0.1) or (model.sketch is at.sketch and model.moved > T("dmoved", 0.5))
+        return drift(model.sketch, at.sketch) > T("ddrift", 0.2) or (model.sketch is at.sketch and model.moved > T("dmoved", 1))
 
     def model(self, at: Pass, old: Model | None, effort: int, seed: int, fresh: bool) -> Model:
         kind = self.kind(old)
@@ -126,22 +127,38 @@ class Curvature:
         if kind is Diagonal:
             return self._diagonal(at, old)
         if kind is Wide:
-            return Wide(curvature=at.rows.curvature, exact=True, sketch=at.sketch, effort=effort)
+            return Wide(curvature=at.rows.curvature.copy(), exact=True, sketch=at.sketch, effort=effort)
         size = self._sample_size(kind, effort)
         self.budget.spend(size or self.n_rows)
         grams = self.source.grams(at, size, seed, kind is Dense)[:, : self.width, : self.width]
         common = {"exact": size is None, "effort": effort, "sketch": at.sketch}
         if kind is Dense:
-            return Dense(hessian=self.penalised(self._assemble(grams)), **common)
+            model = Dense(hessian=self.penalised(self._assemble(grams)), **common)
+            return self._sharpened(model, at, size, seed) if fresh or effort else model
         blocks = np.ascontiguousarray(grams)
         blocks.reshape(self.outputs, -1)[:, :: self.width + 1] += self.form.l2[:: self.outputs]
         return ClassBlocks(hessians=blocks, balance=self.balance, **common)
 
+    def _sharpened(self, model: Dense, at: Pass, size: int | None, seed: int) -> Dense:
+        """Outliers and near-copies of columns can leave curvature below a Gram matrix's rounding.
+
+        A QR factorisation of the same rows still sees it.
+        """
+        if not (self.smooth and self.outputs == 1 and self.width <= _LARGEST_ROOT and model.shifted):
+            return model
+        root = self.source.root(at, size, seed)
+        if root is None or not np.isfinite(root).all():
+            return model
+        self.budget.spend(size or self.n_rows)
+        root = np.vstack([root[:, : self.width], np.diag(np.sqrt(self.form.l2))])
+        return replace(model, factor=inverse_of_root(root))
+
     def _stale(self, old: Model, at: Pass, effort: int, fresh: bool) -> bool:
-        if self.constant and (old.exact or isinstance(old, Diagonal)):
+        blunt = isinstance(old, Dense) and old.shifted and (fresh or effort > old.effort)
+        if self.constant and (old.exact or isinstance(old, Diagonal)) and not blunt:
             return False
         if isinstance(old, Diagonal):
-            return fresh or at.request.moments
+            return at.request.moments if not fresh else old.sketch is not at.sketch
         if (fresh and not old.rough) or at.request.beyond or effort > old.effort:
             return True
         cost = self._cost(type(old), effort)
@@ -153,19 +170,26 @@ class Curvature:
     def repenalised(self, model: Model, change: Array) -> Model | None:
         """The model for an l2 that differs by `change`, where that saves work."""
         if isinstance(model, Dense):
-            return replace(model, hessian=model.hessian + np.diag(change))
+            return replace(model, hessian=model.hessian + np.diag(change), factor=None)
         if isinstance(model, ClassBlocks):
             return replace(model, hessians=model.hessians + np.diag(change[:: self.outputs]))
         if isinstance(model, Diagonal):
-            ridge, least = self._ridge(model.variance)
+            ridge, least = self._ridge(model.variance, model.sketch)
             head = model.head_hessian + np.diag((ridge - model.ridge)[model.head])
-            return replace(model, ridge=ridge, least=least, head_hessian=head, moved=math.inf)
+            return replace(model, ridge=ridge, least=least, head_hessian=head, head_factor=inverse_factor(head)[0], moved=0.0)
         return None
 
-    def _ridge(self, variance: Array) -> tuple[Array, float]:
+    def _ridge(self, variance: Array, sketch: Array) -> tuple[Array, float]:
         """What a diagonal H0 adds for the penalty, and the least eigenvalue that then remains."""
         l2 = self.form.l2[: len(variance)]
-        ridge = T("tau", 3) * l2
+        # With about as many effective columns as rows, many directions have the penalty's
+        # curvature alone. Counting it several times over keeps H0 from starving them.
+        rows = self.n_rows * float(sketch.mean() ** 2 / ((sketch * sketch).mean() + 1e-300)) * self.outputs
+        ridge = T("tau", 4) * l2
+        for _ in range(int(T("taus", 4)) if self.smooth else 0):
+            if (variance / (variance + ridge + 1e-300)).sum() <= T("frac", 0.25) * rows:
+                break
+            ridge = 2 * ridge
         least = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0).min()
         return ridge, max(min(float(least), 0.3), ROUGH_FLOOR if self.smooth else T("l1floor", 1e-4))
 
@@ -201,7 +225,7 @@ class Curvature:
         total = np.where(total > 0, total, 1.0)
         centre = (first.reshape(-1, self.outputs) / total).reshape(-1)
         variance = np.maximum(second - first * centre, 1e-14 * second)
-        ridge, least = self._ridge(variance)
+        ridge, least = self._ridge(variance, at.sketch)
         model = Diagonal(
             variance=variance,
             ridge=ridge,
@@ -221,12 +245,13 @@ class Curvature:
 
     def _with_head(self, model: Diagonal, at: Pass, old: Model | None) -> Diagonal:
         """With rows to spare, conditioning is what slows a fit, and frequent columns cause it."""
-        size = int(min(T("head", 700), self.data.n_columns, (self.costs.full_pass / 20) ** 0.5))
+        size = int(min(T("head", 700), self.data.n_columns, (self.costs.full_pass / 40) ** 0.5))
         cheap = self.costs.gram_row < 8 * self.costs.row and self.outputs == 1
-        if not (cheap and size > 20 and self.n_rows > T("rich", 20) * model.dimension(None)):
+        if not (cheap and size > 20 and self.n_rows > max(20 * model.dimension(None), 8 * self.data.n_columns)):
             return model
         if isinstance(old, Diagonal) and old.head.size and drift(old.head_sketch, at.sketch) < T("hdrift", 0.5):
-            return replace(model, head=old.head, head_hessian=old.head_hessian, head_sketch=old.head_sketch)
+            kept = ("head", "head_hessian", "head_factor", "head_sketch")
+            return replace(model, **{name: getattr(old, name) for name in kept})
         if old is None and not self.constant:  # the curvature is about to move
             return model
         share = np.divide(self.survey.square, self.survey.peak**2, out=np.zeros_like(model.centre), where=self.survey.peak > 0)
@@ -238,7 +263,7 @@ class Curvature:
         hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / model.total)
         # A little of the diagonal stands in for the columns outside the block.
         hessian.flat[:: size + 1] += model.ridge[head] + T("hshift", 1e-7) * model.variance[head]
-        return replace(model, head=head, head_hessian=hessian, head_sketch=at.sketch)
+        return replace(model, head=head, head_hessian=hessian, head_factor=inverse_factor(hessian)[0], head_sketch=at.sketch)
 
     def plan(self, model: Model, effort: int) -> Plan:
         if isinstance(model, Wide) or (model.exact and not model.rough):
@@ -256,9 +281,9 @@ class Curvature:
     def _rough_plan(self, n_rows: int, effort: int, blocks: bool) -> Plan:
         if self.source.sample_limit and n_rows < 5 * self.n_params:  # the sample would be overfitted
             return Plan()
-        step_cost = self.n_params * (10 + blocks * self.width / 2)
+        step_cost = self.n_params * (20 + blocks * self.width / 2)
         batch_size = max(n_rows * T("b", 0.05), 200, T("amort", 0.5) * step_cost / self.costs.row) * 2**effort
-        steps = int(min(T("steps", 12), 1 + n_rows / batch_size))
+        steps = int(min(T("steps", 12 if self.smooth else 7), 1 + n_rows / batch_size))
         return Plan(steps, int(batch_size), tail=T("tail", 0.3)) if steps > 3 else Plan()
 
     def samples(self) -> bool:

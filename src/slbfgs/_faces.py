@@ -1,5 +1,6 @@
 """An L1 penalty and bounds: where f has corners, an epoch works on one smooth face of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,28 @@ class Face:
     gradient: Array
     free: Array | None = None
     box: tuple[Array, Array] | tuple[None, None] = (None, None)
+
+    def descend(self, x: Array, step: Array, inverse: Callable[[Array], Array]) -> Array:
+        """x + step, where the step is -inverse(gradient), made to go downhill within the box.
+
+        The step of the others assumes that every parameter moves in full. So those that the box
+        stops go straight to its side, and the others' step is found again without them.
+        """
+        lower, upper = self.box
+        if lower is None:
+            return x + step
+        side, stopped = np.where(self.gradient > 0, lower, upper), np.zeros(len(x), dtype=bool)
+        for _ in range(4):
+            newly = (self.gradient * (x + step - side) < 0) & ~stopped
+            if not newly.any():
+                break
+            stopped |= newly
+            step = np.where(stopped, side - x, -inverse(self.gradient * ~stopped))
+        for share in 0.25 ** np.arange(30):
+            end = (x + np.where(stopped, 2, share) * step).clip(lower, upper)
+            if self.gradient @ (end - x) < 0:
+                break
+        return end
 
 
 @dataclass(frozen=True)

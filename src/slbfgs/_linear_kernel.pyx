@@ -259,7 +259,9 @@ cdef class LinearKernel(ThreadedKernel):
         cdef Block block = Block(&index[0], 0, 0, self.outputs, &self.scratch[part, 0])
         cdef const double* factor = same_factor
         cdef double term, previous, value = 0, lost = 0
-        if task.operation != GRAM and task.operation != SEGMENT:
+        if task.operation == GRAM:
+            size = self.rows.gram_rows()
+        elif task.operation != SEGMENT:
             size = self.rows.block_rows(self.outputs)
         for i in range(size):
             same_factor[i] = task.batch.factor

@@ -15,6 +15,8 @@ from ._data import Data
 from ._duality import Plane
 from ._faces import Corners
 from ._kernel import Kernel
+from ._machine import useful_threads
+from ._metric import Metric
 from ._models import Diagonal, Model
 from ._objective import Anchor, Objective, Plan, Request, Segment
 from ._source import Form
@@ -38,7 +40,9 @@ class LinearObjective(Objective):
     reduced_cost = 1  # the anchor's slopes are kept
 
     def __init__(self, data: Data, penalty: Penalty, n_threads: int, budget: Budget, published: bool):
-        self.data, self.n_threads, self.budget, self.published = data, n_threads, budget, published
+        self.data, self.budget, self.published = data, budget, published
+        work = (data.n_rows * (data.row_entries + 10) + 10 * data.n_columns) * data.outputs
+        self.n_threads = n_threads = useful_threads(n_threads, work)
         self.n_rows, self.outputs = data.n_rows, data.outputs
         self.n_coef = data.n_columns * self.outputs
         self.n_params = self.n_coef + data.intercept * self.outputs
@@ -47,7 +51,7 @@ class LinearObjective(Objective):
         self.reference = self.survey.null.value
         if published:
             self.reference *= self.survey.frame.target_scale**2
-        self.damping = 1.0 if data.loss.kind == "huber" or not data.loss.convex else 0.0
+        self.damping = 1.0 if data.loss.kind in ("huber", "tweedie") else 0.0
         self.pairs = int(T("M", 10))
 
         # A user's coefficient is the solver's times `unit`.
@@ -145,7 +149,7 @@ class LinearObjective(Objective):
         return part, T("subtol", 1) * self.n_params / size
 
     def sweep(self, x: Array, request: Request) -> Anchor:
-        self.budget.spend(self.n_rows)
+        self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
         found = self.source.sweep(x, request)
         shrink = self.l2 * x
         value = found.value + float(shrink @ x) / 2 + (self.corners.penalty(x) if self.corners else 0)
@@ -271,15 +275,18 @@ class LinearObjective(Objective):
         shift = self.survey.frame.shift
         return self.survey.peak + abs(shift) if self.published and shift is not None else self.survey.peak
 
-    def may_fade(self, anchor: Anchor, model: Model, step: Array) -> bool:
-        kind = self.data.loss.kind
+    def may_fade(self, anchor: Anchor, model: Model, metric: Metric, step: Array) -> bool:
         if self.data.loss.on_residuals:
             return False
-        if kind == "squared_hinge":  # any step may release a row, so ask whether one row can matter
-            diagonal = model.diagonal()[: self.n_coef]
-            return bool((self.data.largest_share * self._peak() ** 2 > T("lev", 0.2) * diagonal).any())
-        sizes = abs(step).reshape(-1, self.outputs)
-        return bool((self._peak() @ sizes[: self.data.n_columns] + sizes[self.data.n_columns :].sum(axis=0)).max() > 0.3)
+        if self.data.loss.kind == "squared_hinge":  # any step may release a row: can one matter?
+            heaviest = self.data.largest_share * self._peak() ** 2
+            if not (heaviest > 0.05 * model.diagonal()[: self.n_coef]).any():
+                return False
+        else:  # the others change their curvature only as a margin moves by about 1
+            sizes, d = abs(step).reshape(-1, self.outputs), self.data.n_columns
+            if (self._peak() @ sizes[:d] + sizes[d:].sum(axis=0)).max() < 0.3:
+                return False
+        return self.source.fading_leverage(anchor.detail, step, metric, self.budget) > 0.3
 
     def objection(self, anchor: Anchor, threshold: float, rng: np.random.Generator) -> str | None:
         if self.frame.column_scale is not None and not np.isfinite(self.to_user(anchor.x)).all():

@@ -1,23 +1,26 @@
 """Rows in this process's memory."""
 
+import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from . import _sampling, _storage
+from ._budget import Budget
 from ._core import Batches
 from ._data import Data
 from ._linear_kernel import LinearKernel
 from ._machine import require_memory
+from ._metric import Metric
 from ._objective import Request, Segment
 from ._row_space import RowSpace
 from ._rows import Rows
 from ._sparse_rows import SparseRows
 from ._source import Form, Pass, Source, class_pairs
-from ._table import Frame, Table
+from ._table import Frame, Table, slabs
 from ._targets import Loss
 from ._tune import T as TT
 from ._typing import Array
@@ -52,7 +55,10 @@ class LocalData(Data):
 
 @dataclass
 class RowState:
-    """What a full pass leaves for each row. Slopes and curvatures include the row's weight."""
+    """What a full pass leaves for each row. Slopes and curvatures include the row's weight.
+
+    The arrays are used again once this object has gone, so copy what must outlive it.
+    """
 
     margin: Array
     slope: Array
@@ -66,12 +72,13 @@ class LocalSource(Source):
         self.n_rows = table.n_rows
         require_memory(48 * self.n_rows * form.outputs, f"{form.outputs:,} outputs for each row")
         self._rows = _storage.kernel_rows(table.X, shift)
-        self._kernel = self._new_kernel(table.weight)
+        self._kernel = self._new_kernel(table)
         self._norms: Array | None = None
         self._norms_metric = form.row_metric
+        self._spare: list[Array] = []  # fresh pages would cost a narrow pass a fifth of its time
 
-    def _new_kernel(self, weight: Array | float, rows: Rows | None = None) -> LinearKernel:
-        form, table = self.form, self.table
+    def _new_kernel(self, table: Table, rows: Rows | None = None) -> LinearKernel:
+        form = self.form
         offset = None if table.offset is None else table.offset.reshape(-1)
         return LinearKernel(
             rows or self._rows,
@@ -80,7 +87,7 @@ class LocalSource(Source):
             form.outputs,
             form.intercept,
             table.target,
-            weight,
+            table.weight,
             offset,
             form.l2,
             self.n_threads,
@@ -89,8 +96,15 @@ class LocalSource(Source):
     def sweep(self, x: Array, request: Request) -> Pass:
         kernel = self._kernel
         if request.beyond:
-            kernel = self._new_kernel(self.table.weight * ~self._fading(x, request.beyond))
-        per_row = np.empty((3, self.n_rows * self.form.outputs))
+            here = self.sweep(x, Request()).rows
+            fading = np.any([self._fading(x, here, step) for step in request.beyond], axis=0)
+            if self.form.outputs == 1:
+                table = replace(self.table, weight=self.table.weight * ~fading)
+            else:  # a class is left out of a row by a margin so low that its exp is zero
+                offset = 0.0 if self.table.offset is None else self.table.offset
+                table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
+            kernel = self._new_kernel(table)
+        per_row = self._spare.pop() if self._spare else np.empty((3, self.n_rows * self.form.outputs))
         # Sampling will follow, and its norms are cheapest while the rows are in the cache.
         norms = np.empty(self.n_rows) if self._norms is None and self._samples_expected else None
         value, sums = kernel.sweep(
@@ -99,6 +113,7 @@ class LocalSource(Source):
         if norms is not None:
             self._norms = norms
         rows = RowState(*per_row)
+        weakref.finalize(rows, self._spare.append, per_row).atexit = False
         curvature = rows.curvature.reshape(self.n_rows, -1)
         sketch = curvature[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
         return Pass(x, request, value, sums, sketch, rows)
@@ -109,18 +124,26 @@ class LocalSource(Source):
         if (self.form.row_metric <= 10 * other._norms_metric).all():
             self._norms, self._norms_metric = other._norms, other._norms_metric
 
-    def _fading(self, x: Array, steps: tuple[Array, ...]) -> Array:
-        """Rows that lose most of their slope, and of their curvature, within twice these steps."""
-        here = self.sweep(x, Request()).rows
-        slope, curvature = self._sizes(here)
-        fading = np.zeros(self.n_rows, dtype=bool)
-        for step in steps:
-            new_slope, new_curvature = self._sizes(self.sweep(x + 2 * step, Request()).rows)
-            fading |= (new_slope < 0.3 * slope) & (new_curvature < 0.3 * curvature)
+    def _fading(self, x: Array, here: RowState, step: Array) -> Array:
+        """Margins that lose most of their slope, and of their curvature, within twice this step."""
+        there = self.sweep(x + 2 * step, Request()).rows
+        fading = there.curvature < 0.3 * here.curvature
+        fading[fading] = abs(there.slope[fading]) < 0.3 * abs(here.slope[fading])
         return fading
 
-    def _sizes(self, rows: RowState) -> tuple[Array, Array]:
-        return abs(rows.slope).reshape(self.n_rows, -1).sum(axis=1), self._row_curvature(rows)
+    def fading_leverage(self, at: Pass, step: Array, metric: Metric, budget: Budget) -> float:
+        budget.spend(self.n_rows)
+        rows = np.flatnonzero(self._fading(at.x, at.rows, step))
+        if len(rows) * len(step) > 1e6 or (len(rows) and self.form.outputs > 1):
+            return np.inf
+        vectors = self._dense_rows(rows)[:, : len(step)]
+        return sum(h * float(v @ metric(v)) for h, v in zip(at.rows.curvature[rows], vectors, strict=True))
+
+    def _dense_rows(self, rows: Array) -> Array:
+        """[X - shift, 1]"""
+        X = _storage.take(self.table.X, rows)
+        X = X.to_scipy().toarray() if isinstance(X, _storage.Csr) else X
+        return np.column_stack([X if self.shift is None else X - self.shift, np.ones(len(rows))])
 
     def _row_curvature(self, rows: RowState) -> Array:
         """The trace of each row's loss Hessian."""
@@ -194,10 +217,19 @@ class LocalSource(Source):
             weights = (own * factors * np.maximum(weight - own, 0) for own in odds)
         return np.array([self._kernel.gram(rows, each) for each in weights])
 
+    def root(self, at: Pass, size: int | None, seed: int) -> Array:
+        rows, factors = (np.arange(self.n_rows), 1.0) if size is None else self.sample(at, size, seed)
+        roots = np.sqrt(at.rows.curvature[rows] * factors)
+        root = np.zeros((0, self._rows.n_columns + 1))
+        for start, stop in slabs(len(rows), root.shape[1], 2**19):
+            block = self._dense_rows(rows[start:stop]) * roots[start:stop, None]
+            root = np.linalg.qr(np.vstack([root, block]), mode="r")
+        return root
+
     def gram_of(self, at: Pass, columns: Array) -> Array | None:
         if not isinstance(self.table.X, _storage.Csr):
             return None
-        kernel = self._new_kernel(1.0, SparseRows(self.table.X, self.shift, columns))
+        kernel = self._new_kernel(self.table, SparseRows(self.table.X, self.shift, columns))
         return kernel.gram(None, at.rows.curvature)
 
     def intercept_hessian(self, at: Pass) -> Array:

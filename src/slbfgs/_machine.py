@@ -28,6 +28,11 @@ def default_threads() -> int:
     return int(min(limits))
 
 
+def useful_threads(n_threads: int, work: float) -> int:
+    """For passes of this many multiply-adds. A second thread can take milliseconds to get a core."""
+    return int(min(n_threads, 1 + work / 2e5))
+
+
 def require_memory(size: float, what: str) -> None:
     """Refuse an allocation that cannot succeed, before the system kills the process for it."""
     if size < 2**26:

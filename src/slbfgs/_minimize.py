@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.linalg import norm
+from scipy.linalg.blas import dnrm2
 from scipy.optimize import OptimizeResult
 
 from . import _checks
@@ -131,8 +131,9 @@ class Run:
         self.n_threads = default_threads() if n_threads is None else _checks.integer("n_threads", n_threads)
         if self.n_threads > _MOST_THREADS:
             raise ValueError(f"n_threads must be at most {_MOST_THREADS}, not {n_threads}")
-        # A stream of its own: a checkpoint can then hold its state, whatever the user's kind.
-        self.rng = np.random.default_rng(int(_checks.generator(rng).integers(2**63)))
+        self.rng = _checks.generator(rng)
+        if type(self.rng.bit_generator) is not np.random.PCG64:  # the kind that a checkpoint holds
+            self.rng = np.random.default_rng(int(self.rng.integers(2**63)))
         self._seed = str(rng) if isinstance(rng, int | np.integer) else None
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable, not {callback!r}")
@@ -237,7 +238,7 @@ class Run:
     def _record(self) -> None:
         objective, anchor = self.method.objective, self.method.anchor
         fun = objective.user_value(anchor.value) if anchor.finite else np.inf
-        size = norm(objective.user_gradient(anchor), check_finite=False) if anchor.finite else np.inf
+        size = dnrm2(objective.user_gradient(anchor)) if anchor.finite else np.inf
         self.history.append((self.budget.passes, self.budget.seconds, fun, size, self.method.step_size))
         if self._bar is not None:
             self._bar.set_postfix_str(f"passes={self.budget.passes:.1f}, fun={fun:.10g}", refresh=False)

@@ -73,6 +73,7 @@ class Diagonal(Model):
     least: float = ROUGH_FLOOR
     head: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # the block's columns
     head_hessian: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    head_factor: Array = field(default_factory=lambda: np.zeros((0, 0)))  # its `inverse_factor`
     head_sketch: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
@@ -104,7 +105,7 @@ class Diagonal(Model):
         if free is not None:
             inverse[: len(free)] *= free
         inverse[self.head] = 0
-        factor = inverse_factor(self.head_hessian, None if free is None else free[self.head])[0]
+        factor = self.head_factor if free is None else inverse_factor(self.head_hessian, free[self.head])[0]
         lean = None
         if not self.intercept:
             lean = inverse[:-outputs] * self.centre
@@ -122,13 +123,19 @@ class Dense(Model):
     rough: ClassVar[bool] = False
 
     hessian: Array
+    factor: Array | None = None  # as from `inverse_factor`, if a more accurate one is known
 
     def diagonal(self) -> Array:
         return self.hessian.diagonal()
 
     @cached_property
     def _whole(self) -> tuple[Array, float]:
-        return inverse_factor(self.hessian)
+        return inverse_factor(self.hessian) if self.factor is None else (self.factor, 0.0)
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the factor's shift hides how flat some direction is."""
+        return self._whole[1] > 0.1
 
     def metric(self, free: Array | None, objective: "Objective") -> Metric:
         factor = self._whole[0] if free is None else inverse_factor(self.hessian, free)[0]
@@ -136,7 +143,7 @@ class Dense(Model):
 
     @property
     def floor(self) -> float:
-        if self._whole[1] > 0.1:  # the shift hides how flat some direction is
+        if self.shifted:
             return 1e-8
         return 0.7 if self.exact else 0.35
 
@@ -168,6 +175,17 @@ def drift(before: Array, after: Array) -> float:
     if before.shape != after.shape:
         return np.inf
     return float(abs(after - before).sum() / (np.minimum(after, before).sum() + 1e-300))
+
+
+def inverse_of_root(root: Array) -> Array:
+    """As `inverse_factor` for root.T @ root, but resolving twice as many digits."""
+    norms = np.linalg.norm(root, axis=0)
+    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    _, sizes, directions = np.linalg.svd(root * scale, full_matrices=False)
+    # What is flat to rounding gets the usual shift, or noise in the gradient would run along it.
+    sizes = np.where(sizes > 3e-14 * sizes[0], sizes, _SHIFT**0.5)
+    upper = np.linalg.qr((directions / sizes[:, None])[:, ::-1], mode="r")
+    return upper[::-1, ::-1] * scale
 
 
 def inverse_factor(hessian: Array, free: Array | None = None) -> tuple[Array, float]:

@@ -6,7 +6,7 @@ the buffers and gives the methods two things: a full pass, and weighted samples 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from ._budget import Budget
 from ._core import Batches
 from ._kernel import Kernel
 from ._machine import blas_limit, default_threads
+from ._metric import Metric
 from ._typing import Array, State
 
 if TYPE_CHECKING:
@@ -167,7 +168,7 @@ class Objective(ABC):
         """About what the tight bound would be, for free."""
         return np.inf
 
-    def may_fade(self, anchor: Anchor, model: "Model", step: Array) -> bool:
+    def may_fade(self, anchor: Anchor, model: "Model", metric: Metric, step: Array) -> bool:
         """Whether a few rows could hold up the curvature, yet lose all of it along this step."""
         return False
 
@@ -204,7 +205,10 @@ class Problem(ABC):
 
     def _blas_limit(self, n_threads: int) -> AbstractContextManager[None]:
         """The kernels have a pool of their own, and two spinning pools slow each other."""
-        return blas_limit(n_threads if self._uses_blas_threads else 1)
+        if self._uses_blas_threads:
+            return blas_limit(n_threads)
+        # BLAS never threads work this small, and setting its limit would be a tenth of the fit.
+        return nullcontext() if self.n_params <= 32 and self.n_samples <= 4096 else blas_limit(1)
 
     def _check_method(self, method: str) -> None:
         """Refuse a method that cannot solve this problem."""

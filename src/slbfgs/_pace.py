@@ -2,17 +2,16 @@
 
 Its top eigenvalue limits any step. Its trace, over the batch size, is the noise of a batch. And
 the curvature along the last epoch's move, which the slow directions dominate, sets the momentum,
-in the two-step-size form of accelerated SGD (Jain, Kakade, Kidambi, Netrapalli and Sidford).
+in the two-step-size form of accelerated SGD.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from ._metric import Metric
 from ._models import Model
-from ._objective import Anchor, Objective, Plan, new_seed
+from ._objective import Plan
 from ._tune import T
 from ._typing import Array
 
@@ -21,38 +20,36 @@ from ._typing import Array
 class Pace:
     velocity: Array
     probe: Array  # a gradient that H0 turns into the top eigenvector
-    top: float = 0.0
+    rounds: int = 3  # of the next power iteration
+    top: float = 1.0
     bottom: float = 1.0
 
-    def measure_top(
-        self, objective: Objective, anchor: Anchor, metric: Metric, size: int, rng: np.random.Generator
-    ) -> None:
-        """Power iteration on sampled Hessians, going on from where it last stopped."""
-        rounds = int(T("pow1", 1)) if self.top else int(T("pow0", 3))
-        objective.budget.spend(rounds * size)
-        kernel = objective.kernel(anchor, frozen=True)
-        batches = objective.draw(anchor, rounds, size, new_seed(rng))
-        probe = self.probe if self.top else anchor.gradient
-        direction = metric(probe)
-        norm = math.sqrt(max(float(direction @ probe), 0.0))
-        for batch in range(rounds):
+    def measure_top(self, metric: Metric, product: Callable[[Array], Array]) -> None:
+        """Power iteration on freshly sampled Hessians, going on from where it last stopped."""
+        direction = metric(self.probe)
+        norm = math.sqrt(max(float(direction @ self.probe), 0.0))
+        for _ in range(self.rounds):
             if not 0 < norm < math.inf:
                 break
-            probe = batches.hessp(kernel, batch, anchor.x, direction / norm)
-            direction = metric(probe)
-            norm = math.sqrt(max(float(direction @ probe), 0.0))
-        self.probe, self.top = probe, max(norm, 1.0) if 0 < norm < math.inf else 0.0
+            self.probe = product(direction / norm)
+            direction = metric(self.probe)
+            norm = math.sqrt(max(float(direction @ self.probe), 0.0))
+        self.top, self.rounds = norm if 1 < norm < math.inf else 1.0, 1
 
     def measure_bottom(self, model: Model, step: Array, change: Array) -> None:
         curvature = float(step @ change) / (model.norm(step) or math.inf)
         if curvature > 0:
             self.bottom = min(curvature, 2 * self.bottom)
 
-    def apply(self, plan: Plan, dimension: float, caution: float) -> Plan:
-        noise = dimension / plan.batch_size
-        step_size = caution * T("c", 1.4) / ((self.top or 1.0) + T("a", 1) * noise)
-        restraint = max(1.0, T("kt", 2.5) * noise / caution)
+    def apply(self, plan: Plan, noise: float, caution: float) -> Plan:
+        limit = 1 / (self.top + T("a", 1) * noise)
+        speed = math.sqrt(self.bottom * limit)
+        # Noise grows with the distance from the anchor, so slow epochs bear more, and may be longer.
+        restraint = max(1.0, min(max(T("ks", 9) * speed, T("kmin", 1.0)), T("kt", 2.5)) * noise / caution)
+        steps = int(plan.steps * min(max(T("long", 0.2) / speed, 1), T("longest", 2)))
+        # With this much momentum, steps are stable up to 2 / (1 + 1 / (2 restraint)) times the limit.
+        step_size = T("c", 1.6) * caution * limit / (1 + 0.5 / restraint)
         rate = min(0.5, math.sqrt(T("mufac", 0.3) * self.bottom * step_size / restraint))
         long_step = step_size / (rate * restraint)
         push = rate / (1 + rate) * max(long_step - step_size, 0.0)
-        return replace(plan, step_size=step_size, momentum=(1 - rate) / (1 + rate), push=push)
+        return replace(plan, steps=steps, step_size=step_size, momentum=(1 - rate) / (1 + rate), push=push)

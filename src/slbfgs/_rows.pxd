@@ -20,6 +20,7 @@ cdef class Rows:
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil
+    cdef Py_ssize_t gram_rows(self) noexcept nogil
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil
     cdef void accumulate(self, const Block* block, const double* factor, double* out) noexcept nogil
     cdef void moments(

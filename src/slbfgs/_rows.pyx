@@ -1,5 +1,6 @@
 """The narrow matrix interface, and its dense form."""
 from libc.math cimport sqrt
+from libc.stdint cimport int64_t
 
 from ._blas cimport add_gram, add_transposed_product, product
 from ._kernel cimport pointer
@@ -8,6 +9,9 @@ from ._simd cimport DenseBlock, Simd, slbfgs_simd
 import numpy as np
 
 cdef const Simd* simd = slbfgs_simd()
+
+# Up to this many columns, our own Gram kernel beats BLAS, which packs its operands again.
+cdef Py_ssize_t NARROW = 256
 
 
 cdef class Rows:
@@ -29,6 +33,9 @@ cdef class Rows:
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         return 0
+
+    cdef Py_ssize_t gram_rows(self) noexcept nogil:
+        return MAX_BLOCK
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         """out = rows @ coef"""
@@ -71,10 +78,14 @@ cdef class DenseRows(Rows):
         self.single = array.itemsize == 4
 
     cdef inline DenseBlock locate(self, const Block* block, const void** rows) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(block.count + block.ahead):
-            rows[i] = &self.data[block.index[i], 0]
-        return DenseBlock(rows, block.count, block.ahead, self.n_columns, self.shift, self.single)
+        cdef Py_ssize_t i, count = block.count, ahead = block.ahead, stride = self.data.shape[1]
+        cdef const unsigned char* first = &self.data[0, 0]
+        cdef const int64_t* index = block.index
+        for i in range(count + ahead):
+            rows[i] = first + index[i] * stride
+        # Reaching for the last row through the buffer lets a build with bounds checks see it.
+        rows[count - 1] = &self.data[index[count - 1], 0]
+        return DenseBlock(rows, block.count, ahead, self.n_columns, self.shift, self.single)
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         if outputs == 1:
@@ -83,8 +94,13 @@ cdef class DenseRows(Rows):
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         if gram:
-            return MAX_BLOCK * (self.n_columns + 1)
+            return MAX_BLOCK * (self.n_columns + 8) + 8
         return 0 if outputs == 1 else self.block_rows(outputs) * self.n_columns
+
+    cdef Py_ssize_t gram_rows(self) noexcept nogil:
+        if self.n_columns >= NARROW:
+            return MAX_BLOCK
+        return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)))
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         cdef const void* rows[2 * MAX_BLOCK]
@@ -137,9 +153,17 @@ cdef class DenseRows(Rows):
         cdef const void* rows[2 * MAX_BLOCK]
         cdef double roots[MAX_BLOCK]
         cdef DenseBlock dense = self.locate(block, rows)
-        cdef Py_ssize_t i, size = self.n_columns + 1
+        cdef Py_ssize_t i, j, size = self.n_columns + 1, stride = (size + 7) & ~7
+        cdef double* packed = <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
+        if size > NARROW:
+            stride = size
         for i in range(block.count):
             roots[i] = sqrt(factor[i])
-            block.scratch[i * size + size - 1] = roots[i]
-        simd.pack(&dense, roots, block.scratch, size)
-        add_gram(block.count, size, block.scratch, out)
+            packed[i * stride + size - 1] = roots[i]
+            for j in range(size, stride):
+                packed[i * stride + j] = 0
+        simd.pack(&dense, roots, packed, stride)
+        if size > NARROW:
+            add_gram(block.count, size, packed, out)
+        else:
+            simd.gram(packed, block.count, stride, size, out)

@@ -33,6 +33,7 @@ cdef extern from "simd/simd.h" nogil:
         void (*norms)(const DenseBlock*, const double*, double*) noexcept nogil
         void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
         void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
+        void (*gram)(const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
         double (*loss)(const LossBlock*) noexcept nogil
 
     const Simd* slbfgs_simd()

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ._budget import Budget
 from ._core import Batches
 from ._kernel import Kernel
+from ._metric import Metric
 from ._objective import Request, Segment
 from ._targets import Loss
 from ._typing import Array
@@ -73,6 +75,14 @@ class Source(ABC):
     @abstractmethod
     def intercept_slope(self, at: Pass, move: float) -> float:
         """The derivative by the intercept, once that has moved."""
+
+    def fading_leverage(self, at: Pass, step: Array, metric: Metric, budget: Budget) -> float:
+        """The most of the curvature in any direction that fades along the step; or infinity."""
+        return np.inf
+
+    def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
+        """R with R.T @ R the first of `grams`, by QR, if the rows are at hand."""
+        return None
 
     def gram_of(self, at: Pass, columns: Array) -> Array | None:
         """The exact Gram matrix of some sparse columns and the ones, if that is at hand."""

@@ -62,7 +62,7 @@ class Judge:
         # An outlying row with a vanishing loss can supply nearly all of the curvature in some
         # direction, and hide the gain that lies beyond it. As no loss is negative, f* is at least
         # the minimum without such rows.
-        while gap <= limit and objective.may_fade(trial, model, step):
+        while gap <= limit and objective.may_fade(trial, model, metric, step):
             if len(steps) == 5:
                 return Verdict(gap=2 * limit, step=step)
             steps += (step,)

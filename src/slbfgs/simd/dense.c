@@ -157,10 +157,44 @@ static void spread(const DenseBlock *given, const double *factor, const double *
     }
 }
 
+/* As many lines of sums as fit in the registers, three vectors wide. */
+#define LINES (LANES == 8 ? 8 : 4)
+
+INLINE void gram_tile(int vectors, const double *packed, ptrdiff_t count, ptrdiff_t stride,
+                      ptrdiff_t size, ptrdiff_t line, ptrdiff_t column, double *out) {
+    vec sum[LINES][3] = {{{0}}};
+    for (const double *row = packed; row < packed + count * stride; row += stride) {
+        vec v[3];
+        UNROLLED for (int j = 0; j < vectors; j++) v[j] = load(row + column + j * LANES, LANES);
+        EACH_ROW(LINES) {
+            const vec times = splat(row[line + k]);
+            UNROLLED for (int j = 0; j < vectors; j++) sum[k][j] += times * v[j];
+        }
+    }
+    EACH_ROW(LINES) UNROLLED for (int j = 0; j < vectors; j++) {
+        const ptrdiff_t start = column + j * LANES, left = line + k + 1 - start;
+        if (line + k >= size || left <= 0) continue;
+        double *sums = out + (line + k) * size + start;
+        if (left >= LANES) store(sums, load(sums, LANES) + sum[k][j], LANES);
+        else store_some(sums, load_some(sums, left) + sum[k][j], left);
+    }
+}
+
+static void gram(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
+                 double *out) {
+    for (ptrdiff_t line = 0; line < size; line += LINES)
+        for (ptrdiff_t column = 0; column < line + LINES; column += 3 * LANES) {
+            const ptrdiff_t vectors = (line + LINES - column) / LANES;
+            if (vectors >= 3) gram_tile(3, packed, count, stride, size, line, column, out);
+            else if (vectors == 2) gram_tile(2, packed, count, stride, size, line, column, out);
+            else gram_tile(1, packed, count, stride, size, line, column, out);
+        }
+}
+
 double PER_ISA(loss)(const LossBlock *);
 
 #define QUOTE_(name) #name
 #define QUOTE(name) QUOTE_(name)
 
 const Simd PER_ISA(table) = {QUOTE(ISA), dots, combine, spread,
-                             norms, moments, pack, PER_ISA(loss)};
+                             norms, moments, pack, gram, PER_ISA(loss)};

@@ -42,6 +42,10 @@ typedef struct {
                     double *peak);
     /* out[i * stride ...] = factor[i] row_i; `factor` may be NULL */
     void (*pack)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
+    /* Adds the lower triangle of packed' packed to the size x size `out`. Rows of `packed` are
+     * padded with zeros to `stride`, a multiple of 8. */
+    void (*gram)(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
+                 double *out);
     /* Returns the weighted sum of the losses. */
     double (*loss)(const LossBlock *);
 } Simd;

@@ -117,7 +117,9 @@ class LinearEstimator(BaseEstimator):
 
 def _lazy_array(values: Any) -> Any:
     if hasattr(values, "to_dask_array"):
-        return values.to_dask_array()
+        with warnings.catch_warnings():  # text labels become objects, which is what is wanted
+            warnings.filterwarnings("ignore", "Dask currently has limited support")
+            return values.to_dask_array()
     return values if values is None or is_dask(values) else np.asarray(values)
 
 
