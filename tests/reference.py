@@ -55,7 +55,7 @@ class Linear:
 
     def __post_init__(self):
         X = np.asarray(self.X.toarray() if scipy.sparse.issparse(self.X) else self.X, dtype=float)
-        n, d = X.shape
+        n = len(X)
         self.A = np.column_stack([X, np.ones(n)]) if self.fit_intercept else X
         weight = np.ones(n) if self.sample_weight is None else np.asarray(self.sample_weight, float)
         self.share = weight / weight.sum()
@@ -66,7 +66,9 @@ class Linear:
 
     def spread(self, per_feature, for_intercept):
         values = np.broadcast_to(per_feature, self.A.shape[1] - self.fit_intercept)
-        return np.repeat([*values, *[for_intercept] * self.fit_intercept], self.outputs).astype(float)
+        return np.repeat([*values, *[for_intercept] * self.fit_intercept], self.outputs).astype(
+            float
+        )
 
     def problem(self):
         names = ("loss", "l2", "l1", "fit_intercept", "sample_weight", "offset", "bounds")

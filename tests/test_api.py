@@ -34,7 +34,9 @@ def test_result(reference, problem, capfd):
     assert len(result.history) == result.nit
     assert result.history[-1].fun == result.fun
     assert result.history.grad_norm[-1] == pytest.approx(np.linalg.norm(result.jac))
-    assert (np.diff(result.history.passes) > 0).all() and (np.diff(result.history.seconds) > 0).all()
+    assert (np.diff(result.history.passes) > 0).all() and (
+        np.diff(result.history.seconds) > 0
+    ).all()
     assert len(repr(result).splitlines()) < 10 and "Converged" in repr(result)
     assert capfd.readouterr() == ("", "")
 
@@ -95,7 +97,10 @@ def test_progress_bar(problem, capfd, monkeypatch):
 def test_problems_and_results_pickle(form):
     X, y = random_data("logistic")
     ratings = scipy.sparse.coo_array(X)
-    for problem in (slbfgs.LinearModel(form(X), y, loss="logistic"), slbfgs.MatrixCompletion(ratings, rank=1)):
+    for problem in (
+        slbfgs.LinearModel(form(X), y, loss="logistic"),
+        slbfgs.MatrixCompletion(ratings, rank=1),
+    ):
         result = pickle.loads(pickle.dumps(minimize(problem, rng=0)))
         assert_array_equal(result.x, minimize(pickle.loads(pickle.dumps(problem)), rng=0).x)
         assert result.status is Status.CONVERGED and result.history.fun[-1] == result.fun
@@ -144,7 +149,9 @@ def test_plot(problem):
 
     result = minimize(problem)
     ax = slbfgs.plot_convergence({"one": result}, x="seconds", f_star=0.25, ax=Figure().subplots())
-    assert_allclose(ax.lines[0].get_xydata().T, [result.history.seconds, 4 * result.history.fun - 1])
+    assert_allclose(
+        ax.lines[0].get_xydata().T, [result.history.seconds, 4 * result.history.fun - 1]
+    )
     assert (ax.get_yscale(), ax.lines[0].get_label()) == ("log", "one")
     assert slbfgs.plot_convergence(result, ax=ax).lines[1].get_label() == "auto"
 

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 from reference import LOSSES, Linear, assert_solves, random_data, targets
 from scipy.optimize import Bounds
 
 import slbfgs
+from slbfgs._budget import Budget
 from slbfgs._minimize import Run
+from slbfgs._objective import Request
 from slbfgs._settings import Settings
 from slbfgs.losses import Tweedie
 
@@ -57,18 +60,27 @@ def test_text_like_data(loss):
     rng = np.random.default_rng(0)
     n, d = 8000, 6000
     columns = np.minimum(rng.zipf(1.2, 20 * n), rng.integers(1, d, 20 * n))
-    X = scipy.sparse.csr_array((np.full(20 * n, 0.1), (np.repeat(np.arange(n), 20), columns)), (n, d))
+    X = scipy.sparse.csr_array(
+        (np.full(20 * n, 0.1), (np.repeat(np.arange(n), 20), columns)), (n, d)
+    )
     y = targets(loss, 3 * X @ rng.normal(size=d), rng)
     problem = slbfgs.LinearModel(X, y, loss=loss, l2=1 / n)
     result = slbfgs.minimize(problem, rng=0)
-    peer = scipy.optimize.minimize(problem.value, result.x, jac=problem.gradient, method="L-BFGS-B", tol=0, options={"maxiter": 60})
+    peer = scipy.optimize.minimize(
+        problem.value,
+        result.x,
+        jac=problem.gradient,
+        method="L-BFGS-B",
+        tol=0,
+        options={"maxiter": 60},
+    )
     assert result.success
     assert result.fun - peer.fun <= min(result.gap_bound, 1e-7 * peer.fun)
     assert result.passes < 80
 
 
 def test_nested_indicators_get_a_dense_block(monkeypatch):
-    monkeypatch.setattr("slbfgs._curvature._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("slbfgs._strategy._LARGEST_FACTOR", 0)
     rng = np.random.default_rng(0)
     fine = rng.integers(200, size=20_000)
     X = scipy.sparse.csr_array(np.column_stack([np.eye(200)[fine], np.eye(10)[fine // 20]]))
@@ -126,7 +138,12 @@ def test_gap_bound_is_never_below_the_gap(loss, name):
         x0 = best.x + distance * rng.normal(size=len(best.x)) * (rng.random(len(best.x)) < 0.3)
         x0[-1] += distance
         result = slbfgs.minimize(problem, x0, max_passes=1)
-        assert result.gap_bound >= reference.value(result.x) - optimum - 1e-15
+        objective = problem._open(1, Budget(len(y)))
+        anchor = objective.sweep(objective.from_user(result.x), Request())
+        with np.errstate(all="ignore"):
+            tight = objective.gap_bound(anchor, tight=True)
+        for bound in (result.gap_bound, tight):
+            assert bound >= reference.value(result.x) - optimum - 1e-15
 
 
 @pytest.mark.parametrize("power", [0, 3])

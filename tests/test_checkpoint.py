@@ -64,7 +64,7 @@ def test_auto_resumes_to_the_same_bits(either_h0, tmp_path, name):
 @pytest.mark.parametrize("name", ["dense", "completion", "finite sum"])
 @pytest.mark.parametrize("options", METHODS, ids=lambda options: options["method"])
 def test_published_methods_resume_to_the_same_bits(tmp_path, name, options):
-    check_resumes(PROBLEMS[name](), tmp_path / "no suffix", **options)
+    check_resumes(PROBLEMS[name](), tmp_path / "no suffix", **options, tol=0)
 
 
 def test_resume_after_a_budget_or_an_interrupt(tmp_path):
@@ -94,7 +94,9 @@ minimize(PROBLEMS["completion"](), rng=0, checkpoint={str(path)!r})
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == -signal.SIGKILL
     problem, seen = PROBLEMS["completion"](), []
-    assert_same_run(minimize(problem, rng=0, checkpoint=path, callback=seen.append), minimize(problem, rng=0))
+    assert_same_run(
+        minimize(problem, rng=0, checkpoint=path, callback=seen.append), minimize(problem, rng=0)
+    )
     assert seen[0].nit == 3
 
 
@@ -200,10 +202,18 @@ def fixture_reference():
     return Linear((grid**2 % 17 - 8.0), np.arange(60) % 3 == 0, "logistic", 0.01)
 
 
-@pytest.mark.parametrize("options", [{"method": "auto"}, {"method": "slbfgs", "step_size": 0.02, "batch_size": 4}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "auto"}, {"method": "slbfgs", "step_size": 0.02, "batch_size": 4}],
+    ids=str,
+)
 def test_version_1_files_still_resume(tmp_path, options):
-    path = shutil.copy(Path(__file__).parent / "data" / f"checkpoint-v1-{options['method']}.npz", tmp_path)
+    path = shutil.copy(
+        Path(__file__).parent / "data" / f"checkpoint-v1-{options['method']}.npz", tmp_path
+    )
     reference, seen = fixture_reference(), []
-    result = minimize(reference.problem(), checkpoint=path, callback=seen.append, tol=1e-12, **options)
+    result = minimize(
+        reference.problem(), checkpoint=path, callback=seen.append, tol=1e-12, **options
+    )
     assert seen[0].nit == 3 and len(result.history) == result.nit
     assert result.fun == pytest.approx(reference.optimum(), rel=1e-10)

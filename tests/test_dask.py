@@ -52,7 +52,9 @@ def test_local_scheduler(name):
 
 @pytest.fixture
 def parquet(tmp_path):
-    frame = pd.DataFrame(X, columns=list("abcdef")).assign(label=np.where(Y, "yes", "no"), weight=np.arange(len(Y)) % 3)
+    frame = pd.DataFrame(X, columns=list("abcdef")).assign(
+        label=np.where(Y, "yes", "no"), weight=np.arange(len(Y)) % 3
+    )
     dd.from_pandas(frame, npartitions=3).to_parquet(tmp_path)
     return dd.read_parquet(tmp_path), frame
 
@@ -91,7 +93,10 @@ class TestCluster:
     @classmethod
     def client(cls):
         options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-        with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+            Client(cluster) as client,
+        ):
             yield client
 
     def test_shards_sorted_by_class(self, client):
@@ -114,7 +119,9 @@ class TestCluster:
             return result
 
         monkeypatch.setattr(DaskData, "reduce", counting)
-        assert_solves(REFERENCE, problem=problem, x0=np.full(7, 0.01), callback=lambda _: rounds.append(0))
+        assert_solves(
+            REFERENCE, problem=problem, x0=np.full(7, 0.01), callback=lambda _: rounds.append(0)
+        )
         assert max(rounds[1:]) <= 3 and rounds[0] <= 4  # the first also evaluates the start
         assert 0 < max(sampled) <= 150_000
 

@@ -16,13 +16,17 @@ def single(function, size):
 @pytest.mark.parametrize(("n", "d", "decades"), [(300, 12, 6), (30_000, 8, 3), (500, 150, 2)])
 def test_ill_conditioned_problems(with_hessp, loss, n, d, decades):
     X, y = random_data(loss, n, d)
-    reference = Linear((X + X[:, :1] + 1) * np.logspace(-decades / 2, decades / 2, d), y, loss, 1e-3)
+    reference = Linear(
+        (X + X[:, :1] + 1) * np.logspace(-decades / 2, decades / 2, d), y, loss, 1e-3
+    )
     assert_solves(reference, problem=as_finite_sum(reference, with_hessp))
 
 
 def test_more_parameters_than_a_dense_hessian_allows():
     curvature, target = np.logspace(0, 8, 3000), np.random.default_rng(0).normal(size=3000)
-    problem = single(lambda x: (1 + curvature @ (x - target) ** 2 / 2, curvature * (x - target)), 3000)
+    problem = single(
+        lambda x: (1 + curvature @ (x - target) ** 2 / 2, curvature * (x - target)), 3000
+    )
     assert minimize(problem, rng=0).fun < 1 + 1e-7
 
 
@@ -47,7 +51,13 @@ def test_differenced_hessian_product():
 
 @pytest.mark.parametrize(
     "spoil",
-    [lambda g, x: -g, lambda g, x: 2 * g, lambda g, x: g + 0.01, lambda g, x: g - 0.1 * x, lambda g, x: 0 * g],
+    [
+        lambda g, x: -g,
+        lambda g, x: 2 * g,
+        lambda g, x: g + 0.01,
+        lambda g, x: g - 0.1 * x,
+        lambda g, x: 0 * g,
+    ],
     ids=["sign", "factor", "offset", "no penalty", "zero"],
 )
 def test_a_wrong_gradient_stalls(spoil):

@@ -34,7 +34,9 @@ problem = slbfgs.LinearModel(X, y, loss="logistic", l2=1e-4)
 
 def run_python(code, **environment):
     command = [sys.executable, "-c", PRELUDE + textwrap.dedent(code)]
-    run = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=120)
+    run = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=120
+    )
     assert run.returncode == 0, run.stderr
     return run.stdout.split()
 
@@ -96,7 +98,8 @@ def test_fork_after_a_threaded_fit():
         if (child := os.fork()) == 0:
             signal.alarm(60)
             os._exit(int((slbfgs.minimize(problem, n_threads=2, rng=0).x != expected).any()))
-        print(os.waitpid(child, 0)[1], (slbfgs.minimize(problem, n_threads=2, rng=0).x == expected).all())
+        again = slbfgs.minimize(problem, n_threads=2, rng=0).x
+        print(os.waitpid(child, 0)[1], (again == expected).all())
     """)
     assert printed == ["0", "True"]
 
@@ -145,11 +148,12 @@ def test_too_much_memory_is_refused_at_once():
     printed = run_python("""
         import resource, scipy.sparse
         resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
+        labels = np.arange(len(X)) // 4
         attempts = [
             lambda: slbfgs.minimize(problem, memory=10**5),
             lambda: slbfgs.LinearModel(scipy.sparse.csr_array((2, 10**8)), [0, 1]),
             lambda: slbfgs.LinearModel(np.broadcast_to(1, (10**5, 10**4)), np.ones(10**5)),
-            lambda: slbfgs.minimize(slbfgs.LinearModel(X, np.arange(len(X)) // 4, loss="multinomial")),
+            lambda: slbfgs.minimize(slbfgs.LinearModel(X, labels, loss="multinomial")),
             lambda: slbfgs.MatrixCompletion(([0, 10**7], [0, 0], [1, 2]), rank=50),
             lambda: slbfgs.FiniteSum(print, n_samples=10**9, n_params=1),
         ]

@@ -16,14 +16,18 @@ X = np.round(4 * X)
 
 
 def fit(X=X, y=Y, **options):
-    return minimize(LinearModel(X, y, **{"loss": "logistic", "l2": 0.01} | options), rng=0, tol=1e-14).x
+    return minimize(
+        LinearModel(X, y, **{"loss": "logistic", "l2": 0.01} | options), rng=0, tol=1e-14
+    ).x
 
 
 def messy_csr(split):
     """Unsorted, with stored zeros, and perhaps with every entry stored as two."""
     columns = np.tile([3, 1, 0, 2] * (1 + split), (60, 1))
     values = np.take_along_axis(X, columns, axis=1) / (1 + split)
-    return sp.csr_matrix((values.ravel(), columns.ravel(), columns.shape[1] * np.arange(61)), (60, 4))
+    return sp.csr_matrix(
+        (values.ravel(), columns.ravel(), columns.shape[1] * np.arange(61)), (60, 4)
+    )
 
 
 FORMS = {
@@ -43,7 +47,10 @@ FORMS = {
     "integer csr": lambda: sp.csr_array(X.astype(int)),
     "unsorted": lambda: messy_csr(False),
     "duplicates": lambda: messy_csr(True),
-} | {name: lambda name=name: sp.coo_array(X).asformat(name) for name in ("csc", "coo", "lil", "dok", "bsr")}
+} | {
+    name: lambda name=name: sp.coo_array(X).asformat(name)
+    for name in ("csc", "coo", "lil", "dok", "bsr")
+}
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -81,7 +88,9 @@ def test_the_callers_arrays_are_not_changed():
     arrays = matrix.data, matrix.indices, matrix.indptr, y, weight, x0
     before = [array.copy() for array in arrays]
     for options in ({}, {"method": "svrg", "step_size": 0.02, "batch_size": 5}):
-        minimize(LinearModel(matrix, y, sample_weight=weight, offset=weight), x0, tol=1e-3, **options)
+        minimize(
+            LinearModel(matrix, y, sample_weight=weight, offset=weight), x0, tol=1e-3, **options
+        )
     for array, copy in zip(arrays, before, strict=True):
         assert_array_equal(array, copy)
 
@@ -100,7 +109,13 @@ def changed(array, index, value, dtype=None):
 
 def corrupt(part, index, value, form="csr"):
     matrix = sp.coo_matrix(X + 0.5).asformat(form)
-    setattr(matrix, part, getattr(matrix, part)[:index] if value is None else changed(getattr(matrix, part), index, value))
+    setattr(
+        matrix,
+        part,
+        getattr(matrix, part)[:index]
+        if value is None
+        else changed(getattr(matrix, part), index, value),
+    )
     return matrix
 
 
@@ -119,7 +134,10 @@ BAD = [
     ({"X": FRAME.assign(c="text")}, "column 'c' of X must hold real numbers"),
     ({"X": FRAME.assign(c=pd.Timestamp(0))}, "column 'c' of X must hold real numbers"),
     ({"X": FRAME.assign(c=pd.array([1, None] * 30, "Int64"))}, "row 1, column 'c'|'c'.* row 1"),
-    ({"X": FRAME.assign(c=pd.array([True, None] * 30, "boolean"))}, "'c' of X has a missing .* row 1"),
+    (
+        {"X": FRAME.assign(c=pd.array([True, None] * 30, "boolean"))},
+        "'c' of X has a missing .* row 1",
+    ),
     ({"X": pl.from_pandas(FRAME).with_columns(c=pl.Series([1, None] * 30))}, "row 1, column 'c'"),
     ({"X": [[1, 2], [3]]}, "X is not a rectangular array"),
     ({"X": X[:, 0]}, "X must have two dimensions"),
@@ -139,6 +157,7 @@ BAD = [
     ({"y": None}, "y must be"),
     ({"y": changed(Y, 5, np.nan)}, "y has NaN .* at row 5"),
     ({"y": changed(Y, 5, None, object)}, "y has a missing value at row 5"),
+    ({"y": ["a", "b", np.nan] * 20, "loss": "multinomial"}, "y has a missing value at row 2"),
     ({"y": changed(Y, 5, "a", object)}, "y mixes labels"),
     ({"y": np.ones(60)}, "y has only one class"),
     ({"y": np.arange(60) % 3}, "y has 3 classes"),

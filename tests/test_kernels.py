@@ -134,7 +134,9 @@ def test_derivatives_match_finite_differences(loss, seed, d):
     assert_allclose(problem.hessp(x, v), change, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize(("kind", "power", "loss"), [("logistic", 0, "logistic"), ("tweedie", 1, "poisson")])
+@pytest.mark.parametrize(
+    ("kind", "power", "loss"), [("logistic", 0, "logistic"), ("tweedie", 1, "poisson")]
+)
 def test_exp_and_log_are_accurate_over_their_range(kind, power, loss):
     for z in np.r_[np.linspace(-590, 590, 237), np.linspace(-3, 3, 100)]:
         target, per_row = np.array([3.0 if power else 1.0]), np.empty((3, 1))

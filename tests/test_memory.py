@@ -87,14 +87,23 @@ def test_diagonal_metric_inverts_its_model(intercept, head):
     variance, ridge, centre = rng.random((3, 6))
     block, head = definite(rng, len(head)), np.array(head, dtype=np.int64)
     model = Diagonal(
-        variance=variance, ridge=ridge, centre=centre, total=np.array([0.3]), intercept=intercept,
-        balance=False, head=head, head_hessian=block, head_factor=inverse_factor(block)[0],
-    )  # fmt: skip
+        variance=variance,
+        ridge=ridge,
+        centre=centre,
+        total=np.array([0.3]),
+        intercept=intercept,
+        balance=False,
+        head=head,
+        head_hessian=block,
+        head_factor=inverse_factor(block)[0],
+    )
     size = 6 + intercept
     hessian = np.diag(np.r_[variance + ridge, 0][:size])
     hessian[np.ix_(head, head)] = block
     hessian += 0.3 * np.outer(*[np.r_[centre, 1][:size]] * 2)
-    assert_allclose(matrix_of(model.metric(None, ONE_THREAD), size) @ hessian, np.eye(size), atol=1e-9)
+    assert_allclose(
+        matrix_of(model.metric(None, ONE_THREAD), size) @ hessian, np.eye(size), atol=1e-9
+    )
     step = rng.normal(size=size)
     assert_allclose(model.norm(step), step @ hessian @ step)
 

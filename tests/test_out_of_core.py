@@ -34,11 +34,20 @@ def test_same_optimum_from_sorted_blocks(either_h0, mapped, loss, form):
     X, y = random_data(loss, 12_000, 10, density=0.7)
     order = np.argsort(y)
     weight = np.arange(len(y)) % 3 * (np.arange(len(y)) > 3300 * (loss == "squared"))
-    reference = Linear(form(X[order] * np.logspace(0, 3, 10)), y[order], loss, 1e-4, sample_weight=weight)
-    problem = LinearModel(mapped(reference.X), mapped(reference.y), loss=loss, l2=1e-4, sample_weight=weight)
+    reference = Linear(
+        form(X[order] * np.logspace(0, 3, 10)), y[order], loss, 1e-4, sample_weight=weight
+    )
+    problem = LinearModel(
+        mapped(reference.X), mapped(reference.y), loss=loss, l2=1e-4, sample_weight=weight
+    )
     assert isinstance(problem._data, _mapped.MappedData)
     result = assert_solves(reference, problem=problem)
-    assert_allclose(problem.hessp(result.x, result.x), reference.hessp(result.x, result.x), rtol=1e-7, atol=1e-12)
+    assert_allclose(
+        problem.hessp(result.x, result.x),
+        reference.hessp(result.x, result.x),
+        rtol=1e-7,
+        atol=1e-12,
+    )
 
 
 def test_lasso_offsets_and_a_far_start(mapped):
@@ -50,7 +59,13 @@ def test_lasso_offsets_and_a_far_start(mapped):
 
 @pytest.mark.parametrize(
     "convert",
-    [np.asarray, np.asfortranarray, lambda X: X.astype(">f4"), lambda X: X.astype("i2"), scipy.sparse.csr_array],
+    [
+        np.asarray,
+        np.asfortranarray,
+        lambda X: X.astype(">f4"),
+        lambda X: X.astype("i2"),
+        scipy.sparse.csr_array,
+    ],
 )
 def test_never_copied_whole(mapped, convert):
     X, y = random_data("logistic", 100_000, 40)
@@ -71,7 +86,7 @@ def test_errors_name_the_row_in_the_file(mapped):
     matrix.indices[110_003] = 10
     with pytest.raises(ValueError, match="column 10 in row 11000"):
         LinearModel(mapped(matrix), y)
-    with pytest.raises(ValueError, match="cannot|at random"):
+    with pytest.raises(ValueError, match="reads rows at random"):
         minimize(LinearModel(mapped(X), y), method="sgd", step_size=0.1)
     X[11_000, 3] = np.nan
     with pytest.raises(ValueError, match=r"X has NaN .* row 11000, column 3"):

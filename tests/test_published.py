@@ -33,7 +33,9 @@ def numpy_epochs(reference, method, step_size, schedule, batches, hessian_batche
             if t % L == 0 and method in ("slbfgs", "sqn"):
                 u, block = np.mean(block, axis=0), []
                 if previous is not None:
-                    pairs.append((u - previous, reference.hessp(u, u - previous, next(hessian_batches))))
+                    pairs.append(
+                        (u - previous, reference.hessp(u, u - previous, next(hessian_batches)))
+                    )
                 previous = u
         yield iterates
         x = pick(iterates)
@@ -70,9 +72,15 @@ def test_iterate_by_iterate(monkeypatch, form, method, schedule, anchor):
         options |= {"hessian_batch_size": B_H, "update_interval": L, "memory": M}
     with pytest.warns(slbfgs.ConvergenceWarning):
         slbfgs.minimize(
-            problem, method=method, step_size=0.2, tol=0, max_passes=16, rng=0,
-            callback=lambda r: anchors.append(r.x), **options,
-        )  # fmt: skip
+            problem,
+            method=method,
+            step_size=0.2,
+            tol=0,
+            max_passes=16,
+            rng=0,
+            callback=lambda r: anchors.append(r.x),
+            **options,
+        )
     assert len(anchors) >= 4
     expected, chosen = [], iter(anchors)
 
@@ -88,7 +96,9 @@ def test_iterate_by_iterate(monkeypatch, form, method, schedule, anchor):
     epochs = numpy_epochs(reference, method, 0.2, schedule, iter(drawn[B]), iter(drawn[B_H]), pick)
     for _ in anchors:
         expected += next(epochs)[1:]
-    assert_allclose(iterates, expected[STEPS - 1 :: STEPS] if anchor == "average" else expected, atol=1e-10)
+    assert_allclose(
+        iterates, expected[STEPS - 1 :: STEPS] if anchor == "average" else expected, atol=1e-10
+    )
 
 
 @pytest.fixture(scope="module")
@@ -114,9 +124,15 @@ def test_start_at_the_optimum(ridge, method, stays):
     seen = []
     with pytest.warns(slbfgs.ConvergenceWarning):
         result = slbfgs.minimize(
-            reference.problem(), best, method=method, step_size=0.02, tol=0, max_passes=10, rng=0,
+            reference.problem(),
+            best,
+            method=method,
+            step_size=0.02,
+            tol=0,
+            max_passes=10,
+            rng=0,
             callback=lambda r: seen.append(r.x),
-        )  # fmt: skip
+        )
     assert np.allclose(seen, best, rtol=0, atol=1e-12) == stays
     assert_allclose(result.x, best, atol=1e-12)
 
@@ -124,7 +140,9 @@ def test_start_at_the_optimum(ridge, method, stays):
 @pytest.mark.parametrize(("method", "passes"), [("slbfgs", 3), ("svrg", 2), ("sqn", 2), ("sgd", 1)])
 def test_passes_are_counted_as_in_the_paper(ridge, method, passes):
     with pytest.warns(slbfgs.ConvergenceWarning, match="max_passes"):
-        result = slbfgs.minimize(ridge[0].problem(), method=method, step_size=0.01, tol=0, max_passes=12)
+        result = slbfgs.minimize(
+            ridge[0].problem(), method=method, step_size=0.01, tol=0, max_passes=12
+        )
     assert_allclose(np.diff(result.history.passes), passes)
     assert 12 - passes < result.passes <= 12
 

@@ -36,7 +36,12 @@ NEWTON = {"solver": "newton-cholesky"}
 SAME = [
     ("LogisticRegression", "breast_cancer", {"C": 0.3, "class_weight": "balanced"}, NEWTON),
     ("LogisticRegression", "wine", {"class_weight": {0: 3}}, NEWTON),
-    ("LogisticRegression", "wine", {"C": 0.1, "l1_ratio": 0.5}, {"solver": "saga", "penalty": "elasticnet"}),
+    (
+        "LogisticRegression",
+        "wine",
+        {"C": 0.1, "l1_ratio": 0.5},
+        {"solver": "saga", "penalty": "elasticnet"},
+    ),
     ("LinearSVC", "breast_cancer", {"C": 0.1, "fit_intercept": False, "class_weight": {0: 2}}, {}),
     ("LinearSVC", "wine", {"C": 0.1, "fit_intercept": False, "class_weight": "balanced"}, {}),
     ("LinearSVC", "wine", {"C": 0.02, "fit_intercept": False, "penalty": "l1"}, {}),
@@ -75,7 +80,9 @@ def test_huber_agrees_at_the_scale_that_scikit_learn_finds():
     X, y = data("diabetes")
     peer = linear_model.HuberRegressor(alpha=0, tol=1e-12, max_iter=10_000).fit(X, y)
     problem = slbfgs.LinearModel(X, y, loss=slbfgs.losses.Huber(peer.epsilon * peer.scale_))
-    assert slbfgs.minimize(problem).fun == pytest.approx(problem.value([*peer.coef_, peer.intercept_]), rel=1e-6)
+    assert slbfgs.minimize(problem).fun == pytest.approx(
+        problem.value([*peer.coef_, peer.intercept_]), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("dataset", ["breast_cancer", "wine"])
@@ -83,7 +90,13 @@ def test_huber_agrees_at_the_scale_that_scikit_learn_finds():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_cross_validation(dataset, legacy, refit):
     X, y = data(dataset)
-    parameters = {"Cs": [0.01, 1, 0.1], "cv": 3, "scoring": "neg_log_loss", "l1_ratios": (0,), "tol": 1e-12}
+    parameters = {
+        "Cs": [0.01, 1, 0.1],
+        "cv": 3,
+        "scoring": "neg_log_loss",
+        "l1_ratios": (0,),
+        "tol": 1e-12,
+    }
     parameters |= {"use_legacy_attributes": legacy, "refit": refit}
     peer = linear_model.LogisticRegressionCV(**parameters, **NEWTON).fit(X, y)
     model = ours.LogisticRegressionCV(**parameters, n_jobs=2).fit(X, y)
@@ -99,14 +112,18 @@ def test_cross_validation(dataset, legacy, refit):
 
 def test_pipeline_grid_search_and_pickle():
     X, y = datasets.load_breast_cancer(return_X_y=True, as_frame=True)
-    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), ours.LogisticRegression())
+    pipeline = make_pipeline(
+        StandardScaler().set_output(transform="pandas"), ours.LogisticRegression()
+    )
     search = GridSearchCV(pipeline, {"logisticregression__C": [1e-4, 1]}, n_jobs=2, cv=3).fit(X, y)
     model = pickle.loads(pickle.dumps(search.best_estimator_))
     assert model[-1].C == 1 and model.score(X, y) > 0.98
     assert list(model[-1].feature_names_in_) == list(X.columns)
 
 
-@pytest.mark.parametrize("name", ["LogisticRegression", "LinearSVC", "ElasticNet", "PoissonRegressor"])
+@pytest.mark.parametrize(
+    "name", ["LogisticRegression", "LinearSVC", "ElasticNet", "PoissonRegressor"]
+)
 def test_warm_start(name):
     X, y = data("wine")
     model = getattr(ours, name)(warm_start=True).fit(X, y)

@@ -51,8 +51,13 @@ class _Visit:
     n_threads: int
 
     def __call__(self, table: Table) -> Any:
-        form = replace(self.form, l2=np.zeros(len(self.form.row_metric) * self.form.outputs + self.form.outputs))
-        return self.job(LocalSource(table.in_frame(self.frame), self.frame.shift, form, self.n_threads))
+        form = replace(
+            self.form,
+            l2=np.zeros(len(self.form.row_metric) * self.form.outputs + self.form.outputs),
+        )
+        return self.job(
+            LocalSource(table.in_frame(self.frame), self.frame.shift, form, self.n_threads)
+        )
 
 
 def _merge(first: Any, second: Any) -> Any:
@@ -78,13 +83,17 @@ class BlockedSource(Source):
 
     def _gather(self, job: Callable[..., Any], *arguments: Any) -> Any:
         threads = self.data.block_threads(self.n_threads)
-        visit = _Visit(partial(job, *arguments), self.frame, replace(self.form, l2=np.zeros(0)), threads)
+        visit = _Visit(
+            partial(job, *arguments), self.frame, replace(self.form, l2=np.zeros(0)), threads
+        )
         return self.data.reduce(visit, _merge, self.n_threads)
 
     def sweep(self, x: Array, request: Request) -> Pass:
         sampled = self._samples_expected and self._pairs is None and request.seed is not None
         rates = _SKETCH_ROWS / self.data.n_rows, sampled * self._sample_rate
-        value, sums, sketches, hessian, tables, grams = self._gather(_sweep, x, request, *rates, self._pairs)
+        value, sums, sketches, hessian, tables, grams = self._gather(
+            _sweep, x, request, *rates, self._pairs
+        )
         found = _Found(hessian, tables, None if self._pairs is None else grams)
         return Pass(x, request, value, sums, np.concatenate(sketches), found)
 
@@ -96,7 +105,9 @@ class BlockedSource(Source):
         found: _Found = at.rows
         if found.sample is None:
             request = replace(at.request, seed=at.request.seed or 0)
-            tables = found.tables or self._gather(_sweep, at.x, request, 0.0, self._sample_rate, None)[4]
+            tables = (
+                found.tables or self._gather(_sweep, at.x, request, 0.0, self._sample_rate, None)[4]
+            )
             found.tables = []
             source = LocalSource(Table.stack(tables), self.frame.shift, self.form, self.n_threads)
             found.sample = source, source.sweep(at.x, replace(at.request, moments=False))
@@ -163,7 +174,12 @@ def _part(size: int, sample: LocalSource) -> int | None:
 
 
 def _sweep(
-    x: Array, request: Request, sketch_rate: float, sample_rate: float, pairs: bool | None, block: LocalSource
+    x: Array,
+    request: Request,
+    sketch_rate: float,
+    sample_rate: float,
+    pairs: bool | None,
+    block: LocalSource,
 ) -> tuple[Any, ...]:
     block.expect_samples(sample_rate > 0)
     at = block.sweep(x, request)
@@ -171,7 +187,9 @@ def _sweep(
     if sample_rate and np.isfinite(at.value):
         size = max(1, int(sample_rate * block.n_rows))
         tables = [block.table.take(*block.sample(at, size, request.seed or 0))]
-    sketch = at.rows.curvature.reshape(block.n_rows, -1)[:: max(1, int(1 / max(sketch_rate, 1e-18)))]
+    sketch = at.rows.curvature.reshape(block.n_rows, -1)[
+        :: max(1, int(1 / max(sketch_rate, 1e-18)))
+    ]
     grams = 0.0 if pairs is None else block.grams(at, None, 0, pairs)
     return at.value, at.sums, [sketch.flatten()], block.intercept_hessian(at), tables, grams
 

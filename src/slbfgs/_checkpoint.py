@@ -28,8 +28,15 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be a path, not {type(path).__name__}")
         self.path = Path(path).resolve()
         if self.path.is_dir() or not self.path.parent.is_dir():
-            raise ValueError(f"checkpoint must name a file in a folder that exists, not {str(path)!r}")
-        self._header = {"format": FORMAT, "version": VERSION, "identity": identity, "optional": optional}
+            raise ValueError(
+                f"checkpoint must name a file in a folder that exists, not {str(path)!r}"
+            )
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "identity": identity,
+            "optional": optional,
+        }
         self._unsaved: State | None = None
         self._next_save = 0.0
 
@@ -50,8 +57,17 @@ class Checkpoint:
                 stream.seek(0)
                 with np.load(stream, allow_pickle=False) as file:
                     saved = _nested({name: file[name] for name in file.files})
-            except (ValueError, EOFError, OSError, zipfile.BadZipFile, zlib.error, NotImplementedError) as error:
-                raise self.refusal(f"is truncated or damaged, or is no checkpoint ({error})") from None
+            except (
+                ValueError,
+                EOFError,
+                OSError,
+                zipfile.BadZipFile,
+                zlib.error,
+                NotImplementedError,
+            ) as error:
+                raise self.refusal(
+                    f"is truncated or damaged, or is no checkpoint ({error})"
+                ) from None
         if not _same(saved.get("format"), FORMAT) or not isinstance(saved.get("version"), int):
             raise self.refusal("was not written by slbfgs")
         if saved["version"] > VERSION:
@@ -69,12 +85,18 @@ class Checkpoint:
         identity: Any = self._header["identity"]
         optional: Any = self._header["optional"]
         ours, theirs = identity | optional, saved["identity"] | saved.get("optional", {})
-        names = [*identity, *saved["identity"], *(optional.keys() & saved.get("optional", {}).keys())]
+        names = [
+            *identity,
+            *saved["identity"],
+            *(optional.keys() & saved.get("optional", {}).keys()),
+        ]
         for name in names:
             there, here = theirs.get(name), ours.get(name)
             if not _same(there, here):
                 plain = name != "x0" and not np.ndim(there) and not np.ndim(here)
-                detail = f"{name} is {there!r} there and {here!r} here" if plain else f"{name} differs"
+                detail = (
+                    f"{name} is {there!r} there and {here!r} here" if plain else f"{name} differs"
+                )
                 raise self.refusal(f"is from other data or settings: {detail}")
 
     def offer(self, run: State) -> None:
@@ -119,7 +141,7 @@ def _same(saved: Any, current: Any) -> bool:
 
 
 def _flat(state: State, prefix: str = "") -> dict[str, Any]:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in state.items():
         if isinstance(value, dict):
             arrays |= _flat(value, f"{prefix}{name}/")

@@ -2,7 +2,19 @@ from ._kernel import Kernel
 from ._typing import Array
 
 class CompletionKernel(Kernel):
-    def __init__(self, rows: Array, columns: Array, ratings: Array, n_rows: int, rank: int, biases: bool, mean: float, unit: float, l2: Array, n_threads: int) -> None: ...
+    def __init__(
+        self,
+        rows: Array,
+        columns: Array,
+        ratings: Array,
+        n_rows: int,
+        rank: int,
+        biases: bool,
+        mean: float,
+        unit: float,
+        l2: Array,
+        n_threads: int,
+    ) -> None: ...
     def set_anchor(self, x: Array | None, gauss_newton: bool) -> None: ...
     def sweep(self, x: Array) -> tuple[float, Array]: ...
     def neighbour_sums(self, table: Array, weights: Array | None = ...) -> Array: ...

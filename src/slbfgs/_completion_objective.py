@@ -10,13 +10,12 @@ from ._budget import Budget
 from ._completion_kernel import CompletionKernel, inverse_factors
 from ._machine import require_memory, useful_threads
 from ._metric import BlockMetric, FunctionMetric, Metric
-from ._models import Model, drift
+from ._models import Model, drift, reciprocal
 from ._objective import Anchor, Objective, Plan, Request
 from ._table import slabs, target_scale
-from ._tune import T
 from ._typing import Array
 
-# There is no gap to prove on a non-convex problem, so the rule asks for less than it does elsewhere.
+# There is no gap to prove on a non-convex problem, so the stopping rule asks for less.
 _FLOOR = 1e-2
 
 
@@ -34,7 +33,9 @@ class Ratings:
     shares: Array  # of the ratings, for each node
 
     @classmethod
-    def build(cls, rows: Array, cols: Array, values: Array, shape: tuple[int, int], center: bool) -> "Ratings":
+    def build(
+        cls, rows: Array, cols: Array, values: Array, shape: tuple[int, int], center: bool
+    ) -> "Ratings":
         unit = target_scale(float(max(values.max(), -values.min())), "ratings")
         mean = float(values.mean()) if center else 0.0
         square, col_counts = 0.0, np.zeros(shape[1])
@@ -83,8 +84,17 @@ class SharedBlocks(Model):
 
 
 class CompletionObjective(Objective):
+    pairs = 6
+
     def __init__(
-        self, ratings: Ratings, rank: int, biases: bool, l2: Array, n_threads: int, budget: Budget, published: bool
+        self,
+        ratings: Ratings,
+        rank: int,
+        biases: bool,
+        l2: Array,
+        n_threads: int,
+        budget: Budget,
+        published: bool,
     ):
         self.ratings, self.rank, self.width = ratings, rank, rank + biases
         self.budget, self.n_rows = budget, len(ratings.values)
@@ -94,14 +104,21 @@ class CompletionObjective(Objective):
         self.unit = 1.0 if published else ratings.unit
         self.spread = ratings.spread * ratings.unit / self.unit
         self.reference = self.spread**2 / 2
-        self.pairs = int(T("mcM", 6))
         # Factors scale with the root of the ratings' unit, and biases with the unit.
         self.units = np.array([math.sqrt(self.unit)] * rank + [self.unit] * biases)
         self.node_l2 = np.minimum(np.outer(l2, (self.units / self.unit) ** 2), 1e100)
         self._kernel = CompletionKernel(
-            ratings.rows, ratings.cols, ratings.values, ratings.shape[0], rank, biases,
-            ratings.mean, self.unit, self.node_l2.reshape(-1), n_threads,
-        )  # fmt: skip
+            ratings.rows,
+            ratings.cols,
+            ratings.values,
+            ratings.shape[0],
+            rank,
+            biases,
+            ratings.mean,
+            self.unit,
+            self.node_l2.reshape(-1),
+            n_threads,
+        )
 
     def _table(self, x: Array) -> Array:
         return x.reshape(-1, self.width)
@@ -121,10 +138,12 @@ class CompletionObjective(Objective):
     def sweep(self, x: Array, request: Request) -> Anchor:
         self.budget.spend(self.n_rows)
         loss, gradient = self._kernel.sweep(x)
-        return Anchor(x, loss + float((self.node_l2.reshape(-1) * x) @ x) / 2, gradient, request, loss)
+        return Anchor(
+            x, loss + float((self.node_l2.reshape(-1) * x) @ x) / 2, gradient, request, loss
+        )
 
     def kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> CompletionKernel:
-        self._kernel.set_anchor(anchor and anchor.x, frozen)
+        self._kernel.set_anchor(anchor.x if anchor else None, frozen)
         return self._kernel
 
     def hessp(self, anchor: Anchor, v: Array) -> Array:
@@ -143,7 +162,7 @@ class CompletionObjective(Objective):
         weights = self.ratings.values - self.ratings.mean
         weights *= 1 / (self.unit * self.spread * self.n_rows)
         np.clip(weights, -4 / self.n_rows, 4 / self.n_rows, out=weights)
-        rounds = int(min(T("rounds", 4), max(self.budget.max_passes - 3, 1)))
+        rounds = int(min(4, max(self.budget.max_passes - 3, 1)))
         vectors = self._singular_vectors(weights, self.rank, rounds, rng)
         table[:, : vectors.shape[1]] = vectors * math.sqrt(self.spread)
         # With the predictions times s, f = f(0) - s (fit - penalty) + s^2 size / 2.
@@ -154,15 +173,19 @@ class CompletionObjective(Objective):
         best = (size - overshoot - penalty) / size if size > 0 else 1.0
         return anchor.x * math.sqrt(min(max(best, 0.01), 1.0))
 
-    def _singular_vectors(self, weights: Array, count: int, rounds: int, rng: np.random.Generator) -> Array:
+    def _singular_vectors(
+        self, weights: Array, count: int, rounds: int, rng: np.random.Generator
+    ) -> Array:
         """Of the matrix of `weights`, with nodes scaled by their counts, by subspace iteration.
 
         Rows times columns then estimate that matrix as if it were fully observed.
         """
         shares = self.ratings.shares
-        scale = np.divide(1, np.sqrt(shares), out=np.zeros_like(shares), where=shares > 0)[:, None]
-        long, short = self.sides if self.ratings.shape[0] >= self.ratings.shape[1] else self.sides[::-1]
-        table = np.zeros((len(shares), min(count + int(T("extra", 6)), *self.ratings.shape)))
+        scale = reciprocal(np.sqrt(shares))[:, None]
+        long, short = (
+            self.sides if self.ratings.shape[0] >= self.ratings.shape[1] else self.sides[::-1]
+        )
+        table = np.zeros((len(shares), min(count + 6, *self.ratings.shape)))
         side, other = (long, short) if rounds % 2 == 0 else (short, long)
         found = rng.standard_normal(table[side].shape)
         for _ in range(rounds):
@@ -180,7 +203,9 @@ class CompletionObjective(Objective):
 
     def prepare(self, x: Array, rng: np.random.Generator) -> Array:
         at_saddle = self._strengths(x)[0][-1] < 1e-6 * self.spread
-        table = self._table(self.start(rng) if at_saddle and not self._table(x)[:, self.rank :].any() else x)
+        table = self._table(
+            self.start(rng) if at_saddle and not self._table(x)[:, self.rank :].any() else x
+        )
         return (table * (self.ratings.shares > 0)[:, None]).reshape(-1)  # nothing to learn there
 
     def _strengths(self, x: Array) -> tuple[Array, Array]:
@@ -189,7 +214,7 @@ class CompletionObjective(Objective):
         return np.linalg.eigh((factors.T * self.ratings.shares) @ factors)
 
     def escape(self, anchor: Anchor, threshold: float, rng: np.random.Generator) -> Array | None:
-        """Where a direction of the factors is unused, try the residuals' top singular pair in it."""
+        """Try the residuals' top singular pair in a direction that the factors leave unused."""
         strengths, directions = self._strengths(anchor.x)
         if strengths[0] > 1e-3 * math.sqrt(abs(anchor.value)) or anchor.detail <= threshold:
             return None
@@ -207,37 +232,50 @@ class CompletionObjective(Objective):
         ratings, table = self.ratings, self._table(x)
         residuals = (ratings.values - ratings.mean) / self.unit
         for start, stop in slabs(self.n_rows, self.width, 2**20):
-            left, right = table[ratings.rows[start:stop]], table[self.sides[1]][ratings.cols[start:stop]]
+            left, right = (
+                table[ratings.rows[start:stop]],
+                table[self.sides[1]][ratings.cols[start:stop]],
+            )
             left[:, : self.rank] *= right[:, : self.rank]
             residuals[start:stop] -= left.sum(axis=1) + right[:, self.rank :].sum(axis=1)
         residuals /= self.n_rows
         return residuals
 
-    def model(self, anchor: Anchor, old: Model | None, effort: int, seed: int, *, fresh: bool = False) -> Model:
+    def model(
+        self, anchor: Anchor, old: Model | None, effort: int, seed: int, *, fresh: bool = False
+    ) -> Model:
         table = self._table(anchor.x)
         sketch = table[:: 1 + len(table) // 2000, : self.rank].flatten() ** 2
-        many = self.n_rows > T("many", 5) * self.width * max(self.ratings.shape)
-        if old is not None and drift(old.sketch, sketch) < T("mcdrift", 0.3) and effort <= old.effort:
+        many = self.n_rows > 5 * self.width * max(self.ratings.shape)
+        if old is not None and drift(old.sketch, sketch) < 0.3 and effort <= old.effort:
             return old
         inputs = table.copy()
         inputs[:, self.rank :] = 1
         shares = self.ratings.shares
         # Nodes with few ratings, and factors near zero, would otherwise take enormous steps.
-        damping = T("mcdamp", 0.03) * math.sqrt(2 * anchor.detail) * np.sqrt(shares / self.n_rows)
+        damping = 0.03 * math.sqrt(2 * anchor.detail) * np.sqrt(shares / self.n_rows)
         ridge = self.node_l2[:, 0] + damping
         if many and effort < 2:
             sides = self.sides[::-1]
             values, bases = np.linalg.eigh([(inputs[s].T * shares[s]) @ inputs[s] for s in sides])
-            diagonal = np.repeat(np.maximum(values, 0), self.ratings.shape, axis=0) * shares[:, None] + ridge[:, None]
-            inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-            return SharedBlocks(bases=bases, inverse=inverse, sketch=sketch, effort=effort)
-        require_memory(32 * self.n_params * self.width, f"a block of rank={self.rank} for each row and column")
+            diagonal = (
+                np.repeat(np.maximum(values, 0), self.ratings.shape, axis=0) * shares[:, None]
+                + ridge[:, None]
+            )
+            return SharedBlocks(
+                bases=bases, inverse=reciprocal(diagonal), sketch=sketch, effort=effort
+            )
+        require_memory(
+            32 * self.n_params * self.width, f"a block of rank={self.rank} for each row and column"
+        )
         first, second = np.tril_indices(self.width)
         self.budget.spend(self.n_rows)
-        packed = self._kernel.neighbour_sums(inputs.take(first, axis=1) * inputs.take(second, axis=1))
+        packed = self._kernel.neighbour_sums(
+            inputs.take(first, axis=1) * inputs.take(second, axis=1)
+        )
         factors = inverse_factors(packed, ridge, self.width, self.n_threads)
         return NodeBlocks(factors=factors, sketch=sketch, effort=effort)
 
     def plan(self, model: Model, effort: int) -> Plan:
-        steps = int(T("mcsteps", 1))
-        return Plan(steps, int(self.n_rows * T("mcb", 0.1)), 0, T("mceta", 0.5)) if steps > 1 else Plan()
+        """A batch would leave most nodes a rating or two, and cost two gradients a rating."""
+        return Plan()

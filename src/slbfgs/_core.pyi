@@ -15,4 +15,16 @@ class InnerLoop:
     def pairs_due(self, steps: int) -> int: ...
     def state(self) -> State: ...
     def restore(self, state: State) -> None: ...
-    def run(self, kernel: Kernel, x: Array, step_sizes: Array, batches: Batches | None, hessian_batches: Batches | None, anchor_gradient: Array | None = ..., box: tuple[Array | None, Array | None] = ..., tail_sum: Array | None = ..., tail_start: int = ..., at_anchor: bool = ...) -> None: ...
+    def run(
+        self,
+        kernel: Kernel,
+        x: Array,
+        step_sizes: Array,
+        batches: Batches | None,
+        hessian_batches: Batches | None,
+        anchor_gradient: Array | None = ...,
+        box: tuple[Array | None, Array | None] = ...,
+        tail_sum: Array | None = ...,
+        tail_start: int = ...,
+        at_anchor: bool = ...,
+    ) -> None: ...

@@ -1,9 +1,9 @@
 """Rows in a Dask array or data frame. Each `reduce` is one round of communication."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import dask
@@ -22,7 +22,16 @@ _FAN_IN = 8  # results merged in one task
 
 
 class DaskData(BlockedData):
-    def __init__(self, X: Any, y: Any, weight: Any, offset: Any, loss: Loss, intercept: bool, sample_bytes: int):
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        weight: Any,
+        offset: Any,
+        loss: Loss,
+        intercept: bool,
+        sample_bytes: int,
+    ):
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions, rows and columns, but has {X.ndim}")
         if y is None:
@@ -36,20 +45,28 @@ class DaskData(BlockedData):
     def block_threads(self, n_threads: int) -> int:
         return 1  # Dask runs a block on each of its threads
 
-    def reduce(self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1) -> Any:
+    def reduce(
+        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
+    ) -> Any:
         # As one task of its own, the function and its x travel to each worker once.
         shared = dask.delayed(_Boxed(function), pure=False, traverse=False)
         apply, join = dask.delayed(_apply, pure=False), dask.delayed(_join, pure=False)
         results = [apply(index, shared, table) for index, table in enumerate(self._tables)]
         while len(results) > 1:
-            results = [join(merge, *results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
+            results = [
+                join(merge, *results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)
+            ]
         options = {} if _client() else {"num_workers": n_threads}
         return results[0].compute(optimize_graph=False, **options)
 
     def _encode(self, total_weight: float) -> None:
-        encode = _Boxed(partial(Table.encoded, classes=self.classes, loss=self.loss, total_weight=total_weight))
+        encode = _Boxed(
+            partial(Table.encoded, classes=self.classes, loss=self.loss, total_weight=total_weight)
+        )
         apply = dask.delayed(_apply, pure=False)
-        self._tables = _kept([apply(index, encode, table) for index, table in enumerate(self._tables)])
+        self._tables = _kept(
+            [apply(index, encode, table) for index, table in enumerate(self._tables)]
+        )
 
     def _refuse_not_finite(self) -> None:
         self.map(partial(_refuse_not_finite, self._names))
@@ -122,7 +139,9 @@ def _aligned_blocks(X: Any, per_row: dict[str, Any]) -> list[tuple[Any, ...]]:
             columns.append([None] * len(blocks))
             continue
         if not dask.is_dask_collection(values):
-            values = dask.array.from_array(np.atleast_1d(_checks.plain_array(name, values)), chunks=-1, name=False)
+            values = dask.array.from_array(
+                np.atleast_1d(_checks.plain_array(name, values)), chunks=-1, name=False
+            )
         parts, own = _blocks(values), _sizes(values)
         # Blocks of unknown size are taken to match; reading them checks that they do.
         if len(parts) != len(blocks) or (sizes and own and sizes != own):
@@ -155,10 +174,12 @@ def _measure(blocks: list[Any]) -> tuple[int, ...]:
 def _recut(parts: list[Any], sizes: tuple[int, ...], wanted: tuple[int, ...]) -> list[Any]:
     edges, cuts = np.cumsum([0, *sizes]), np.cumsum([0, *wanted])
     pieces = []
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in pairwise(cuts):
         first = min(int(np.searchsorted(edges, start, "right")) - 1, len(parts) - 1)
         last = max(int(np.searchsorted(edges, stop, "left")), first + 1)
-        pieces.append(dask.delayed(_cut)(int(start - edges[first]), int(stop - start), *parts[first:last]))
+        pieces.append(
+            dask.delayed(_cut)(int(start - edges[first]), int(stop - start), *parts[first:last])
+        )
     return pieces
 
 

@@ -47,7 +47,9 @@ class Data(ABC):
     survey: Survey
 
     @abstractmethod
-    def reduce(self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1) -> T:
+    def reduce(
+        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
+    ) -> T:
         """The function's results on the tables, merged in a fixed order; None without rows."""
 
     def map(self, function: Callable[[Table], T]) -> list[T]:
@@ -150,7 +152,8 @@ class _Look:
 
 def _first_look(table: Table, loss: Loss) -> _Look:
     return _Look(
-        *table.X.shape,
+        table.n_rows,
+        table.X.shape[1],
         _storage.n_entries(table.X),
         table.total_weight(),
         table.weight if isinstance(table.weight, float) else float(table.weight.max()),

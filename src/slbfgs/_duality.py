@@ -4,11 +4,15 @@ Any slopes a_i within the loss's range give a plane below the loss term. If they
 plane does not depend on the intercept, and its minimum with the penalty is a lower bound on f*.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from ._budget import Budget
 from ._faces import Corners
+from ._objective import Request
+from ._source import Pass, Source
 from ._typing import Array
 
 
@@ -19,6 +23,54 @@ class Plane:
     gradient: Array  # by the coefficients
     doubt: Array | float = 0.0  # how far each entry of the true gradient may be from that
     slack: float = 0.0
+
+
+def level_plane(source: Source, at: Pass, peak: Array, budget: Budget | None) -> Plane | None:
+    """The tangent plane at a pass, tilted until it is level along the intercepts.
+
+    With a budget, a further pass finds its gradient exactly. Without, the columns' `peak` sizes
+    bound how far the tilt has moved it.
+    """
+    n_coef = len(at.x) if not source.form.intercept else len(at.x) - source.form.outputs
+    gradient, slope = at.sums[:n_coef], at.sums[n_coef : len(at.x)]
+    if not slope.any():
+        return Plane(gradient)
+    hessian = source.intercept_hessian(at)
+    if not np.isfinite(hessian).all():
+        return None
+    if len(slope) == 1:
+        return _level_one(source, at, float(hessian[0, 0]), peak, budget)
+    # Probabilities moved to first order stay positive, and chi-squared bounds their divergence.
+    move = -np.linalg.lstsq(hessian, slope, rcond=1e-13)[0]
+    if not np.ptp(move) < 1 or abs(hessian @ move + slope).max() > 1e-14:
+        return None
+    slack = abs(float(move @ slope))
+    if budget is None:
+        return Plane(gradient, np.outer(peak, hessian.diagonal() * np.ptp(move)).ravel(), slack)
+    budget.spend(budget.n_rows)
+    change = source.hessp(at, np.concatenate([np.zeros(n_coef), move]))
+    return Plane(gradient + change[:n_coef], 0.0, slack)
+
+
+def _level_one(
+    source: Source, at: Pass, curvature: float, peak: Array, budget: Budget | None
+) -> Plane | None:
+    """A mixture of the tangent planes at two intercepts on either side of the best one."""
+    gradient, slope = at.sums[: len(at.x) - 1], float(at.sums[len(at.x) - 1])
+    size = max(2 * abs(slope) / (curvature or 1.0), 1e-15 * abs(at.x[-1]))
+    for attempt in range(12):
+        move = -math.copysign(size * 16**attempt, slope)
+        if budget is None:
+            if source.intercept_slope(at, move) / slope <= 0:
+                # All the rows' slopes moved the same way, by |slope| in sum.
+                return Plane(gradient, peak * abs(slope), abs(slope * move))
+            continue
+        budget.spend(budget.n_rows)
+        other = source.sweep(np.append(at.x[:-1], at.x[-1] + move), Request()).sums
+        if other[-1] / slope <= 0:
+            share = slope / (slope - other[-1])
+            return Plane(gradient + share * (other[:-1] - gradient), 0.0, abs(slope * move))
+    return None
 
 
 def gap(plane: Plane, coef: Array, loss: float, l2: Array, corners: Corners | None) -> float:

@@ -25,7 +25,7 @@ class Face:
         stops go straight to its side, and the others' step is found again without them.
         """
         lower, upper = self.box
-        if lower is None:
+        if lower is None or upper is None:
             return x + step
         side, stopped = np.where(self.gradient > 0, lower, upper), np.zeros(len(x), dtype=bool)
         for _ in range(4):
@@ -73,7 +73,9 @@ class Corners:
         upper = np.where(side < 0, np.minimum(self.upper, 0), self.upper)
         return Face(pull * free, free, (np.where(free, lower, x), np.where(free, upper, x)))
 
-    def minimise_quadratic(self, start: Array, gradient: Array, hessian: Array) -> tuple[Array, float]:
+    def minimise_quadratic(
+        self, start: Array, gradient: Array, hessian: Array
+    ) -> tuple[Array, float]:
         """The minimum of a quadratic model at `start` plus the penalty, and the decrease to it.
 
         Coordinate descent finds the face, and Newton steps on it finish what correlated columns

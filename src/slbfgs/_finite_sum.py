@@ -54,7 +54,9 @@ class FiniteSum(Problem):
         return _checks.parameters("x", x, self.n_params).copy()
 
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> UserObjective:
-        return UserObjective(self._value_and_grad, self._hessp, self.n_samples, self.n_params, budget)
+        return UserObjective(
+            self._value_and_grad, self._hessp, self.n_samples, self.n_params, budget
+        )
 
     def _fingerprint(self) -> State:
         return {"hessp": self._hessp is not None}
@@ -72,7 +74,9 @@ def check_gradient(problem: Problem, x: Any, *, rng: Any = None) -> float:
     generator, gradient = _checks.generator(rng), problem.gradient(x)
     claimed, measured = [], []
     for index in range(min(len(x), 50)):
-        direction = np.eye(1, len(x), index)[0] if len(x) <= 50 else generator.standard_normal(len(x))
+        direction = (
+            np.eye(1, len(x), index)[0] if len(x) <= 50 else generator.standard_normal(len(x))
+        )
         step = 10 * difference_step(x, direction)
         rise = problem.value(x + step * direction) - problem.value(x - step * direction)
         claimed.append(gradient @ direction)

@@ -16,14 +16,18 @@ def rounding_level(objective: Objective, value: float) -> float:
     return 1e-13 * max(abs(value), math.sqrt(abs(value)) * math.sqrt(objective.reference))
 
 
-def search(objective: Objective, start: Anchor, end: Anchor, *, extend: bool) -> tuple[Anchor, float]:
+def search(
+    objective: Objective, start: Anchor, end: Anchor, *, extend: bool
+) -> tuple[Anchor, float]:
     """An anchor no higher than `start`, and the share of the step that it took."""
     step = end.x - start.x
     corners = objective.corners
 
     def slope_at(anchor: Anchor) -> float:
         smooth = float(anchor.gradient @ step)
-        return smooth + (corners.slope(anchor.x, step, arriving=anchor is not start) if corners else 0)
+        return smooth + (
+            corners.slope(anchor.x, step, arriving=anchor is not start) if corners else 0
+        )
 
     slope, end_slope = slope_at(start), slope_at(end)
     noise = rounding_level(objective, start.value)
@@ -67,7 +71,9 @@ def search(objective: Objective, start: Anchor, end: Anchor, *, extend: bool) ->
 
     share, value, share_slope = 1.0, end.value, end_slope
     if segment := objective.segment(start, end):
-        share = _minimise(_with_penalty(objective, segment, start, end), start.value, slope, end_slope)
+        share = _minimise(
+            _with_penalty(objective, segment, start, end), start.value, slope, end_slope
+        )
         if share == 1 and end.finite and end.value < start.value:
             return end, 1.0
     else:

@@ -3,9 +3,29 @@ from ._rows import Rows
 from ._typing import Array
 
 class LinearKernel(Kernel):
-    def __init__(self, rows: Rows, kind: str, parameter: float, outputs: int, intercept: bool, target: Array, weight: Array | float, offset: Array | None, l2: Array, n_threads: int) -> None: ...
+    def __init__(
+        self,
+        rows: Rows,
+        kind: str,
+        parameter: float,
+        outputs: int,
+        intercept: bool,
+        target: Array,
+        weight: Array | float,
+        offset: Array | None,
+        l2: Array,
+        n_threads: int,
+    ) -> None: ...
     def set_anchor(self, x: Array | None, slope: Array | None, curvature: Array | None) -> None: ...
-    def sweep(self, x: Array, per_row: Array | None = ..., damping: float = ..., moments: bool = ..., metric: Array | None = ..., norms: Array | None = ...) -> tuple[float, Array]: ...
+    def sweep(
+        self,
+        x: Array,
+        per_row: Array | None = ...,
+        damping: float = ...,
+        moments: bool = ...,
+        metric: Array | None = ...,
+        norms: Array | None = ...,
+    ) -> tuple[float, Array]: ...
     def segment(self, start: Array, end: Array | None, step: float) -> tuple[float, float]: ...
     def gram(self, rows: Array | None, factors: Array) -> Array: ...
 

@@ -17,11 +17,11 @@ from ._faces import Corners
 from ._kernel import Kernel
 from ._machine import useful_threads
 from ._metric import Metric
-from ._models import Diagonal, Model
+from ._models import Diagonal, Model, reciprocal
 from ._objective import Anchor, Objective, Plan, Request, Segment
 from ._source import Form
+from ._strategy import Strategy
 from ._table import Frame
-from ._tune import T
 from ._typing import Array
 
 _EPSILON = float(np.finfo(float).eps)
@@ -39,7 +39,9 @@ class Penalty:
 class LinearObjective(Objective):
     reduced_cost = 1  # the anchor's slopes are kept
 
-    def __init__(self, data: Data, penalty: Penalty, n_threads: int, budget: Budget, published: bool):
+    def __init__(
+        self, data: Data, penalty: Penalty, n_threads: int, budget: Budget, published: bool
+    ):
         self.data, self.budget, self.published = data, budget, published
         work = (data.n_rows * (data.row_entries + 10) + 10 * data.n_columns) * data.outputs
         self.n_threads = n_threads = useful_threads(n_threads, work)
@@ -52,23 +54,26 @@ class LinearObjective(Objective):
         if published:
             self.reference *= self.survey.frame.target_scale**2
         self.damping = 1.0 if data.loss.kind in ("huber", "tweedie") else 0.0
-        self.pairs = int(T("M", 10))
 
-        # A user's coefficient is the solver's times `unit`.
         scale = self.frame.target_scale
         columns = self.frame.column_scale
         self.column_scale = 1.0 if columns is None else np.repeat(columns, self.outputs)
         self.l2 = self._padded(penalty.l2 / self.column_scale / self.column_scale, 0.0)
         if penalty.l1 is not None or penalty.bounds is not None:
             l1 = np.zeros(self.n_coef) if penalty.l1 is None else penalty.l1
-            lower, upper = penalty.bounds or (np.full(self.n_coef, -np.inf), np.full(self.n_coef, np.inf))
+            lower, upper = penalty.bounds or (
+                np.full(self.n_coef, -np.inf),
+                np.full(self.n_coef, np.inf),
+            )
             self.corners = Corners(
                 self._padded(np.minimum(l1 / self.column_scale / scale, 1e300), 0.0),
                 self._padded(lower * self.column_scale / scale, -np.inf),
                 self._padded(upper * self.column_scale / scale, np.inf),
             )
-        spread = T("rm", 0.3) * self.survey.null.curvature * self.survey.square + self.l2[: self.n_coef : self.outputs]
-        row_metric = np.divide(self.survey.null.curvature * T("rm", 0.3), spread, out=np.zeros_like(spread), where=spread > 0)
+        curvature = 0.3 * self.survey.null.curvature  # it falls as the fit improves
+        row_metric = reciprocal(
+            self.survey.square + self.l2[: self.n_coef : self.outputs] / curvature
+        )
         loss = data.loss
         if loss.kind == "huber":
             loss = replace(loss, parameter=loss.parameter / scale)
@@ -83,8 +88,11 @@ class LinearObjective(Objective):
 
     @cached_property
     def curvature(self) -> Curvature:
-        smooth = self.corners is None
-        return Curvature(self.data, self.survey, self.source, self.form, self.n_rows, self.budget, smooth)
+        limit, smooth = self.source.sample_limit, self.corners is None
+        strategy = Strategy(
+            self.data, self.survey, self.form, self.n_rows, limit, self.budget, smooth
+        )
+        return Curvature(strategy, self.source)
 
     def _shifted(self, x: Array) -> Array | float:
         """What the frame's shifts add to the intercepts."""
@@ -125,7 +133,7 @@ class LinearObjective(Objective):
         return x
 
     def expect_steps(self) -> None:
-        self.source.expect_samples(self.curvature.samples())
+        self.source.expect_samples(self.curvature.strategy.samples())
 
     def prepare(self, x: Array, rng: np.random.Generator) -> Array:
         if self.curvature.balance:  # same loss, least penalty; the steps then keep it so
@@ -134,11 +142,11 @@ class LinearObjective(Objective):
         return x
 
     def subproblem(self, seed: int) -> "tuple[Objective, float] | None":
-        size = self.curvature.subsample_size()
+        size = self.curvature.strategy.subsample_size()
         if size is None:
             return None
         # A prior worth a row or so keeps columns that are rare in the sample from running away.
-        prior = T("prior", 1) * self.survey.null.curvature * self.survey.square / size
+        prior = self.survey.null.curvature * self.survey.square / size
         form = replace(self.form, l2=self.l2 + self._padded(np.repeat(prior, self.outputs), 0.0))
         source = self.source.subsample(size, seed, form)
         if source is None:
@@ -146,18 +154,20 @@ class LinearObjective(Objective):
         part = copy.copy(self)
         part.n_rows, part.source, part.form, part.l2 = size, source, form, form.l2
         del part.curvature
-        return part, T("subtol", 1) * self.n_params / size
+        return part, self.n_params / size
 
     def sweep(self, x: Array, request: Request) -> Anchor:
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
         found = self.source.sweep(x, request)
         shrink = self.l2 * x
-        value = found.value + float(shrink @ x) / 2 + (self.corners.penalty(x) if self.corners else 0)
+        value = (
+            found.value + float(shrink @ x) / 2 + (self.corners.penalty(x) if self.corners else 0)
+        )
         shrink += found.sums[: self.n_params]
         return Anchor(x, value, shrink, request, found)
 
     def kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> Kernel:
-        return self.source.kernel(anchor and anchor.detail, frozen)
+        return self.source.kernel(anchor.detail if anchor else None, frozen)
 
     def draw(self, anchor: Anchor, batches: int, size: int, seed: int) -> Batches:
         return self.source.draw(anchor.detail, batches, size, seed)
@@ -175,11 +185,17 @@ class LinearObjective(Objective):
             return None
         step = end.x - start.x
         shrink = self.l2 * start.x
-        level, slope, bend = float(shrink @ start.x) / 2, float(shrink @ step), float((self.l2 * step) @ step)
+        level, slope, bend = (
+            float(shrink @ start.x) / 2,
+            float(shrink @ step),
+            float((self.l2 * step) @ step),
+        )
 
         def segment(share: float) -> tuple[float, float]:
             value, derivative = losses(share)
-            return value + level + share * (slope + share * bend / 2), derivative + slope + share * bend
+            return value + level + share * (
+                slope + share * bend / 2
+            ), derivative + slope + share * bend
 
         return segment
 
@@ -189,7 +205,7 @@ class LinearObjective(Objective):
         return self.curvature.model(anchor.detail, old, effort, seed, fresh)
 
     def plan(self, model: Model, effort: int) -> Plan:
-        return self.curvature.plan(model, effort)
+        return self.curvature.strategy.plan(model, effort)
 
     def inherit(self, other: Objective, model: Model) -> Model | None:
         assert isinstance(other, LinearObjective)
@@ -199,7 +215,7 @@ class LinearObjective(Objective):
         return self.curvature.repenalised(model, self.l2 - other.l2)
 
     def wants_moments(self, anchor: Anchor | None, model: Model | None) -> bool:
-        return self.curvature.wants_moments(anchor and anchor.detail, model)
+        return self.curvature.wants_moments(anchor.detail if anchor else None, model)
 
     @cached_property
     def _bounded(self) -> bool:
@@ -213,7 +229,9 @@ class LinearObjective(Objective):
         if not self._bounded:
             return None
         bound = anchor.value  # as f* >= 0
-        if plane := self._plane(anchor, tight):
+        if plane := _duality.level_plane(
+            self.source, anchor.detail, self._peak(), self.budget if tight else None
+        ):
             bound = min(bound, self._gap(anchor, plane))
         return max(bound, 0.0) + 16 * _EPSILON * abs(anchor.value)
 
@@ -230,50 +248,14 @@ class LinearObjective(Objective):
             gradient = gradient - pull.reshape(-1)
         return self._gap(anchor, Plane(gradient))
 
-    def _plane(self, anchor: Anchor, tight: bool) -> Plane | None:
-        """The anchor's tangent plane, tilted until it is level along the intercepts."""
-        at = anchor.detail
-        gradient, slope = at.sums[: self.n_coef], anchor.gradient[self.n_coef :]
-        if not slope.any():
-            return Plane(gradient)
-        hessian = self.source.intercept_hessian(at)
-        peak = self._peak()
-        if self.outputs > 1:
-            # Probabilities moved to first order stay positive, and chi-squared bounds their KL.
-            move = -np.linalg.lstsq(hessian, slope, rcond=1e-13)[0] if np.isfinite(hessian).all() else np.inf * slope
-            if not np.ptp(move) < 1 or abs(hessian @ move + slope).max() > 1e-14:
-                return None
-            slack = abs(float(move @ slope))
-            if tight:
-                change = self.hessp(anchor, np.concatenate([np.zeros(self.n_coef), move]))
-                return Plane(gradient + change[: self.n_coef], 0.0, slack)
-            return Plane(gradient, np.outer(peak, hessian.diagonal() * np.ptp(move)).ravel(), slack)
-
-        # A mixture of the tangent planes at two intercepts on either side of the best one.
-        size = max(2 * abs(slope[0]) / (hessian[0, 0] or 1.0), 1e-15 * abs(anchor.x[-1]))
-        for _ in range(12):
-            move = -math.copysign(size, slope[0])
-            if tight:
-                x = anchor.x.copy()
-                x[-1] += move
-                other = self.sweep(x, Request()).detail.sums
-                other_slope = other[-1]
-            else:
-                other_slope = self.source.intercept_slope(at, move)
-            if other_slope / slope[0] <= 0:
-                slack = abs(slope[0] * move)
-                if tight:
-                    share = slope[0] / (slope[0] - other_slope)
-                    return Plane(gradient + share * (other[:-1] - gradient), 0.0, slack)
-                # All slopes moved the same way, by |slope| in sum.
-                return Plane(gradient, peak * abs(slope[0]), slack)
-            size *= 16
-        return None
-
     def _peak(self) -> Array:
         """The columns' largest sizes, as this objective reads them."""
         shift = self.survey.frame.shift
-        return self.survey.peak + abs(shift) if self.published and shift is not None else self.survey.peak
+        return (
+            self.survey.peak + abs(shift)
+            if self.published and shift is not None
+            else self.survey.peak
+        )
 
     def may_fade(self, anchor: Anchor, model: Model, metric: Metric, step: Array) -> bool:
         if self.data.loss.on_residuals:
@@ -293,7 +275,9 @@ class LinearObjective(Objective):
             return "the coefficients are too large for float64. Rescale X or y."
         if self.frame.shift is None or anchor.value <= threshold:
             return None
-        error = _EPSILON * float((abs(self.frame.shift) @ abs(anchor.x[: self.n_coef]).reshape(-1, self.outputs)).max())
+        error = _EPSILON * float(
+            (abs(self.frame.shift) @ abs(anchor.x[: self.n_coef]).reshape(-1, self.outputs)).max()
+        )
         if error * error * self.survey.null.curvature / 2 > 5 * threshold:
             return (
                 "a column's mean is so large beside its spread that float64 cannot hold the "

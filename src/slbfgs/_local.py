@@ -18,11 +18,10 @@ from ._metric import Metric
 from ._objective import Request, Segment
 from ._row_space import RowSpace
 from ._rows import Rows
-from ._sparse_rows import SparseRows
 from ._source import Form, Pass, Source, class_pairs
+from ._sparse_rows import SparseRows
 from ._table import Frame, Table, slabs
 from ._targets import Loss
-from ._tune import T as TT
 from ._typing import Array
 
 T = TypeVar("T")
@@ -40,7 +39,9 @@ class LocalData(Data):
         self.table = Table.read(_storage.as_matrix(X), y, weight, offset, loss)
         self._prepare(loss, intercept)
 
-    def reduce(self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1) -> T:
+    def reduce(
+        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
+    ) -> T:
         return function(self.table)
 
     def source(self, frame: Frame, form: Form, n_threads: int) -> Source:
@@ -104,7 +105,9 @@ class LocalSource(Source):
                 offset = 0.0 if self.table.offset is None else self.table.offset
                 table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
             kernel = self._new_kernel(table)
-        per_row = self._spare.pop() if self._spare else np.empty((3, self.n_rows * self.form.outputs))
+        per_row = (
+            self._spare.pop() if self._spare else np.empty((3, self.n_rows * self.form.outputs))
+        )
         # Sampling will follow, and its norms are cheapest while the rows are in the cache.
         norms = np.empty(self.n_rows) if self._norms is None and self._samples_expected else None
         value, sums = kernel.sweep(
@@ -137,7 +140,9 @@ class LocalSource(Source):
         if len(rows) * len(step) > 1e6 or (len(rows) and self.form.outputs > 1):
             return np.inf
         vectors = self._dense_rows(rows)[:, : len(step)]
-        return sum(h * float(v @ metric(v)) for h, v in zip(at.rows.curvature[rows], vectors, strict=True))
+        return sum(
+            h * float(v @ metric(v)) for h, v in zip(at.rows.curvature[rows], vectors, strict=True)
+        )
 
     def _dense_rows(self, rows: Array) -> Array:
         """[X - shift, 1]"""
@@ -168,7 +173,7 @@ class LocalSource(Source):
             curvature = self._row_curvature(at.rows)
             weight = self.table.weight
             weights = None if isinstance(weight, float) else weight
-            floor = TT("k", _CURVATURE_FLOOR) * (float(curvature.sum()) or 1.0) / (self._total_weight or 1.0)
+            floor = _CURVATURE_FLOOR * (float(curvature.sum()) or 1.0) / (self._total_weight or 1.0)
             if weights is None:
                 floor *= self._total_weight
             at.rows.importance = _sampling.importance(
@@ -183,7 +188,7 @@ class LocalSource(Source):
     @cached_property
     def _norm_floor(self) -> float:
         assert self._norms is not None
-        return TT("nf", _NORM_FLOOR) * float(self._norms.mean()) or 1.0
+        return _NORM_FLOOR * float(self._norms.mean()) or 1.0
 
     def draw(self, at: Pass, batches: int, size: int, seed: int) -> Batches:
         return Batches(*_sampling.weighted(self.importance(at), batches, size, seed), self.n_rows)
@@ -218,9 +223,11 @@ class LocalSource(Source):
         return np.array([self._kernel.gram(rows, each) for each in weights])
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array:
-        rows, factors = (np.arange(self.n_rows), 1.0) if size is None else self.sample(at, size, seed)
+        rows, factors = (
+            (np.arange(self.n_rows), 1.0) if size is None else self.sample(at, size, seed)
+        )
         roots = np.sqrt(at.rows.curvature[rows] * factors)
-        root = np.zeros((0, self._rows.n_columns + 1))
+        root: Any = np.zeros((0, self._rows.n_columns + 1))
         for start, stop in slabs(len(rows), root.shape[1], 2**19):
             block = self._dense_rows(rows[start:stop]) * roots[start:stop, None]
             root = np.linalg.qr(np.vstack([root, block]), mode="r")

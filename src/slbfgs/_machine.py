@@ -29,7 +29,7 @@ def default_threads() -> int:
 
 
 def useful_threads(n_threads: int, work: float) -> int:
-    """For passes of this many multiply-adds. A second thread can take milliseconds to get a core."""
+    """For passes of this many multiply-adds. A thread can take milliseconds to get a core."""
     return int(min(n_threads, 1 + work / 2e5))
 
 

@@ -4,6 +4,7 @@ import mmap
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,7 +38,16 @@ def is_out_of_core(X: Any) -> bool:
 
 
 class MappedData(BlockedData):
-    def __init__(self, X: Any, y: Any, weight: Any, offset: Any, loss: Loss, intercept: bool, sample_bytes: int):
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        weight: Any,
+        offset: Any,
+        loss: Loss,
+        intercept: bool,
+        sample_bytes: int,
+    ):
         _storage.check_shape(X.shape)
         self.sample_bytes, n_rows = sample_bytes, X.shape[0]
         if scipy.sparse.issparse(X):
@@ -49,7 +59,11 @@ class MappedData(BlockedData):
         else:
             starts = np.arange(0, n_rows, max(1, BLOCK_ENTRIES // max(X.shape[1], 8)))
         self._X, self._starts = X, [*starts[starts < n_rows].tolist(), n_rows]
-        self._per_row = [_rows("y", y, n_rows), _rows("sample_weight", weight, n_rows), _rows("offset", offset, n_rows)]
+        self._per_row = [
+            _rows("y", y, n_rows),
+            _rows("sample_weight", weight, n_rows),
+            _rows("offset", offset, n_rows),
+        ]
         self._total_weight: float | None = None
         self._clean: set[int] = set()  # sparse blocks that were valid just as they are stored
         self._prepare(loss, intercept)
@@ -57,9 +71,11 @@ class MappedData(BlockedData):
     def block_threads(self, n_threads: int) -> int:
         return n_threads
 
-    def reduce(self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1) -> Any:
+    def reduce(
+        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
+    ) -> Any:
         total = None
-        for start, stop in zip(self._starts, self._starts[1:], strict=False):
+        for start, stop in pairwise(self._starts):
             with _counting_from(start):
                 result = function(self._table(start, stop))
             total = result if total is None else merge(total, result)
@@ -70,7 +86,12 @@ class MappedData(BlockedData):
         if isinstance(X, Csr):
             entries = slice(X.indptr[start], X.indptr[stop])
             indptr = np.asarray(X.indptr[start : stop + 1] - X.indptr[start])
-            block = Csr(np.asarray(X.data[entries]), np.asarray(X.indices[entries]), indptr, (stop - start, X.shape[1]))
+            block = Csr(
+                np.asarray(X.data[entries]),
+                np.asarray(X.indices[entries]),
+                indptr,
+                (stop - start, X.shape[1]),
+            )
         else:
             block = X[start:stop]
         matrix = block if start in self._clean else _storage.as_matrix(block)

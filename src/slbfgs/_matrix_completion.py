@@ -63,7 +63,9 @@ class MatrixCompletion(Problem):
 
     def __repr__(self) -> str:
         rows, cols = self._ratings.shape
-        return f"MatrixCompletion({rows:,} x {cols:,}, {self.n_samples:,} ratings, rank={self._rank})"
+        return (
+            f"MatrixCompletion({rows:,} x {cols:,}, {self.n_samples:,} ratings, rank={self._rank})"
+        )
 
     def unpack(self, x: Any) -> Factors:
         """(row_factors, col_factors, row_bias, col_bias, mean); biases are zero if not fitted."""
@@ -71,7 +73,9 @@ class MatrixCompletion(Problem):
         table = _checks.parameters("x", x, self.n_params).reshape(-1, rank + self._biases)
         factors = table[:, :rank].copy()
         bias = table[:, rank].copy() if self._biases else np.zeros(len(table))
-        return Factors(factors[:n_rows], factors[n_rows:], bias[:n_rows], bias[n_rows:], self._ratings.mean)
+        return Factors(
+            factors[:n_rows], factors[n_rows:], bias[:n_rows], bias[n_rows:], self._ratings.mean
+        )
 
     def predict(self, x: Any, rows: Any, cols: Any) -> Array:
         """The model's entries at these positions, which are broadcast against each other."""
@@ -88,10 +92,14 @@ class MatrixCompletion(Problem):
             entries[part] += np.einsum("ik,ik->i", left[rows[part]], right[cols[part]])
         return entries.reshape(shape)[()]
 
-    def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> CompletionObjective:
+    def _open(
+        self, n_threads: int, budget: Budget, *, published: bool = False
+    ) -> CompletionObjective:
         shares = self._ratings.shares
         l2 = self._l2 * (shares if self._scale_penalty else np.ones_like(shares))
-        return CompletionObjective(self._ratings, self._rank, self._biases, l2, n_threads, budget, published)
+        return CompletionObjective(
+            self._ratings, self._rank, self._biases, l2, n_threads, budget, published
+        )
 
     def _fingerprint(self) -> State:
         ratings = self._ratings
@@ -130,7 +138,9 @@ def _read(ratings: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
         raise ValueError("ratings is empty")
     if not np.isfinite(values).all():
         i = int(np.argmin(np.isfinite(values)))
-        raise _checks.not_finite("ratings", values[i], f"entry {i} (row {rows[i]}, column {cols[i]})")
+        raise _checks.not_finite(
+            "ratings", values[i], f"entry {i} (row {rows[i]}, column {cols[i]})"
+        )
     return rows, cols, values, shape or (int(rows.max()) + 1, int(cols.max()) + 1)
 
 
@@ -141,23 +151,31 @@ def _ids(name: str, given: Any, limit: int | None = None) -> Array:
         broken = (numbers != np.floor(numbers)) | (abs(numbers) > 2**62)
         if broken.any():
             entry = int(np.argmax(broken))
-            raise ValueError(f"{name} must be integer ids, but entry {entry} is {numbers.flat[entry]}")
+            raise ValueError(
+                f"{name} must be integer ids, but entry {entry} is {numbers.flat[entry]}"
+            )
         ids = numbers.astype(np.int64)
     _checks.not_negative(name, ids, "entry")
     if limit is not None and ids.size and ids.max() >= limit:
-        raise ValueError(f"{name} has the id {ids.max()}, but the ratings have ids 0 to {limit - 1}")
+        raise ValueError(
+            f"{name} has the id {ids.max()}, but the ratings have ids 0 to {limit - 1}"
+        )
     return ids
 
 
-def _sorted(rows: Array, cols: Array, values: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
+def _sorted(
+    rows: Array, cols: Array, values: Array, shape: tuple[int, int]
+) -> tuple[Array, Array, Array]:
     """By row, then column; in place if they already are."""
-    rows, cols = (np.require(ids, np.int32, "CA") for ids in (rows, cols))
+    rows, cols = (np.require(ids, np.int32, ["C", "A"]) for ids in (rows, cols))
     if ((rows[1:] > rows[:-1]) | ((rows[1:] == rows[:-1]) & (cols[1:] > cols[:-1]))).all():
         return rows, cols, values
     matrix = scipy.sparse.coo_array((values, (rows, cols)), shape=shape).tocsr()
     if matrix.nnz < len(values):
         pairs = np.sort(rows.astype(np.int64) * shape[1] + cols)
         row, col = divmod(int(pairs[np.argmax(pairs[1:] == pairs[:-1])]), shape[1])
-        raise ValueError(f"ratings repeats the pair (row {row}, column {col}); keep one, or their mean")
+        raise ValueError(
+            f"ratings repeats the pair (row {row}, column {col}); keep one, or their mean"
+        )
     rows = np.repeat(np.arange(shape[0], dtype=np.int32), np.diff(matrix.indptr))
     return rows, matrix.indices.astype(np.int32, copy=False), matrix.data

@@ -122,7 +122,7 @@ cdef class Memory:
 
     cdef int apply(self, double* vector) except -1 nogil:
         """Multiply `vector` by H, in place."""
-        cdef Py_ssize_t pair, other, i, j, oldest = self.pushed - self.count
+        cdef Py_ssize_t pair, _, i, j, oldest = self.pushed - self.count
         cdef double total
         if self.count == 0:
             return self.metric.apply(vector)
@@ -130,7 +130,7 @@ cdef class Memory:
         for pair in range(self.pushed - 1, oldest - 1, -1):
             i = pair % self.capacity
             total, j = self.dots[i], i
-            for other in range(pair + 1, self.pushed):
+            for _ in range(pair + 1, self.pushed):
                 j = j + 1 if j + 1 < self.capacity else 0
                 total -= self.alpha[j] * self.products[i, j]
             self.alpha[i] = total / self.products[i, i]
@@ -142,7 +142,7 @@ cdef class Memory:
         for pair in range(oldest, self.pushed):
             i = pair % self.capacity
             total, j = self.dots[i], i
-            for other in range(oldest, pair):
+            for _ in range(oldest, pair):
                 j = j - 1 if j > 0 else self.capacity - 1
                 total += self.dots[j] * self.products[j, i]
             self.dots[i] = self.alpha[i] - total / self.products[i, i]

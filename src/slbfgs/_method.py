@@ -97,7 +97,10 @@ class Steps:
     def cost(self, objective: Objective, loop: InnerLoop, reduced: bool) -> int:
         gradients = (self.count - self.at_anchor) * self.batch_size
         products = loop.pairs_due(self.count) * self.hessian_batch_size
-        return gradients * (objective.reduced_cost if reduced else 1) + products * objective.hessian_cost
+        return (
+            gradients * (objective.reduced_cost if reduced else 1)
+            + products * objective.hessian_cost
+        )
 
     def run(
         self,
@@ -137,8 +140,11 @@ class Steps:
         if tail is None:
             return picked
         tail /= self.count - tail_start
-        if box[0] is not None:  # an average would blur exact zeros and active bounds
-            return np.where((x == box[0]) | (x == box[1]), x, tail.clip(*box))
+        lower, upper = box
+        if (
+            lower is not None and upper is not None
+        ):  # an average would blur exact zeros and active bounds
+            return np.where((x == lower) | (x == upper), x, tail.clip(lower, upper))
         return tail
 
     def _batches(self, count: int, size: int) -> Batches | None:

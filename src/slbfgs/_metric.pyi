@@ -6,10 +6,22 @@ class Metric:
     def __call__(self, vector: Array) -> Array: ...
 
 class DiagonalMetric(Metric):
-    def __init__(self, inverse: Array, centre: Array, lean: Array | None, head: Array, head_factor: Array, outputs: int, balance: bool, n_threads: int) -> None: ...
+    def __init__(
+        self,
+        inverse: Array,
+        centre: Array,
+        lean: Array | None,
+        head: Array,
+        head_factor: Array,
+        outputs: int,
+        balance: bool,
+        n_threads: int,
+    ) -> None: ...
 
 class BlockMetric(Metric):
-    def __init__(self, factors: Array, interleaved: bool, balance: bool, n_threads: int) -> None: ...
+    def __init__(
+        self, factors: Array, interleaved: bool, balance: bool, n_threads: int
+    ) -> None: ...
 
 class FunctionMetric(Metric):
     def __init__(self, function: Callable[[Array], Array], size: int) -> None: ...

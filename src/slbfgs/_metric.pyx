@@ -31,7 +31,7 @@ cdef class DiagonalMetric(Metric):
 
     The last `outputs` entries of `inverse` belong to the mean margin. Without intercepts to take
     that up, it is a rank-one term, and `lean` @ vector gives its multiplier (Sherman and Morrison).
-    With `balance`, results sum to zero over the outputs of each column, as a softmax's optimum does.
+    With `balance`, results sum to zero over the outputs of a column, as a softmax's optimum does.
     """
 
     cdef const double[::1] inverse, centre, lean

@@ -128,7 +128,9 @@ class Run:
         self.problem, self.settings, self.max_epochs = problem, settings, max_epochs
         self.tol, max_passes, max_time = check_limits(tol, max_passes, max_time)
         self.budget = Budget(problem.n_samples, max_passes, max_time)
-        self.n_threads = default_threads() if n_threads is None else _checks.integer("n_threads", n_threads)
+        self.n_threads = (
+            default_threads() if n_threads is None else _checks.integer("n_threads", n_threads)
+        )
         if self.n_threads > _MOST_THREADS:
             raise ValueError(f"n_threads must be at most {_MOST_THREADS}, not {n_threads}")
         self.rng = _checks.generator(rng)
@@ -148,23 +150,19 @@ class Run:
             x0 = _checks.parameters("x0", x0, problem.n_params)
         self.checkpoint = None if checkpoint is None else self._open_checkpoint(checkpoint, x0)
         self._user_errors = np.geterr()
-        with problem._blas_limit(self.n_threads), np.errstate(all="ignore"), self._progress_bar() as self._bar:
-            self.method = self._new_method()
-            if follows is not None and isinstance(self.method, Auto):
-                self.method.follow(follows)
-            elif self.settings.method == "auto":
-                self.budget.spend(problem._setup_passes * problem.n_samples)
+        with (
+            problem._blas_limit(self.n_threads),
+            np.errstate(all="ignore"),
+            self._progress_bar() as self._bar,
+        ):
             try:
-                try:
-                    ending = self._run_epochs(x0)
-                finally:
-                    if self.checkpoint is not None:
-                        self.checkpoint.flush()
+                self.method = self._new_method(follows)
+                ending = self._run_epochs(x0)
                 with self.budget.uncounted():
                     return self._result(ending, self.method.gap_bound())
             except (KeyboardInterrupt, OSError) as interruption:
                 ending = Ending(Status.INTERRUPTED, "this is the best point so far.")
-                started = hasattr(self.method, "anchor")
+                started = hasattr(self, "method") and hasattr(self.method, "anchor")
                 vars(interruption)["result"] = self._result(ending, None) if started else None
                 raise
 
@@ -183,14 +181,16 @@ class Run:
         if self.checkpoint is None:
             return
         generator = self.rng.bit_generator.state
-        self.checkpoint.offer({
-            "rows": self.budget.rows,
-            "seconds": self.budget.seconds,
-            "reference": self.method.objective.reference,
-            "history": self.history.copy(),
-            "generator": json.dumps(generator),
-            "method": self.method.state(),
-        })  # fmt: skip
+        self.checkpoint.offer(
+            {
+                "rows": self.budget.rows,
+                "seconds": self.budget.seconds,
+                "reference": self.method.objective.reference,
+                "history": self.history.copy(),
+                "generator": json.dumps(generator),
+                "method": self.method.state(),
+            }
+        )
 
     def _resume(self) -> bool:
         if self.checkpoint is None or (saved := self.checkpoint.load()) is None:
@@ -207,11 +207,19 @@ class Run:
             raise self.checkpoint.refusal(f"is damaged: it lacks {missing}") from None
         return True
 
-    def _new_method(self) -> Method:
+    def _new_method(self, follows: Auto | None) -> Method:
         if self.settings.method != "auto":
-            return Published(self.problem, self.settings, self.tol, self.n_threads, self.budget, self.rng)
-        objective = self.problem._open(self.n_threads, self.budget)
-        return Auto(objective, self.settings, self.tol, self.rng)
+            return Published(
+                self.problem, self.settings, self.tol, self.n_threads, self.budget, self.rng
+            )
+        method = Auto(
+            self.problem._open(self.n_threads, self.budget), self.settings, self.tol, self.rng
+        )
+        if follows is None:
+            self.budget.spend(self.problem._setup_passes * self.problem.n_samples)
+        else:
+            method.follow(follows)
+        return method
 
     def _run_epochs(self, x0: Array | None) -> Ending:
         if not self._resume():
@@ -233,15 +241,22 @@ class Run:
                 f"reached {limit} before a relative gap of tol = {self.tol:g}. "
                 "Raise the limit or tol, or go on from this point.",
             )
+        finally:
+            if self.checkpoint is not None:
+                self.checkpoint.flush()
         return ending
 
     def _record(self) -> None:
         objective, anchor = self.method.objective, self.method.anchor
         fun = objective.user_value(anchor.value) if anchor.finite else np.inf
         size = dnrm2(objective.user_gradient(anchor)) if anchor.finite else np.inf
-        self.history.append((self.budget.passes, self.budget.seconds, fun, size, self.method.step_size))
+        self.history.append(
+            (self.budget.passes, self.budget.seconds, fun, size, self.method.step_size)
+        )
         if self._bar is not None:
-            self._bar.set_postfix_str(f"passes={self.budget.passes:.1f}, fun={fun:.10g}", refresh=False)
+            self._bar.set_postfix_str(
+                f"passes={self.budget.passes:.1f}, fun={fun:.10g}", refresh=False
+            )
             self._bar.update()
 
     def _callback_stops(self) -> bool:
@@ -287,7 +302,9 @@ class Run:
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
-            raise ImportError("progress=True needs tqdm, from the extra slbfgs[progress]") from error
+            raise ImportError(
+                "progress=True needs tqdm, from the extra slbfgs[progress]"
+            ) from error
         with tqdm(desc=f"slbfgs {self.settings.method}", unit=" epochs") as bar:
             yield bar
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -24,6 +24,7 @@ _SHIFT = 1e-12
 @dataclass(frozen=True, kw_only=True)
 class Model(ABC):
     rough: ClassVar[bool] = True  # its scale is then taken from the newest pair
+    measurable: ClassVar[bool] = False  # it has a `dimension` and a `norm`
 
     exact: bool = False  # made from all rows, not from a sample
     effort: int = 0
@@ -42,9 +43,9 @@ class Model(ABC):
         """Of the Hessian, or zero where the model does not know it."""
         return np.zeros(1)
 
-    def dimension(self, free: Array | None) -> float | None:
-        """The trace of H0 times the loss's Hessian, if the model knows it and has a `norm`."""
-        return None
+    def dimension(self, free: Array | None) -> float:
+        """The trace of H0 times the loss's Hessian."""
+        raise NotImplementedError
 
     def norm(self, step: Array) -> float:
         """step @ model @ step"""
@@ -64,6 +65,8 @@ class Model(ABC):
 class Diagonal(Model):
     """The Hessian's diagonal after centring the columns, and perhaps a dense block of it."""
 
+    measurable: ClassVar[bool] = True
+
     variance: Array  # of each centred column, weighted by curvature
     ridge: Array  # what is added to that
     centre: Array
@@ -82,8 +85,7 @@ class Diagonal(Model):
 
     @cached_property
     def _inverse(self) -> Array:
-        diagonal = self.variance + self.ridge
-        return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+        return reciprocal(self.diagonal())
 
     def diagonal(self) -> Array:
         return self.variance + self.ridge
@@ -105,16 +107,29 @@ class Diagonal(Model):
         if free is not None:
             inverse[: len(free)] *= free
         inverse[self.head] = 0
-        factor = self.head_factor if free is None else inverse_factor(self.head_hessian, free[self.head])[0]
+        factor = (
+            self.head_factor
+            if free is None
+            else inverse_factor(self.head_hessian, free[self.head])[0]
+        )
         lean = None
         if not self.intercept:
             lean = inverse[:-outputs] * self.centre
             lean[self.head] = factor.T @ (factor @ self.centre[self.head])
             columns = lean.reshape(-1, outputs)
             # The cap keeps the subtraction from cancelling to nothing.
-            columns /= (1 + 1e-12) * (columns * self.centre.reshape(-1, outputs)).sum(0) + 1 / self.total
+            columns /= (1 + 1e-12) * (columns * self.centre.reshape(-1, outputs)).sum(
+                0
+            ) + 1 / self.total
         return DiagonalMetric(
-            inverse, self.centre, lean, self.head, factor, outputs, self.balance, objective.n_threads
+            inverse,
+            self.centre,
+            lean,
+            self.head,
+            factor,
+            outputs,
+            self.balance,
+            objective.n_threads,
         )
 
 
@@ -152,6 +167,8 @@ class Dense(Model):
 class ClassBlocks(Model):
     """For a softmax: each class's own block of the Hessian."""
 
+    measurable: ClassVar[bool] = True
+
     hessians: Array
     balance: bool
 
@@ -170,6 +187,11 @@ class ClassBlocks(Model):
         return BlockMetric(factors, True, self.balance, objective.n_threads)
 
 
+def reciprocal(values: Array) -> Array:
+    """With zero for zero: a parameter without curvature has no gradient either."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+
+
 def drift(before: Array, after: Array) -> float:
     """How far a sketch of the rows' curvatures has moved, as a share of their sum."""
     if before.shape != after.shape:
@@ -179,12 +201,11 @@ def drift(before: Array, after: Array) -> float:
 
 def inverse_of_root(root: Array) -> Array:
     """As `inverse_factor` for root.T @ root, but resolving twice as many digits."""
-    norms = np.linalg.norm(root, axis=0)
-    scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+    scale = reciprocal(np.linalg.norm(root, axis=0))
     _, sizes, directions = np.linalg.svd(root * scale, full_matrices=False)
     # What is flat to rounding gets the usual shift, or noise in the gradient would run along it.
     sizes = np.where(sizes > 3e-14 * sizes[0], sizes, _SHIFT**0.5)
-    upper = np.linalg.qr((directions / sizes[:, None])[:, ::-1], mode="r")
+    upper: Any = np.linalg.qr((directions / sizes[:, None])[:, ::-1], mode="r")
     return upper[::-1, ::-1] * scale
 
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from ._metric import Metric
 from ._models import Model
 from ._objective import Plan
-from ._tune import T
 from ._typing import Array
 
 
@@ -42,14 +41,17 @@ class Pace:
             self.bottom = min(curvature, 2 * self.bottom)
 
     def apply(self, plan: Plan, noise: float, caution: float) -> Plan:
-        limit = 1 / (self.top + T("a", 1) * noise)
+        limit = 1 / (self.top + noise)
         speed = math.sqrt(self.bottom * limit)
-        # Noise grows with the distance from the anchor, so slow epochs bear more, and may be longer.
-        restraint = max(1.0, min(max(T("ks", 9) * speed, T("kmin", 1.0)), T("kt", 2.5)) * noise / caution)
-        steps = int(plan.steps * min(max(T("long", 0.2) / speed, 1), T("longest", 2)))
-        # With this much momentum, steps are stable up to 2 / (1 + 1 / (2 restraint)) times the limit.
-        step_size = T("c", 1.6) * caution * limit / (1 + 0.5 / restraint)
-        rate = min(0.5, math.sqrt(T("mufac", 0.3) * self.bottom * step_size / restraint))
+        # Noise grows with the distance from the anchor, so slow epochs bear more and run longer.
+        # The constants here and below gave the fewest passes on text and one-hot data.
+        restraint = max(1.0, min(max(9 * speed, 1.0), 2.5) * noise / caution)
+        steps = int(plan.steps * min(max(0.2 / speed, 1), 2))
+        # With momentum, steps are stable up to 2 / (1 + 1 / (2 restraint)) times the limit.
+        step_size = 1.6 * caution * limit / (1 + 0.5 / restraint)
+        rate = min(0.5, math.sqrt(0.3 * self.bottom * step_size / restraint))
         long_step = step_size / (rate * restraint)
         push = rate / (1 + rate) * max(long_step - step_size, 0.0)
-        return replace(plan, steps=steps, step_size=step_size, momentum=(1 - rate) / (1 + rate), push=push)
+        return replace(
+            plan, steps=steps, step_size=step_size, momentum=(1 - rate) / (1 + rate), push=push
+        )

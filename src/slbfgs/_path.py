@@ -10,7 +10,6 @@ from ._linear_model import LinearModel
 from ._minimize import Run, warn_unless_done
 from ._result import Result
 from ._settings import Settings
-from ._tune import T
 from ._typing import Array
 
 
@@ -44,8 +43,12 @@ def path(
     return results
 
 
-def solve_path(problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any, **limits: Any) -> list[Result]:
-    sizes = np.array([sum(float(np.mean(part)) for part in pair if part is not None) for pair in penalties])
+def solve_path(
+    problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any, **limits: Any
+) -> list[Result]:
+    sizes = np.array(
+        [sum(float(np.mean(part)) for part in pair if part is not None) for pair in penalties]
+    )
     generator = _checks.generator(rng)
     results: dict[int, Result] = {}
     trail: list[tuple[float, Array]] = []
@@ -65,13 +68,17 @@ def solve_path(problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any,
 
 def _pairs(l2: Any, l1: Any) -> list[tuple[Any, Any]]:
     given = {
-        name: _checks.not_negative(name, _checks.finite(name, _checks.real_array(name, value), "fit"), "fit")
+        name: _checks.not_negative(
+            name, _checks.finite(name, _checks.real_array(name, value), "fit"), "fit"
+        )
         for name, value in (("l2", l2), ("l1", l1))
         if value is not None
     }
     lengths = {name: len(values) for name, values in given.items() if values.ndim}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
-        raise ValueError(f"l2 or l1 must be a sequence of penalties, and if both, of one length; got {lengths}")
+        raise ValueError(
+            f"l2 or l1 must be a sequence of penalties, and if both, of one length; got {lengths}"
+        )
 
     def entry(name: str, index: int) -> Any:
         if name not in given:
@@ -90,17 +97,25 @@ def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool
     def through(points: list[tuple[float, Array]], target: float) -> Array:
         guess = np.zeros_like(points[0][1])
         for own, x in points:
-            guess += np.prod([(target - other) / (own - other) for other, _ in points if other != own]) * x
+            guess += (
+                np.prod([(target - other) / (own - other) for other, _ in points if other != own])
+                * x
+            )
         return guess
 
     gaps = -np.diff([*(own for own, _ in trail), place])
     last = trail[-1][1]
-    if len(trail) < 2 or not (np.isfinite(gaps).all() and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())):
+    if len(trail) < 2 or not (
+        np.isfinite(gaps).all() and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())
+    ):
         return last
     count = 2
     if len(trail) > 2:
-        errors = [np.linalg.norm(through(trail[-1 - k : -1], trail[-1][0]) - last) for k in range(1, len(trail))]
+        errors = [
+            np.linalg.norm(through(trail[-1 - k : -1], trail[-1][0]) - last)
+            for k in range(1, len(trail))
+        ]
         count = 1 + int(np.argmin(errors))
-        count += int(T("bump", 1)) * (count == len(errors))
+        count += count == len(errors)  # the highest degree that could be tried won
     guess = through(trail[-count:], place)
     return guess if smooth else np.where(guess * last > 0, guess, 0.0)

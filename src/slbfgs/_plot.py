@@ -36,13 +36,17 @@ def plot_convergence(
         try:
             from matplotlib import pyplot
         except ImportError as error:
-            raise ImportError("plot_convergence needs matplotlib, from the extra slbfgs[plot]") from error
+            raise ImportError(
+                "plot_convergence needs matplotlib, from the extra slbfgs[plot]"
+            ) from error
         ax = pyplot.subplots(layout="constrained")[1]
     ax.set_yscale("log")
     for label, result in lines:
         gaps = (result.history["fun"] - f_star) / (abs(f_star) or 1.0)
         gaps = np.where(np.isfinite(gaps) & (gaps > 0), gaps, np.nan)
-        ax.plot(result.history[x], gaps, marker=".", label=result.method if label is None else label)
+        ax.plot(
+            result.history[x], gaps, marker=".", label=result.method if label is None else label
+        )
     ax.set_xlabel("passes over the data" if x == "passes" else "seconds")
     ax.set_ylabel("(f - f*) / |f*|" if f_star else "f")
     ax.grid(True, alpha=0.3)

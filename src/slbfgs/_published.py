@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _sampling
 from ._budget import Budget
+from ._control import LEAST_DAMPING
 from ._core import Batches, InnerLoop
 from ._method import Method, Steps, check_start, check_value, new_memory
 from ._objective import Anchor, Problem, Request, new_seed
@@ -89,7 +90,9 @@ class Published(Method):
         # A short step also makes f stand still, so each refusal doubles the wait.
         self.wait = self.patience = max(1, 2 * self.patience)
         objective = self._judge.objective
-        anchor = self._best_for_judge(Request(damping=1e-8 * objective.damping, moments=True))
+        anchor = self._best_for_judge(
+            Request(damping=LEAST_DAMPING * objective.damping, moments=True)
+        )
         if reason := objective.no_minimum(anchor):
             return Ending(Status.DIVERGED, reason)
         bound = objective.gap_bound(anchor)

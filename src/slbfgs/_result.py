@@ -32,7 +32,9 @@ class Ending:
         return f"{self.status.name.capitalize().replace('_', ' ')}: {self.reason}"
 
 
-HISTORY = np.dtype([(name, float) for name in ("passes", "seconds", "fun", "grad_norm", "step_size")])
+HISTORY = np.dtype(
+    [(name, float) for name in ("passes", "seconds", "fun", "grad_norm", "step_size")]
+)
 
 
 class Result(OptimizeResult):

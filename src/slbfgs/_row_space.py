@@ -25,7 +25,16 @@ class RowSpace:
         # With a squared loss and unit weights, the kernel's passes are plain products with X.
         zeros = np.zeros(max(X.shape))
         self._kernel = LinearKernel(
-            _storage.kernel_rows(X, shift), "squared", 0, 1, False, zeros, 1.0, None, zeros, n_threads
+            _storage.kernel_rows(X, shift),
+            "squared",
+            0,
+            1,
+            False,
+            zeros,
+            1.0,
+            None,
+            zeros,
+            n_threads,
         )
 
     def times(self, w: Array) -> Array:

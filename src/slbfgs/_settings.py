@@ -49,7 +49,9 @@ class Settings:
             # A constant step is what the methods without a schedule take anyway.
             if name not in HONOURED[method] and (name, method, value) not in _AS_IT_IS:
                 users = ", ".join(repr(other) for other in HONOURED if name in HONOURED[other])
-                raise ValueError(f"method={method!r} cannot honour {name}={value!r}; it is for {users}")
+                raise ValueError(
+                    f"method={method!r} cannot honour {name}={value!r}; it is for {users}"
+                )
         if method != "auto" and "step_size" not in given:
             raise ValueError(f'method={method!r} needs a step_size; method="auto" needs none')
         return cls(method, **given)
@@ -66,5 +68,7 @@ def check_limits(tol: Any, max_passes: Any, max_time: Any) -> tuple[float, float
     return (
         _checks.number("tol", tol),
         _checks.number("max_passes", max_passes, positive=True, infinite=True),
-        math.inf if max_time is None else _checks.number("max_time", max_time, positive=True, infinite=True),
+        math.inf
+        if max_time is None
+        else _checks.number("max_time", max_time, positive=True, infinite=True),
     )

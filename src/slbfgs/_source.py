@@ -41,7 +41,8 @@ class Pass:
 class Source(ABC):
     """Passes and Gram matrices leave out the penalty; kernels and products include it."""
 
-    # Rows that samples come from, if not all. An exact Hessian then costs no more than a pass.
+    form: Form
+    # Rows that samples come from, if not all.
     sample_limit: int | None = None
     _samples_expected = False
 

@@ -214,15 +214,15 @@ cdef void multiply_rows(
 cdef void accumulate_rows(
     const real* data, const integer* columns, const double* shift, const Job* job
 ) noexcept nogil:
-    cdef Py_ssize_t i, start
+    cdef Py_ssize_t i, start, count
     for i in range(job.block.count):
-        start = job.starts[i]
+        start, count = job.starts[i], job.stops[i] - job.starts[i]
         if job.given[i] == 0:
             continue
         if shift == NULL:
-            row_add(data + start, columns + start, job.stops[i] - start, NULL, job.given[i], job.out)
+            row_add(data + start, columns + start, count, NULL, job.given[i], job.out)
         else:
-            row_add(data + start, columns + start, job.stops[i] - start, shift, job.given[i], job.out)
+            row_add(data + start, columns + start, count, shift, job.given[i], job.out)
 
 
 cdef void perform(const real* all_data, const integer* all_columns, const Job* job) noexcept nogil:
@@ -305,8 +305,8 @@ cdef class SparseRows(Rows):
         )
         cdef const void* data = &self.data[0]
         cdef const void* columns = &self.columns[0]
-        cdef Py_ssize_t i, row
-        for i in range(block.count + (min(block.ahead, <Py_ssize_t>LEAD) if operation == MULTIPLY else 0)):
+        cdef Py_ssize_t i, row, lead = LEAD if operation == MULTIPLY else 0
+        for i in range(block.count + min(block.ahead, lead)):
             row = block.index[i]
             if self.wide:
                 starts[i], stops[i] = self.wide_starts[row], self.wide_starts[row + 1]

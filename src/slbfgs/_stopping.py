@@ -14,7 +14,7 @@ from ._typing import Array
 
 # |f*| counts as at least this share of the objective's natural size.
 FLOOR = 1e-12
-# What the README promises of a converged run: a true gap within this many thresholds.
+# What the manual promises of a converged run: a true gap within this many thresholds.
 PROMISE = 10
 
 
@@ -92,15 +92,17 @@ class Judge:
         norm = float(residual @ scaled)
         step, found, floor = np.zeros_like(residual), 0.0, model.floor
         length = norm  # of the direction, as H0's inverse measures it
+        if not norm >= 0:  # rounding has spoilt the metric
+            return math.inf, step
         if not model.rough and floor > 0.1:
             return norm / (2 * floor), direction
-        while found + norm / (2 * floor) > limit:
+        while not found + abs(norm) / (2 * floor) <= limit:
             self.objective.budget.require(0)
             product = self.objective.hessp(anchor, direction)
             curvature = float(direction @ product)
             if not curvature > 1e-3 * floor * length:
                 # Flat or negative. Near a saddle, or on a slope without end, there is more to gain.
-                return found + norm / (2 * floor), step + direction / floor**0.5
+                return found + abs(norm) / (2 * floor), step + direction / floor**0.5
             gain = norm * norm / (2 * curvature)
             step += norm / curvature * direction
             found += gain
@@ -111,4 +113,4 @@ class Judge:
             previous, norm = norm, float(residual @ scaled)
             direction = scaled + norm / previous * direction
             length = norm + (norm / previous) ** 2 * length
-        return found + max(norm, 0.0) / 2, step + scaled
+        return found + abs(norm) / 2, step + scaled

@@ -144,7 +144,7 @@ def _index_array(name: str, given: Any) -> Array:
     array = np.asarray(given)
     if array.ndim != 1 or array.dtype.kind not in "iu":
         raise TypeError(f"{name} must be a vector of integers, not {array.ndim}-d {array.dtype}")
-    return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, "CA")
+    return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
 
 
 def _locate_entry(indices: Array, indptr: Array, entry: int) -> str:

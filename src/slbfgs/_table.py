@@ -144,7 +144,9 @@ def median(values: Array) -> Array:
 def target_scale(size: float, name: str = "y") -> float:
     """A power of two that brings a residual target of this size into the safe range."""
     if size > 1e150:
-        raise ValueError(f"{name} has values of size {size:.3g}, whose squares overflow; rescale it")
+        raise ValueError(
+            f"{name} has values of size {size:.3g}, whose squares overflow; rescale it"
+        )
     if size == 0 or 1 / SAFE_SIZE < size < SAFE_SIZE:
         return 1.0
     return 2.0 ** max(math.floor(math.log2(size)), -1000)

@@ -57,7 +57,9 @@ def read_target(y: Any, loss: Loss, n_rows: int) -> Array:
         outside = values <= 0 if strict else values < 0
         if outside.any():
             row = np.argmax(outside)
-            name = {1: "the poisson loss", 2: "the gamma loss"}.get(loss.parameter, "this power")
+            name = {1.0: "the poisson loss", 2.0: "the gamma loss"}.get(
+                loss.parameter, "this power"
+            )
             raise ValueError(
                 f"y must be {'positive' if strict else 'non-negative'} for {name}, "
                 f"but has {values[row]} at row {row}"
@@ -67,6 +69,8 @@ def read_target(y: Any, loss: Loss, n_rows: int) -> Array:
 
 def _read_labels(y: Any, n_rows: int) -> Array:
     labels = _checks.one_a_row("y", _checks.plain_array("y", y), n_rows)
+    if labels.dtype.kind == "U" and isinstance(y, list | tuple):  # a NaN has become text
+        labels = np.asarray(y, dtype=object).reshape(-1)
     if labels.dtype.kind == "c":
         _checks.real_array("y", labels)
     elif labels.dtype.kind == "f":

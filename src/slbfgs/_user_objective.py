@@ -74,7 +74,12 @@ class UserObjective(Objective):
     stall_advice = _WRONG_GRADIENT
 
     def __init__(
-        self, function: Callable[..., Any], hessp: Callable[..., Any] | None, n_rows: int, n_params: int, budget: Budget
+        self,
+        function: Callable[..., Any],
+        hessp: Callable[..., Any] | None,
+        n_rows: int,
+        n_params: int,
+        budget: Budget,
     ):
         self._function, self._hessp = function, hessp
         self.n_rows, self.n_params, self.budget = n_rows, n_params, budget
@@ -84,10 +89,14 @@ class UserObjective(Objective):
     def _evaluate(self, x: Array, rows: Array | None) -> tuple[float, Array]:
         result = self._function(x.copy(), np.arange(self.n_rows) if rows is None else rows.copy())
         if not isinstance(result, tuple | list) or len(result) != 2:
-            raise TypeError(f"value_and_grad must return (value, gradient), not {type(result).__name__}")
+            raise TypeError(
+                f"value_and_grad must return (value, gradient), not {type(result).__name__}"
+            )
         value = _checks.real_array("the value from value_and_grad", result[0])
         if value.size != 1:
-            raise ValueError(f"value_and_grad must return one mean value, not an array of shape {value.shape}")
+            raise ValueError(
+                f"value_and_grad must return one mean value, not an array of shape {value.shape}"
+            )
         return value.item(), self._vector("the gradient from value_and_grad", result[1])
 
     def _vector(self, name: str, result: Any) -> Array:
@@ -101,7 +110,9 @@ class UserObjective(Objective):
             rows = np.arange(self.n_rows) if rows is None else rows.copy()
             return self._vector("the result of hessp", self._hessp(x.copy(), v.copy(), rows))
         step = difference_step(x, v)
-        return (self._evaluate(x + step * v, rows)[1] - self._evaluate(x - step * v, rows)[1]) / (2 * step)
+        return (self._evaluate(x + step * v, rows)[1] - self._evaluate(x - step * v, rows)[1]) / (
+            2 * step
+        )
 
     def sweep(self, x: Array, request: Request) -> Anchor:
         self.budget.spend(self.n_rows)
@@ -118,20 +129,30 @@ class UserObjective(Objective):
             return here if anchor is None else here - self._evaluate(anchor.x, rows)[1]
 
         def product(x: Array, v: Array, rows: Array | None) -> Array:
-            return self._product(x, v, rows) if np.isfinite(x + v).all() else np.full_like(x, np.nan)
+            return (
+                self._product(x, v, rows) if np.isfinite(x + v).all() else np.full_like(x, np.nan)
+            )
 
         return PythonKernel(self.n_params, gradient, product)
 
-    def model(self, anchor: Anchor, old: Any, effort: int, seed: int, *, fresh: bool = False) -> Model:
+    def model(
+        self, anchor: Anchor, old: Any, effort: int, seed: int, *, fresh: bool = False
+    ) -> Model:
         """A better H0 is bought once the run has spent as much as it costs, or to be judged by."""
         size = min(self.n_rows, max(1000, 20 * min(self.n_params, _LARGEST_HESSIAN)) * 2**effort)
         rows = _sampling.strata(self.n_rows, 1, size, seed)[0] if size < self.n_rows / 2 else None
         size = self.n_rows if rows is None else size
         passes = self.budget.passes
-        allowance = max(2.0, passes - (old.built_at if old else 0)) * (0.5 if isinstance(old, Probed) else 1)
+        allowance = max(2.0, passes - (old.built_at if old else 0)) * (
+            0.5 if isinstance(old, Probed) else 1
+        )
         if fresh and not isinstance(old, Probed):
             allowance = max(allowance, 120)
-        affordable = min(allowance, self.budget.max_passes - passes) * self.n_rows / (size * self.hessian_cost)
+        affordable = (
+            min(allowance, self.budget.max_passes - passes)
+            * self.n_rows
+            / (size * self.hessian_cost)
+        )
 
         def product(v: Array) -> Array:
             self.budget.require(0)
@@ -139,9 +160,13 @@ class UserObjective(Objective):
             return self._product(anchor.x, v, rows)
 
         if self.n_params <= min(affordable, _LARGEST_HESSIAN):
-            hessian = np.array([product(np.eye(1, self.n_params, j)[0]) for j in range(self.n_params)])
+            hessian = np.array(
+                [product(np.eye(1, self.n_params, j)[0]) for j in range(self.n_params)]
+            )
             if np.isfinite(hessian).all() and hessian.diagonal().any():
-                return Probed(factor=_definite_factor(hessian), built_at=self.budget.passes, effort=effort)
+                return Probed(
+                    factor=_definite_factor(hessian), built_at=self.budget.passes, effort=effort
+                )
         if isinstance(old, Probed) or (old and old.measured):
             return old
         if fresh or sum(_PROBES) <= affordable:
@@ -180,7 +205,9 @@ class UserObjective(Objective):
             bend_error = abs((ahead.value + behind.value) / 2 - anchor.value - bend)
             doubt = 10 * noise + 1e-13 * abs(ahead.value) + 0.3 * abs(bend)
             if slope_error > doubt + 2 * math.sqrt(abs(bend) * threshold) or bend_error > doubt:
-                return f"the gradient vanishes here, but disagrees with the values. {_WRONG_GRADIENT}"
+                return (
+                    f"the gradient vanishes here, but disagrees with the values. {_WRONG_GRADIENT}"
+                )
         return None
 
 
@@ -205,6 +232,8 @@ def _equilibrate(product: Callable[[Array], Array], size: int, rng: np.random.Ge
     sizes = np.ones(size)
     for probes in _PROBES:
         roots = np.sqrt(sizes)
-        squares = sum((product(rng.choice([-1.0, 1.0], size) / roots) / roots) ** 2 for _ in range(probes))
+        squares = sum(
+            (product(rng.choice([-1.0, 1.0], size) / roots) / roots) ** 2 for _ in range(probes)
+        )
         sizes = _filled(sizes * np.sqrt(squares / probes))
     return sizes

@@ -31,7 +31,9 @@ class LinearEstimator(BaseEstimator):
 
     def _store(self, parameters: dict[str, Any]) -> None:
         """Keep the constructor's arguments, given as its locals(), under their own names."""
-        vars(self).update({name: value for name, value in parameters.items() if name != "self"})
+        for name, value in parameters.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -48,7 +50,9 @@ class LinearEstimator(BaseEstimator):
             weights = _checks.real_array("sample_weight", sample_weight)
             weights = np.full(len(y), weights) if weights.ndim == 0 else weights
             if weights.shape != y.shape[:1]:
-                raise ValueError(f"sample_weight must have shape {y.shape[:1]}, not {weights.shape}")
+                raise ValueError(
+                    f"sample_weight must have shape {y.shape[:1]}, not {weights.shape}"
+                )
             if not weights.any():
                 raise ValueError("sample_weight must have at least one weight that is not zero")
             sample_weight = weights
@@ -65,12 +69,18 @@ class LinearEstimator(BaseEstimator):
             return self.random_state.randint(2**31)
         return 0 if self.random_state is None else self.random_state
 
-    def _solve(self, problem: LinearModel, target: int | slice = 0) -> tuple[Array, Any, int, float]:
-        """Coefficients, intercept, epochs and gap bound. `target` picks the rows of a warm start."""
+    def _solve(
+        self, problem: LinearModel, target: int | slice = 0
+    ) -> tuple[Array, Any, int, float]:
+        """Coefficients, intercept, epochs and gap bound. `target` picks rows of a warm start."""
         progress = bool(getattr(self, "verbose", 0))
         run = Run(problem, Settings(), rng=self._seed(), progress=progress, **self._limits())
         result = self._checked(run.solve(self._warm_start(problem, target)))
-        return *problem.unpack(result.x), result.nit, np.nan if result.gap_bound is None else result.gap_bound
+        return (
+            *problem.unpack(result.x),
+            result.nit,
+            np.nan if result.gap_bound is None else result.gap_bound,
+        )
 
     def _limits(self) -> dict[str, Any]:
         epochs = _checks.integer("max_iter", 1000 if self.max_iter is None else self.max_iter, 0)

@@ -23,7 +23,9 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         X, y, sample_weight = self._read(X, y, sample_weight)
         if is_dask(y):
             y = y[:, 0] if y.ndim == 2 else y
-            self.classes_ = distinct(y.map_blocks(np.unique, chunks=((np.nan,) * y.npartitions,), meta=y._meta).compute())
+            self.classes_ = distinct(
+                y.map_blocks(np.unique, chunks=((np.nan,) * y.npartitions,), meta=y._meta).compute()
+            )
             check_classification_targets(self.classes_)
         else:
             check_classification_targets(y)
@@ -40,10 +42,16 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         if isinstance(self.class_weight, dict):
             unknown = set(self.class_weight) - set(classes)
             if unknown and set(classes) - set(self.class_weight):
-                raise ValueError(f"class_weight names {unknown}, but the classes of y are {classes}")
-            return np.array([_checks.number("class_weight", self.class_weight.get(c, 1)) for c in classes])
+                raise ValueError(
+                    f"class_weight names {unknown}, but the classes of y are {classes}"
+                )
+            return np.array(
+                [_checks.number("class_weight", self.class_weight.get(c, 1)) for c in classes]
+            )
         _checks.choice("class_weight", self.class_weight, ["balanced"])
-        totals = np.asarray(np.bincount(labels, weights=aligned(sample_weight, labels), minlength=len(classes)))
+        totals = np.asarray(
+            np.bincount(labels, weights=aligned(sample_weight, labels), minlength=len(classes))
+        )
         return np.divide(totals.mean(), totals, out=np.zeros(len(classes)), where=totals > 0)
 
     def decision_function(self, X: Any) -> Any:
@@ -55,7 +63,11 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
 
 
 def by_row(function: Any, values: Any, dtype: Any) -> Any:
-    return values.map_blocks(function, meta=np.empty(0, dtype)) if is_dask(values) else function(values)
+    return (
+        values.map_blocks(function, meta=np.empty(0, dtype))
+        if is_dask(values)
+        else function(values)
+    )
 
 
 def aligned(weights: Any, labels: Any) -> Any:
@@ -64,7 +76,11 @@ def aligned(weights: Any, labels: Any) -> Any:
         return None if weights is None else np.asarray(weights)
     import dask.array
 
-    if not (is_dask(weights) and np.isnan(weights.shape[0] + labels.shape[0]) and weights.numblocks == labels.numblocks):
+    if not (
+        is_dask(weights)
+        and np.isnan(weights.shape[0] + labels.shape[0])
+        and weights.numblocks == labels.numblocks
+    ):
         weights = dask.array.asarray(weights)
         for array in (weights, labels):
             if np.isnan(array.shape[0]):
@@ -86,7 +102,9 @@ def _squeezed(margins: Array) -> Array:
 
 
 def _likeliest(classes: Any, margins: Array) -> Array:
-    return classes[(margins[:, 0] > 0).astype(int) if margins.shape[1] == 1 else margins.argmax(axis=1)]
+    return classes[
+        (margins[:, 0] > 0).astype(int) if margins.shape[1] == 1 else margins.argmax(axis=1)
+    ]
 
 
 def _probabilities(margins: Array) -> Array:
@@ -102,11 +120,15 @@ class LogisticBase(LinearClassifier):
 
     def _problem(self, X: Any, labels: Any, weights: Any) -> LinearModel:
         loss = "logistic" if len(self.classes_) == 2 else "multinomial"
-        return LinearModel(X, labels, loss=loss, fit_intercept=self.fit_intercept, sample_weight=weights)
+        return LinearModel(
+            X, labels, loss=loss, fit_intercept=self.fit_intercept, sample_weight=weights
+        )
 
     def _penalties(self, problem: LinearModel, C: Any, l1_ratio: Any) -> tuple[float, float]:
         """(l2, l1). `penalty`, which scikit-learn has deprecated, overrules `l1_ratio`."""
-        strength = 1 / (_checks.number("C", C, positive=True, infinite=True) * problem._data.total_weight)
+        strength = 1 / (
+            _checks.number("C", C, positive=True, infinite=True) * problem._data.total_weight
+        )
         if self.penalty is None:
             return 0.0, 0.0
         penalty = _checks.choice("penalty", self.penalty, ("deprecated", "l1", "l2", "elasticnet"))
@@ -115,7 +137,9 @@ class LogisticBase(LinearClassifier):
         return (1 - share) * strength, share * strength
 
     def _fit_one(self, problem: LinearModel, C: Any, l1_ratio: Any) -> int:
-        coef, intercept, epochs, _ = self._solve(problem._with_penalty(*self._penalties(problem, C, l1_ratio)), slice(None))
+        coef, intercept, epochs, _ = self._solve(
+            problem._with_penalty(*self._penalties(problem, C, l1_ratio)), slice(None)
+        )
         self.coef_, self.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
         return epochs
 
@@ -205,7 +229,9 @@ class LinearSVC(LinearClassifier):
                 sample_weight=row_weights(labels, sample_weight, own),
             )
             strength = 1 / (2 * C * problem._data.total_weight)
-            fits.append(self._solve(problem._with_penalty(strength * (not lasso), strength * lasso), row))
+            fits.append(
+                self._solve(problem._with_penalty(strength * (not lasso), strength * lasso), row)
+            )
         self.coef_, self.intercept_, epochs, _ = map(np.array, zip(*fits, strict=True))
         self.n_iter_ = int(epochs.max())
         return self

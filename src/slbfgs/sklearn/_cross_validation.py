@@ -53,7 +53,10 @@ class LogisticRegressionCV(LogisticBase):
         X, labels, sample_weight, class_weights = self._read_classes(X, y, sample_weight)
         if is_dask(X):  # folds are lists of rows, so the labels must be at hand
             X = X.to_dask_array(lengths=True) if hasattr(X, "columns") else X.compute_chunk_sizes()
-            labels, sample_weight = np.asarray(labels), None if sample_weight is None else np.asarray(sample_weight)
+            labels, sample_weight = (
+                np.asarray(labels),
+                None if sample_weight is None else np.asarray(sample_weight),
+            )
         elif hasattr(X, "tocsr"):
             X = X.tocsr()
         weights = row_weights(labels, sample_weight, class_weights)
@@ -70,7 +73,9 @@ class LogisticRegressionCV(LogisticBase):
             for ratio in self.l1_ratios_
         )
         shape = (len(folds), len(self.l1_ratios_))
-        paths, scores, epochs = (np.reshape(part, shape + np.shape(part)[1:]) for part in zip(*found, strict=True))
+        paths, scores, epochs = (
+            np.reshape(part, shape + np.shape(part)[1:]) for part in zip(*found, strict=True)
+        )
         C, ratio = self._choose(whole, paths, scores)
         self.C_, self.l1_ratio_, self.coefs_paths_, self.scores_, self.n_iter_ = (
             self._legacy(C, ratio, paths, scores, epochs)
@@ -80,7 +85,13 @@ class LogisticRegressionCV(LogisticBase):
         return self
 
     def _fold(
-        self, X: Any, labels: Array, weights: Any, sample_weight: Any, fold: tuple[Array, Array], ratio: Any
+        self,
+        X: Any,
+        labels: Array,
+        weights: Any,
+        sample_weight: Any,
+        fold: tuple[Array, Array],
+        ratio: Any,
     ) -> tuple[list[Array], list[float], list[int]]:
         train, test = fold
         absent = np.setdiff1d(np.arange(len(self.classes_)), labels[train])
@@ -90,7 +101,9 @@ class LogisticRegressionCV(LogisticBase):
             chosen = np.bincount(np.arange(len(labels))[train], minlength=len(labels))
             problem = self._problem(X, labels, chosen if weights is None else chosen * weights)
         else:
-            problem = self._problem(X[train], labels[train], None if weights is None else weights[train])
+            problem = self._problem(
+                X[train], labels[train], None if weights is None else weights[train]
+            )
         penalties = [self._penalties(problem, C, ratio) for C in self.Cs_]
         results = solve_path(problem, penalties, self._seed(), **self._limits())
         model = LogisticRegression()
@@ -102,7 +115,11 @@ class LogisticRegressionCV(LogisticBase):
         for result in results:
             coef, intercept = problem.unpack(self._checked(result).x)
             model.coef_, model.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
-            paths.append(np.column_stack([model.coef_, model.intercept_]) if self.fit_intercept else model.coef_)
+            paths.append(
+                np.column_stack([model.coef_, model.intercept_])
+                if self.fit_intercept
+                else model.coef_
+            )
             scores.append(scorer(model, *held_out, **extra))
         return paths, scores, [result.nit for result in results]
 
@@ -112,16 +129,23 @@ class LogisticRegressionCV(LogisticBase):
             ratio, C = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
             self._fit_one(whole, self.Cs_[C], self.l1_ratios_[ratio])
             return float(self.Cs_[C]), self.l1_ratios_.tolist()[ratio]
-        ratios, Cs = np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:])
+        ratios, Cs = np.unravel_index(
+            scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:]
+        )
         mean = paths[np.arange(len(paths)), ratios, Cs].mean(axis=0)
         self.coef_ = mean[:, : self.n_features_in_]
         self.intercept_ = mean[:, -1] if self.fit_intercept else np.zeros(len(mean))
-        return float(self.Cs_[Cs].mean()), None if self.l1_ratios is None else float(self.l1_ratios_[ratios].mean())
+        return float(self.Cs_[Cs].mean()), None if self.l1_ratios is None else float(
+            self.l1_ratios_[ratios].mean()
+        )
 
-    def _legacy(self, C: float, ratio: Any, paths: Array, scores: Array, epochs: Array) -> tuple[Any, ...]:
-        """One copy a class, with Cs before l1 ratios, and no axis for those unless they were given."""
+    def _legacy(
+        self, C: float, ratio: Any, paths: Array, scores: Array, epochs: Array
+    ) -> tuple[Any, ...]:
+        """One copy a class, with Cs before l1 ratios, which have an axis only if given."""
         paths, scores, epochs = (
-            part[:, 0] if self.l1_ratios is None else part.swapaxes(1, 2) for part in (paths, scores, epochs)
+            part[:, 0] if self.l1_ratios is None else part.swapaxes(1, 2)
+            for part in (paths, scores, epochs)
         )
         classes = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         return (

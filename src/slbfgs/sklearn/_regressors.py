@@ -21,7 +21,9 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
     alpha: Any
     positive: bool
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, penalties: Any) -> tuple[list[int], list[float]]:
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, penalties: Any
+    ) -> tuple[list[int], list[float]]:
         """Returns each target's epochs and gap bound. `penalties(alpha, problem)` is (l2, l1)."""
         X, y, weights = self._read(X, y, sample_weight, multi_output=True, y_numeric=True)
         bounds = Bounds(0, np.inf) if _checks.flag("positive", self.positive) else None
@@ -30,9 +32,17 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
         if len(alphas) not in (1, len(columns)):
             raise ValueError(f"alpha has {len(alphas)} values, but y has {len(columns)} targets")
         fits = []
-        for k, (column, alpha) in enumerate(zip(columns, np.broadcast_to(alphas, len(columns)), strict=True)):
-            problem = LinearModel(X, column, fit_intercept=self.fit_intercept, sample_weight=weights, bounds=bounds)
-            fits.append(self._solve(problem._with_penalty(*penalties(_checks.number("alpha", alpha), problem)), k))
+        for k, (column, alpha) in enumerate(
+            zip(columns, np.broadcast_to(alphas, len(columns)), strict=True)
+        ):
+            problem = LinearModel(
+                X, column, fit_intercept=self.fit_intercept, sample_weight=weights, bounds=bounds
+            )
+            fits.append(
+                self._solve(
+                    problem._with_penalty(*penalties(_checks.number("alpha", alpha), problem)), k
+                )
+            )
         coef, intercept, epochs, gaps = map(np.array, zip(*fits, strict=True))
         self.coef_ = coef[0] if len(columns) == 1 else coef
         self.intercept_ = intercept if y.ndim == 2 and self.fit_intercept else intercept[0]
@@ -61,7 +71,9 @@ class Ridge(LeastSquares):
         self._store(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        epochs, _ = self._fit(X, y, sample_weight, lambda alpha, problem: (alpha / problem._data.total_weight, 0.0))
+        epochs, _ = self._fit(
+            X, y, sample_weight, lambda alpha, problem: (alpha / problem._data.total_weight, 0.0)
+        )
         self.n_iter_ = np.array(epochs)
         return self
 
@@ -70,6 +82,8 @@ class ElasticNet(LeastSquares):
     """As `sklearn.linear_model.ElasticNet`."""
 
     l1_ratio: float
+    n_iter_: Any
+    dual_gap_: Any
 
     def __init__(
         self,
@@ -90,8 +104,12 @@ class ElasticNet(LeastSquares):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         share = l1_share(self.l1_ratio)
-        epochs, gaps = self._fit(X, y, sample_weight, lambda alpha, _: ((1 - share) * alpha, share * alpha))
-        self.n_iter_, self.dual_gap_ = (epochs[0], gaps[0]) if len(epochs) == 1 else (epochs, np.array(gaps))
+        epochs, gaps = self._fit(
+            X, y, sample_weight, lambda alpha, _: ((1 - share) * alpha, share * alpha)
+        )
+        self.n_iter_, self.dual_gap_ = (
+            (epochs[0], gaps[0]) if len(epochs) == 1 else (epochs, np.array(gaps))
+        )
         return self
 
     @property
@@ -129,14 +147,18 @@ class Glm(RegressorMixin, LinearEstimator):
         if link == "log" or (link == "auto" and power > 0):
             return True
         if power != 0:
-            raise ValueError(f'link={link!r} means the identity here, which needs power=0; use link="log"')
+            raise ValueError(
+                f'link={link!r} means the identity here, which needs power=0; use link="log"'
+            )
         return False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         loss = Tweedie(self.power) if self._log_link() else "squared"
         X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
         l2 = _checks.number("alpha", self.alpha)
-        problem = LinearModel(X, y, loss=loss, l2=l2, fit_intercept=self.fit_intercept, sample_weight=weights)
+        problem = LinearModel(
+            X, y, loss=loss, l2=l2, fit_intercept=self.fit_intercept, sample_weight=weights
+        )
         self.coef_, self.intercept_, self.n_iter_, _ = self._solve(problem)
         return self
 

@@ -1,0 +1,72 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+# Builds find meson, ninja and cython in the environment.
+PIP := PATH="$(BIN):$$PATH" $(BIN)/python -m pip install --quiet
+SOURCES := $(shell find src -type f -not -name '*.pyc') meson.build meson.options pyproject.toml
+DATA_OPTION := $(if $(DATA),--data $(abspath $(DATA)))
+
+# $(call variant,name,meson options): a further build, installed under build/name/site.
+variant = $(PIP) --no-build-isolation --no-deps --upgrade --target build/$(1)/site \
+	-Cbuild-dir=build/$(1)/objects $(addprefix -Csetup-args=,$(2)) .
+
+.PHONY: example test test-checked test-serial test-sanitize test-install lint bench clean
+
+example: $(VENV)/example.stamp
+	$(BIN)/python examples/flights.py
+
+test: $(VENV)/test.stamp
+	$(BIN)/python -m pytest -q
+
+test-checked: $(VENV)/test.stamp
+	$(call variant,checked,-Dboundscheck=true -Doptimization=1)
+	PYTHONPATH=$(abspath build/checked/site) $(BIN)/python -m pytest -q
+
+test-serial: $(VENV)/test.stamp
+	$(call variant,serial,-Dopenmp=disabled -Doptimization=1)
+	PYTHONPATH=$(abspath build/serial/site) $(BIN)/python -m pytest -q \
+		tests/test_kernels.py tests/test_memory.py tests/test_api.py tests/test_guest.py
+
+# Python itself is not instrumented, so the runtimes are preloaded, and its leaks are ignored.
+test-sanitize: $(VENV)/test.stamp
+	$(call variant,sanitize,-Dsanitize=true -Doptimization=1)
+	PYTHONPATH=$(abspath build/sanitize/site) ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		$(BIN)/python -m pytest -q --capture=sys
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/install-check
+
+lint: $(VENV)/lint.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint src/slbfgs/*.pyx src/slbfgs/*.pxd
+	$(BIN)/mypy
+
+bench: $(VENV)/bench.stamp
+	$(BIN)/python bench/race.py $(DATA_OPTION) $(CASES) $(OPTIONS)
+
+# bench-throughput, bench-paper and so on run the script of that name.
+bench-%: $(VENV)/bench.stamp
+	$(BIN)/python bench/$(subst -,_,$*).py $(DATA_OPTION) $(OPTIONS)
+
+$(VENV)/tools.stamp:
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) --upgrade pip
+	$(PIP) meson-python ninja Cython numpy scipy threadpoolctl
+	touch $@
+
+$(VENV)/package.stamp: $(VENV)/tools.stamp $(SOURCES)
+	$(PIP) --no-build-isolation --no-deps --force-reinstall -Cbuild-dir=build/release .
+	touch $@
+
+# The packages of one extra in pyproject.toml.
+$(VENV)/%.stamp: $(VENV)/package.stamp
+	$(PIP) $$($(BIN)/python -c "import tomllib; \
+		print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'])")
+	touch $@
+
+.PRECIOUS: $(VENV)/%.stamp
+
+clean:
+	rm -rf build dist $(VENV)

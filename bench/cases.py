@@ -1,0 +1,245 @@
+"""The problems that are raced."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from datasets import load
+from scipy.special import logsumexp, xlogy
+from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.preprocessing import OneHotEncoder
+
+import slbfgs
+
+
+@dataclass
+class Problem:
+    X: object
+    y: np.ndarray
+    loss: str
+    l2: float
+    intercept: bool = True
+    l1: float = 0.0
+
+    @property
+    def n_rows(self):
+        return self.X.shape[0]
+
+    @property
+    def sparse(self):
+        return scipy.sparse.issparse(self.X)
+
+    def value(self, coef, intercept):
+        """The objective in plain NumPy, so that no solver judges itself."""
+        coef = np.asarray(coef, dtype=float)
+        if self.loss != "multinomial":
+            coef = coef.reshape(-1)
+        z, y = self.X @ coef.T + np.asarray(intercept, dtype=float).reshape(-1), self.y
+        if self.loss == "squared":
+            losses = (z - y) ** 2 / 2
+        elif self.loss == "logistic":
+            losses = np.logaddexp(0, (1 - 2 * y) * z)
+        elif self.loss == "squared_hinge":
+            losses = np.maximum(0, 1 + (1 - 2 * y) * z) ** 2 / 2
+        elif self.loss == "poisson":
+            losses = np.exp(z) - y - y * z + xlogy(y, y)
+        else:
+            losses = logsumexp(z, axis=1) - z[np.arange(len(y)), y.astype(int)]
+        return losses.mean() + self.l2 / 2 * (coef**2).sum() + self.l1 * abs(coef).sum()
+
+    def model(self):
+        return slbfgs.LinearModel(
+            self.X, self.y, loss=self.loss, l2=self.l2, l1=self.l1, fit_intercept=self.intercept
+        )
+
+
+@dataclass
+class Case:
+    group: str
+    build: Callable[[str | None], Problem]
+    cap: float  # seconds for a peer's fit
+
+
+CASES = {}
+CAPS = {"varied": 5.0, "held-out": 5.0}
+
+
+def case(group, cap=None):
+    def register(build):
+        CASES[build.__name__.replace("_", "-")] = Case(group, build, cap or CAPS.get(group, 25.0))
+        return build
+
+    return register
+
+
+def tfidf(counts):
+    return TfidfTransformer(sublinear_tf=True).fit_transform(counts)
+
+
+def standardised(X):
+    return (X - X.mean(axis=0)) / X.std(axis=0)
+
+
+@case("nine")
+def flights_ridge(folder):
+    return Problem(*load("flights_dense", folder), "squared", 1e-3)
+
+
+@case("nine")
+def covtype_logistic(folder):
+    X, y = load("covtype", folder)
+    return Problem(X, y, "logistic", 1 / len(y))
+
+
+@case("nine", cap=50.0)
+def covtype_svm(folder):
+    X, y = load("covtype", folder)
+    return Problem(standardised(X), y, "squared_hinge", 1 / len(y), intercept=False)
+
+
+@case("nine")
+def fashion_logistic(folder):
+    X, y = load("fashion", folder)
+    return Problem(X / 255, 1.0 * (y == 6), "logistic", 1 / len(y))
+
+
+@case("nine")
+def flights_onehot(folder):
+    X, y = load("flights_onehot", folder)
+    return Problem(X, 1.0 * (y > 15), "logistic", 1 / len(y))
+
+
+@case("nine")
+def imdb_svm(folder):
+    X, y = load("imdb", folder)
+    return Problem(tfidf(X), y, "squared_hinge", 1 / len(y), intercept=False)
+
+
+@case("nine")
+def imdb_logistic(folder):
+    X, y = load("imdb", folder)
+    return Problem(tfidf(X), y, "logistic", 0.1 / len(y))
+
+
+@case("nine")
+def imdb_counts(folder):
+    X, y = load("imdb", folder)
+    return Problem(X, y, "logistic", 1 / len(y))
+
+
+@case("nine")
+def wordnet_logistic(folder):
+    X, y = load("wordnet", folder)
+    return Problem(tfidf(X), 1.0 * ((y >= 3) & (y <= 28)), "logistic", 0.1 / len(y))
+
+
+@case("varied")
+def jester_narrow(folder):
+    """1.8 million rows, five columns: will this user like this joke?"""
+    users, jokes, ratings = load("jester1", folder)
+    columns = [np.bincount(users)[users]]
+    for ids in (users, jokes):
+        mean, square = (np.bincount(ids, ratings**k) / np.bincount(ids) for k in (1, 2))
+        columns += [mean[ids], np.sqrt(np.maximum(square - mean**2, 0))[ids]]
+    return Problem(np.column_stack(columns), 1.0 * (ratings > 0), "logistic", 1 / len(ratings))
+
+
+@case("varied")
+def imdb_wide(folder):
+    """2,000 rows, 58,980 columns."""
+    X, y = load("imdb", folder)
+    return Problem(tfidf(X)[::25], y[::25], "logistic", 0.1 / 2000)
+
+
+@case("varied")
+def flights_rare(folder):
+    """The longest 1% of the delays, in float32."""
+    X, y = load("flights_dense", folder)
+    return Problem(X.astype(np.float32), 1.0 * (y > np.quantile(y, 0.99)), "logistic", 1 / len(y))
+
+
+@case("varied")
+def fashion_ridge(folder):
+    """784 correlated columns."""
+    X, y = load("fashion", folder)
+    return Problem(X / 255, 1.0 * (y == 0), "squared", 1e-4)
+
+
+@case("held-out")
+def imdb_strong(folder):
+    """A strong penalty."""
+    X, y = load("imdb", folder)
+    return Problem(tfidf(X), y, "logistic", 1e-2)
+
+
+@case("held-out")
+def insteval_weak(folder):
+    """One-hot students and lecturers, with almost no penalty."""
+    students, lecturers, ratings = load("insteval", folder)
+    return Problem(
+        OneHotEncoder().fit_transform(np.c_[students, lecturers]), ratings, "squared", 1e-9
+    )
+
+
+@case("held-out")
+def fashion_wide(folder):
+    """500 dense rows of 784 columns."""
+    X, y = load("fashion", folder)
+    return Problem(X[:500] / 255, 1.0 * (y[:500] == 2), "logistic", 1e-3)
+
+
+@case("held-out")
+def flights_weak(folder):
+    """An SVM with almost no penalty, in float32."""
+    X, y = load("flights_dense", folder)
+    X = standardised(X[::3]).astype(np.float32)
+    return Problem(X, 1.0 * (y[::3] > 0), "squared_hinge", 1e-10, intercept=False)
+
+
+def small(loss):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 20))
+    y = X @ rng.normal(size=20) / 3 + rng.logistic(size=1000)
+    return Problem(X, y if loss == "squared" else 1.0 * (y > 0), loss, 1e-3)
+
+
+@case("small")
+def small_logistic(folder):
+    return small("logistic")
+
+
+@case("small")
+def small_ridge(folder):
+    return small("squared")
+
+
+@case("models")
+def fashion_multinomial(folder):
+    X, y = load("fashion", folder)
+    return Problem(X / 255, y, "multinomial", 1e-3)
+
+
+@case("models")
+def wordnet_multinomial(folder):
+    X, y = load("wordnet", folder)
+    return Problem(tfidf(X), y, "multinomial", 1 / len(y))
+
+
+@case("models")
+def flights_poisson(folder):
+    """Minutes late, a count, from the one-hot columns."""
+    X, y = load("flights_onehot", folder)
+    return Problem(X, np.maximum(y, 0), "poisson", 1e-3)
+
+
+@case("models")
+def imdb_l1(folder):
+    X, y = load("imdb", folder)
+    return Problem(tfidf(X), y, "logistic", 0.0, l1=1 / len(y))
+
+
+@case("models")
+def flights_elastic(folder):
+    X, y = load("flights_dense", folder)
+    return Problem(standardised(X), y, "squared", 0.05, l1=0.05)
