@@ -103,7 +103,7 @@ def netflix():
     ratings = generated.ratings(480_189, 17_770, 100_000_000, RANK, np.random.default_rng(0))
     count = len(ratings[0])
     setup, problem = timed(lambda: slbfgs.MatrixCompletion(ratings, rank=RANK, l2=10 / count))
-    result = slbfgs.minimize(problem, rng=0, max_passes=16)
+    result = slbfgs.minimize(problem, rng=0, max_passes=10)
     history, peak = result.history, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     return (
         f"With {count / 1e6:.0f} million generated ratings of 480,189 x 17,770 and rank {RANK}, "

@@ -51,6 +51,7 @@ def lbfgs(X, y, case, optimum, meter, cap):
                 raise Enough
             return value, gradient
 
+        options.pop("iprint")  # SciPy is dropping it
         return solver(evaluate, x0, factr=0, **options)
 
     algorithms.fmin_l_bfgs_b, meter.rounds = watched, 0

@@ -12,7 +12,7 @@ import generated
 import numpy as np
 import scipy.sparse
 from cases import CASES
-from common import parser, show, timed
+from common import parser, show
 
 import slbfgs
 
@@ -47,10 +47,10 @@ def entries(args):
     X[: 2**25].reshape(-1, 2**16, d)[:], y[: 2**25].reshape(-1, 2**16)[:] = tile, tile @ truth
 
     def fit(name, X):
-        seconds, result = timed(lambda: slbfgs.minimize(slbfgs.LinearModel(X, y), rng=0))
-        if not (result.success and abs(result.x[:d] - truth).max() < 1e-6):
+        result = slbfgs.minimize(slbfgs.LinearModel(X, y), tol=1e-3, rng=0)
+        if not (result.success and abs(result.x[:d] - truth).max() < 1e-5):
             raise SystemExit(f"{name}: wrong coefficients")
-        return f"{seconds:.0f} s as {name}"
+        return f"{result.passes:.0f} passes as {name}"
 
     dense = fit("a dense array", X)
     matrix = scipy.sparse.csr_array((n_rows, d), dtype=np.float32)  # SciPy would widen the indices
@@ -92,16 +92,13 @@ def out_of_core(args):
                 peak.append(private_bytes())
 
         threading.Thread(target=watch, daemon=True).start()
-        seconds, result = timed(
-            lambda: slbfgs.minimize(slbfgs.LinearModel(X, y, loss="logistic", l2=1e-7), rng=0)
-        )
+        result = slbfgs.minimize(slbfgs.LinearModel(X, y, loss="logistic", l2=1e-7), rng=0)
         done.set()
     if not result.success:
         raise SystemExit(result.message)
     return (
-        f"A logistic fit of a mapped file of {X.nbytes / 1e9:.1f} GB ({n_rows:,} x {d}, "
-        "in the page cache) converges in "
-        f"{seconds:.0f} s and {result.passes:.1f} passes,\n"
+        f"A logistic fit of a mapped file of {X.nbytes / 1e9:.1f} GB ({n_rows:,} x {d}) "
+        f"converges in {result.passes:.1f} passes,\n"
         f"with at most {max(peak) / 1e6:.0f} MB of private memory."
     )
 

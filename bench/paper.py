@@ -132,16 +132,16 @@ def experiments(args):
         X, y = load_svmlight_file(args.svm)
     else:  # RCV1 has 16 rows a column; with all its words, imdb would be separable
         X, y = load("imdb", args.data)
-        X = tfidf(X[:, np.argsort(-X.getnnz(axis=0), kind="stable")[:3000]])
+        X = tfidf(X[:, np.argsort(-X.getnnz(axis=0), kind="stable")[:2000]])
     problem = slbfgs.LinearModel(X, y, loss="squared_hinge", fit_intercept=False)
     yield Experiment("SVM", problem, 24, grids(half_decades[:6], [0.3, 1, 3, 10, 30, 100]))
 
     ratings = read_ratings(args.ratings) if args.ratings else load("jester1", args.data)
-    if not args.ratings:  # a step costs O(d) whatever the batch, so take every eighth user
-        ratings = tuple(part[ratings[0] % 8 == 0] for part in (ratings[0] // 8, *ratings[1:]))
+    if not args.ratings:  # a step costs O(d) whatever the batch, so take every 25th user
+        ratings = tuple(part[ratings[0] % 25 == 0] for part in (ratings[0] // 25, *ratings[1:]))
     problem = slbfgs.MatrixCompletion(ratings, rank=10, l2=1e-4, scale_penalty=True)
     yield Experiment(
-        "matrix completion", problem, 16, grids([1e-3, 0.01, 0.1], [0.1, 1, 10]), convex=False
+        "matrix completion", problem, 24, grids([1e-3, 0.01, 0.1], [0.1, 1, 10]), convex=False
     )
 
 
