@@ -14,7 +14,9 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name
+)
 def test_snippets(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
@@ -30,4 +32,6 @@ def test_links(page):
         assert path.exists(), target
         if section:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert section in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert section in [
+                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+            ]
