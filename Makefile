@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-# Builds find meson, ninja and cython in the environment.
-PIP := PATH="$(BIN):$$PATH" $(BIN)/python -m pip install --quiet
+# Builds and linters look for their helpers on the path.
+export PATH := $(BIN):$(PATH)
+PIP := $(BIN)/python -m pip install --quiet
 SOURCES := $(shell find src -type f -not -name '*.pyc') meson.build meson.options pyproject.toml
 DATA_OPTION := $(if $(DATA),--data $(abspath $(DATA)))
 

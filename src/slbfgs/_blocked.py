@@ -130,7 +130,7 @@ class BlockedSource(Source):
             return at.rows.grams.copy()
         if self.form.loss.kind != "squared":
             self._pairs = pairs
-        return self._gather(_grams, at.x, at.request, pairs)
+        return self._gather(_grams, at.x, at.request, pairs).copy()  # aligned, and writable
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
         if size is None:

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
+import cloudpickle
 import dask
 import dask.array
 import numpy as np
@@ -78,6 +79,14 @@ class _Boxed:
     def __init__(self, function: Callable[[Table], Any]):
         self.function = function
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Dask would send the arrays inside apart, and they could arrive unaligned.
+        return _unbox, (cloudpickle.dumps(self.function, protocol=4),)
+
+
+def _unbox(pickled: bytes) -> _Boxed:
+    return _Boxed(cloudpickle.loads(pickled))
+
 
 def _client() -> Any:
     try:
@@ -142,11 +151,10 @@ def _aligned_blocks(X: Any, per_row: dict[str, Any]) -> list[tuple[Any, ...]]:
             values = dask.array.from_array(
                 np.atleast_1d(_checks.plain_array(name, values)), chunks=-1, name=False
             )
-        parts, own = _blocks(values), _sizes(values)
-        # Blocks of unknown size are taken to match; reading them checks that they do.
-        if len(parts) != len(blocks) or (sizes and own and sizes != own):
-            sizes = sizes or _measure(blocks)
-            own = own or _measure(parts)
+        # Even columns of one frame can be cut differently, as Dask fuses small reads.
+        parts = _blocks(values)
+        sizes, own = sizes or _measure(blocks), _sizes(values) or _measure(parts)
+        if own != sizes:
             if sum(own) != sum(sizes):
                 raise ValueError(f"{name} has {sum(own)} rows, but X has {sum(sizes)}")
             parts = _recut(parts, own, sizes)

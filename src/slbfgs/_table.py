@@ -54,6 +54,9 @@ class Table:
                 offset = _checks.one_a_row("offset", offset, n_rows)
         return cls(matrix, target, 1.0 if weight is None else weight, offset)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _aligned_table, (self.X, self.target, self.weight, self.offset)
+
     @property
     def n_rows(self) -> int:
         return self.X.shape[0]
@@ -128,6 +131,17 @@ class Table:
         if weight is None:
             sums[:2] *= self.weight
         return np.ascontiguousarray(sums)
+
+
+def _aligned_table(*parts: Any) -> Table:
+    """Arrays that come off a network can start at any byte, which the kernels do not allow."""
+
+    def aligned(part: Any) -> Any:
+        if isinstance(part, Csr):
+            return Csr(*map(aligned, part))
+        return part.copy() if isinstance(part, np.ndarray) and not part.flags.aligned else part
+
+    return Table(*map(aligned, parts))
 
 
 def slabs(n_rows: int, row_entries: float, entries: int = 2**24) -> Iterator[tuple[int, int]]:

@@ -44,7 +44,7 @@ class LinearEstimator(BaseEstimator):
         """LinearModel checks the values of X and the weights, in the pass that it makes anyway."""
         if is_dask(X):
             self._check_dask(X, reset=True)
-            return X, _lazy_array(y), _lazy_array(sample_weight)
+            return X, lazy_array(y), lazy_array(sample_weight)
         X, y = validate_data(self, X, y, accept_sparse=True, ensure_all_finite=False, **checks)
         if sample_weight is not None:
             weights = _checks.real_array("sample_weight", sample_weight)
@@ -118,14 +118,14 @@ class LinearEstimator(BaseEstimator):
             return finish(block @ coef.T + intercept)
 
         empty = of_block(np.empty((0, coef.shape[-1])))
-        array = _lazy_array(X).rechunk({1: -1})
+        array = lazy_array(X).rechunk({1: -1})
         if empty.ndim == 1:
             return array.map_blocks(of_block, drop_axis=1, meta=empty, dtype=empty.dtype)
         chunks = (array.chunks[0], empty.shape[1:])
         return array.map_blocks(of_block, chunks=chunks, meta=empty, dtype=empty.dtype)
 
 
-def _lazy_array(values: Any) -> Any:
+def lazy_array(values: Any) -> Any:
     if hasattr(values, "to_dask_array"):
         with warnings.catch_warnings():  # text labels become objects, which is what is wanted
             warnings.filterwarnings("ignore", "Dask currently has limited support")

@@ -76,17 +76,11 @@ def aligned(weights: Any, labels: Any) -> Any:
         return None if weights is None else np.asarray(weights)
     import dask.array
 
-    if not (
-        is_dask(weights)
-        and np.isnan(weights.shape[0] + labels.shape[0])
-        and weights.numblocks == labels.numblocks
-    ):
-        weights = dask.array.asarray(weights)
-        for array in (weights, labels):
-            if np.isnan(array.shape[0]):
-                array.compute_chunk_sizes()
-        return weights.rechunk(labels.chunks)
-    return dask.array.Array(weights.dask, weights.name, labels.chunks, meta=weights._meta)
+    weights = dask.array.asarray(weights).copy()
+    for array in (weights, labels):
+        if np.isnan(array.shape[0]):
+            array.compute_chunk_sizes()
+    return weights.rechunk(labels.chunks)
 
 
 def row_weights(labels: Any, sample_weight: Any, class_weights: Array) -> Any:

@@ -12,6 +12,7 @@ from .._linear_model import is_dask
 from .._mapped import is_out_of_core
 from .._path import solve_path
 from .._typing import Array
+from ._base import lazy_array
 from ._classifiers import LogisticBase, LogisticRegression, row_weights
 
 
@@ -52,7 +53,7 @@ class LogisticRegressionCV(LogisticBase):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         X, labels, sample_weight, class_weights = self._read_classes(X, y, sample_weight)
         if is_dask(X):  # folds are lists of rows, so the labels must be at hand
-            X = X.to_dask_array(lengths=True) if hasattr(X, "columns") else X.compute_chunk_sizes()
+            X = lazy_array(X).copy().compute_chunk_sizes()
             labels, sample_weight = (
                 np.asarray(labels),
                 None if sample_weight is None else np.asarray(sample_weight),
