@@ -29,8 +29,8 @@ def interleaved(jobs, repeats=9):
 
 
 def reading(array, threads, pool):
-    """BLAS ddot over the array's bytes: as near to a pure read as NumPy gets."""
-    return lambda: list(pool.map(lambda part: part @ part, np.array_split(array, threads)))
+    """BLAS ddot over the array's bytes: nearly a pure read. Unlike `@`, `dot` frees the GIL."""
+    return lambda: list(pool.map(lambda part: np.dot(part, part), np.array_split(array, threads)))
 
 
 def kernel_jobs(X, y, threads):

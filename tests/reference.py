@@ -1,5 +1,7 @@
 """Plain NumPy versions of the objectives, and a Newton solver, that share no code with slbfgs."""
 
+import hashlib
+import pickle
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy.special import expit, logsumexp, softmax, xlogy
 import slbfgs
 from slbfgs.losses import Huber, Tweedie
 
+OPTIMA = {}  # many tests solve one problem in several forms
 CLASSIFIERS = ["logistic", "squared_hinge", "multinomial"]
 LOSSES = ["squared", *CLASSIFIERS, "poisson", "gamma", Tweedie(1.5), Huber(0.7)]
 
@@ -152,7 +155,11 @@ class Linear:
         return scipy_minimize(objective, box[0], jac=True, bounds=box.T, options=options).fun
 
     def optimum(self):
-        return self.split_lbfgsb() if self.lasso.any() or self.bounds is not None else self.newton()
+        key = hashlib.sha256(pickle.dumps(vars(self) | {"X": None})).digest()
+        if key not in OPTIMA:
+            corners = self.lasso.any() or self.bounds is not None
+            OPTIMA[key] = self.split_lbfgsb() if corners else self.newton()
+        return OPTIMA[key]
 
 
 def targets(loss, z, rng):

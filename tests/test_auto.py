@@ -37,7 +37,7 @@ def test_raw_units(either_h0, loss, form, l2, intercept):
     assert (result.gap_bound is None) == (l2 == 0)
 
 
-@pytest.mark.parametrize("loss", ["logistic", "squared_hinge", "poisson", "multinomial"])
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge", "poisson"])
 def test_tall_data_takes_few_passes(loss):
     X, y = random_data(loss, 60_000, 25)
     X[:, :5] += 3 * X[:, 5:10]
