@@ -19,9 +19,14 @@ from slbfgs._objective import Request
 THREADS = (1, 2)
 
 
-def interleaved(jobs, repeats=9):
+def interleaved(jobs, repeats=5):
     """Median seconds for each job. They take turns, so that all meet the same background."""
-    times = [[timed(job)[0] for job in jobs.values()] for _ in range(repeats)]
+
+    def second_call(job):
+        job()  # a thread that has just woken shares a core with its waker for a while
+        return timed(job)[0]
+
+    times = [[second_call(job) for job in jobs.values()] for _ in range(repeats)]
     return {
         name: statistics.median(column)
         for name, column in zip(jobs, zip(*times, strict=True), strict=True)

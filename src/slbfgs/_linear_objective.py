@@ -77,10 +77,6 @@ class LinearObjective(Objective):
         loss = data.loss
         if loss.kind == "huber":
             loss = replace(loss, parameter=loss.parameter / scale)
-        # On very wide data, ten pairs would cost several times a pass.
-        self.pairs = (
-            int(min(max(2 * work / (3 * self.n_params), 4), 10)) if self.n_params > 10**4 else 10
-        )
         self.form = Form(loss, self.outputs, data.intercept, self.l2, row_metric)
         self.source = data.source(self.frame, self.form, n_threads)
 
