@@ -16,6 +16,7 @@ libm = cc.find_library('m', required: false)
 add_project_arguments(
   cc.get_supported_arguments(
     '-fno-math-errno', '-fno-trapping-math',
+    '-Wa,-mbranches-within-32B-boundaries',  # Skylake does not cache jumps that straddle one
     '-Wno-discarded-qualifiers',  # Cython drops const from its own temporaries
   ),
   language: 'c',

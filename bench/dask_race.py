@@ -21,17 +21,14 @@ class Enough(Exception):
     pass
 
 
-class Meter:
-    """Counts the graphs that the client waits for. Each is a round of communication."""
+class Meter(Client):
+    """Counts the graphs that it waits for. Each is a round of communication."""
 
-    def __init__(self, client):
-        self.rounds, get = 0, client.get
+    rounds = 0
 
-        def counting(*arguments, **options):
-            self.rounds += 1
-            return get(*arguments, **options)
-
-        client.get = counting
+    def get(self, *arguments, **options):
+        self.rounds += 1
+        return super().get(*arguments, **options)
 
 
 def ours(X, y, l2):
@@ -142,7 +139,7 @@ def main():
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster,
-        Client(cluster) as client,
+        Meter(cluster) as meter,
     ):
         X, y = (
             da.from_array(array, chunks=(-(-case.n_rows // 4), *array.shape[1:])).persist()
@@ -150,7 +147,7 @@ def main():
         )
         wait([X, y])
         ours(X[:5000], y[:5000], 1.0)  # the workers import the package
-        meter = Meter(client)
+        meter.rounds = 0
         seconds, result = timed(lambda: ours(X, y, case.l2))
         found = {"slbfgs": (seconds, meter.rounds, case.value(result.x, 0.0) / optimum - 1)}
         found["dask-glm L-BFGS"] = lbfgs(X, y, case, optimum, meter, args.cap)

@@ -79,6 +79,31 @@ def test_text_like_data(loss):
     assert result.passes < 80
 
 
+@pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial"])
+@pytest.mark.parametrize("penalty", [{"l2": np.linspace(0.01, 0.1, 120)}, {"l1": 0.01}], ids=list)
+@pytest.mark.parametrize("intercept", [True, False])
+def test_empty_columns_are_left_out(loss, penalty, intercept):
+    X, y = random_data(loss, 200, 6, density=0.7)
+    X[:, 2] = 1e3 * intercept + np.arange(200) % 2  # a shift must stay with its column
+    X = scipy.sparse.csr_array(np.kron(X, np.eye(1, 20, 7)))
+    reference = Linear(X, y, loss, fit_intercept=intercept, **penalty)
+    problem = reference.problem()
+    assert problem._open_lean(1, Budget(200)).n_params == (6 + intercept) * reference.outputs
+    x0 = np.full(problem.n_params, 1e-3)
+    assert problem.value(x0) == pytest.approx(reference.value(x0), rel=1e-12)
+    result = assert_solves(reference, x0=x0)
+    assert_allclose(result.jac, problem.gradient(result.x), atol=1e-9)
+
+
+def test_empty_columns_stay_if_nothing_holds_them_at_zero():
+    X, y = random_data("squared", 100, 2)
+    X = scipy.sparse.csr_array(np.kron(X, np.eye(1, 10)))
+    bounded = slbfgs.minimize(slbfgs.LinearModel(X, y, l2=0.1, bounds=Bounds(0.5, 9)))
+    assert bounded.success and bounded.x[1] == 0.5
+    free = slbfgs.minimize(slbfgs.LinearModel(X, y), np.full(21, 3.0))
+    assert free.success and free.x[1] == 3
+
+
 def test_nested_indicators_get_a_dense_block(monkeypatch):
     monkeypatch.setattr("slbfgs._strategy._LARGEST_FACTOR", 0)
     rng = np.random.default_rng(0)

@@ -22,6 +22,9 @@ PROBLEMS = {
     "multinomial": lambda: LinearModel(X, Y + (X[:, 0] > 1), loss="multinomial", l2=1e-4),
     "lasso": lambda: LinearModel(X, Y, loss="logistic", l1=1e-2),
     "wide": lambda: LinearModel(X[:300].T.copy(), [0, 1] * 4, loss="logistic", l2=1e-2),
+    "empty columns": lambda: LinearModel(
+        scipy.sparse.kron(X[:200], np.eye(1, 20), "csr"), Y[:200], loss="logistic", l2=1e-3
+    ),
     "completion": lambda: MatrixCompletion(RATINGS, rank=2, l2=1e-3),
     "finite sum": lambda: as_finite_sum(Linear(X[:900] + 1, Y[:900], "logistic", 1e-3), False),
 }
@@ -140,7 +143,7 @@ def flip_a_bit(path):
         (lambda path: path.write_bytes(b""), "truncated"),
         (flip_a_bit, "damaged"),
         (lambda path: np.savez(path, X=X[:3]), "not written by slbfgs"),
-        (lambda path: rewrite(path, version=2), "format version 2"),
+        (lambda path: rewrite(path, version=3), "format version 3"),
         (lambda path: rewrite(path, drop="run/rows"), "lacks 'rows'"),
         (lambda path: rewrite(path, extra=np.array([{}])), "damaged"),
     ],
@@ -174,6 +177,17 @@ def test_other_data_or_settings_are_refused(saved, data, options, words):
     assert saved.read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
+def test_other_stored_zeros_are_refused(tmp_path):
+    """They change which columns are left out, though not the objective."""
+    reference = fixture_reference(empty_columns=True)
+    minimize(reference.problem(), checkpoint=tmp_path / "run.npz")
+    reference.X[0, 0] = 1
+    reference.X.data[0] = 0
+    with pytest.raises(ValueError, match="other data or settings: its point has 5 parameters"):
+        minimize(reference.problem(), checkpoint=tmp_path / "run.npz")
+
+
 def test_a_missing_folder_is_refused_before_the_fit(tmp_path):
     with pytest.raises(ValueError, match="folder that exists"):
         minimize(PROBLEMS["dense"](), checkpoint=tmp_path / "absent" / "run.npz")
@@ -196,24 +210,30 @@ def test_saves_are_spaced_by_their_cost(tmp_path, monkeypatch):
     assert 20 < len(writes) < 50 and writes[-1] == 999
 
 
-def fixture_reference():
+def fixture_reference(empty_columns):
     """Made without a random generator, whose stream NumPy may change."""
-    grid = np.arange(240).reshape(60, 4)
-    return Linear((grid**2 % 17 - 8.0), np.arange(60) % 3 == 0, "logistic", 0.01)
+    X = np.arange(240).reshape(60, 4) ** 2 % 17 - 8.0
+    if empty_columns:
+        X = scipy.sparse.csr_array(np.kron(X, [0, 0, 1, 0, 0]))
+    return Linear(X, np.arange(60) % 3 == 0, "logistic", 0.01)
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"method": "auto"}, {"method": "slbfgs", "step_size": 0.02, "batch_size": 4}],
-    ids=str,
+    ("name", "options"),
+    [
+        ("v1-auto", {}),
+        ("v1-slbfgs", {"method": "slbfgs", "step_size": 0.02, "batch_size": 4}),
+        ("v1-empty-columns", {}),
+        ("v2-empty-columns", {}),
+    ],
 )
-def test_version_1_files_still_resume(tmp_path, options):
-    path = shutil.copy(
-        Path(__file__).parent / "data" / f"checkpoint-v1-{options['method']}.npz", tmp_path
-    )
-    reference, seen = fixture_reference(), []
+def test_files_of_every_version_still_resume(tmp_path, name, options):
+    path = shutil.copy(Path(__file__).parent / "data" / f"checkpoint-{name}.npz", tmp_path)
+    reference, seen = fixture_reference("empty" in name), []
     result = minimize(
         reference.problem(), checkpoint=path, callback=seen.append, tol=1e-12, **options
     )
     assert seen[0].nit == 3 and len(result.history) == result.nit
     assert result.fun == pytest.approx(reference.optimum(), rel=1e-10)
+    again = minimize(reference.problem(), checkpoint=path, tol=1e-12, **options)
+    assert_array_equal(again.x, result.x)  # from the file as this release rewrote it

@@ -9,7 +9,7 @@ import numpy as np
 from ._control import LEAST_DAMPING, Control, Outcome
 from ._core import InnerLoop
 from ._line_search import rounding_level, search
-from ._method import Method, Steps, check_start, check_value, new_memory
+from ._method import Method, OtherObjective, Steps, check_start, check_value, new_memory
 from ._models import Diagonal, Model
 from ._newton_step import NewtonStep
 from ._objective import Anchor, Objective, Plan, Request, new_seed
@@ -134,6 +134,8 @@ class Auto(Method):
         return state if self.model is None else state | {"model": self.model.state()}
 
     def restore(self, state: State) -> None:
+        if (size := np.size(state["x"])) != self.objective.n_params:
+            raise OtherObjective(f"its point has {size} parameters, not {self.objective.n_params}")
         self.objective.expect_steps()
         anchor = self.objective.sweep(state["x"], Request(**state["request"]))
         check_value(self.objective, anchor, state["value"])
@@ -258,10 +260,8 @@ class Auto(Method):
         if control.unmeasured or step.face.free is not None:
             self.pace.measure_top(step.metric, partial(self._sampled_product, plan.batch_size))
             control.unmeasured = False
-        plan = self.pace.apply(
-            plan, step.model.dimension(step.face.free) / plan.batch_size, control.caution
-        )
-        return replace(plan, steps=self.settings.epoch_length or plan.steps)
+        noise = step.model.dimension(step.face.free) / plan.batch_size
+        return self.pace.apply(plan, noise, control.caution)
 
     def _sampled_product(self, size: int, v: Array) -> Array:
         objective, anchor = self.objective, self.anchor

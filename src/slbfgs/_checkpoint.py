@@ -14,7 +14,7 @@ import numpy as np
 from ._typing import Array, State
 
 FORMAT = "slbfgs checkpoint"
-VERSION = 1
+VERSION = 2
 # Work between two saves, as a multiple of the time that the last one took: under 5% in all.
 _WORK_PER_SAVE = 25
 
@@ -79,7 +79,7 @@ class Checkpoint:
             raise self.refusal("is damaged: parts of it are missing")
         self._compare(saved)
         self._header["optional"] = saved.get("optional", {})
-        return saved["run"]
+        return {"lean": False} | saved["run"]  # version 1 always has every parameter
 
     def _compare(self, saved: State) -> None:
         identity: Any = self._header["identity"]

@@ -13,6 +13,7 @@ import numpy as np
 
 from . import _checks, _storage
 from ._blocked import BlockedData
+from ._data import Given
 from ._machine import blas_limit
 from ._table import Table
 from ._targets import Loss
@@ -23,25 +24,19 @@ _FAN_IN = 8  # results merged in one task
 
 
 class DaskData(BlockedData):
-    def __init__(
-        self,
-        X: Any,
-        y: Any,
-        weight: Any,
-        offset: Any,
-        loss: Loss,
-        intercept: bool,
-        sample_bytes: int,
-    ):
+    def __init__(self, given: Given):
+        X = given.X
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions, rows and columns, but has {X.ndim}")
-        if y is None:
+        if given.y is None:
             raise TypeError("y must be an array, not None")
-        self.sample_bytes, self._names = sample_bytes, _storage.column_names(X)
-        blocks = _aligned_blocks(X, {"y": y, "sample_weight": weight, "offset": offset})
+        self.sample_bytes, self._names = given.sample_bytes, _storage.column_names(X)
+        blocks = _aligned_blocks(X, given.per_row)
         read = dask.delayed(_read, pure=False)
-        self._tables = _kept([read(index, loss, *parts) for index, parts in enumerate(blocks)])
-        self._prepare(loss, intercept)
+        self._tables = _kept(
+            [read(index, given.loss, *parts) for index, parts in enumerate(blocks)]
+        )
+        self._prepare(given)
 
     def block_threads(self, n_threads: int) -> int:
         return 1  # Dask runs a block on each of its threads

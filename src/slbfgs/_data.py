@@ -22,6 +22,23 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class Given:
+    """LinearModel's arguments about its rows. The arrays are not checked yet."""
+
+    X: Any
+    y: Any
+    weight: Any
+    offset: Any
+    loss: Loss
+    intercept: bool
+    sample_bytes: int
+
+    @property
+    def per_row(self) -> dict[str, Any]:
+        return {"y": self.y, "sample_weight": self.weight, "offset": self.offset}
+
+
+@dataclass(frozen=True)
 class Survey:
     """The columns and the target, in the coordinates of `frame`."""
 
@@ -67,8 +84,8 @@ class Data(ABC):
     def _encode(self, total_weight: float) -> None:
         """From now on, `map` visits encoded tables."""
 
-    def _prepare(self, loss: Loss, intercept: bool) -> None:
-        self.loss, self.intercept = loss, intercept
+    def _prepare(self, given: Given) -> None:
+        self.loss, self.intercept = loss, intercept = given.loss, given.intercept
         looks = self.map(partial(_first_look, loss=loss))
         if not looks:
             raise ValueError("X is empty: it has no rows")

@@ -1,17 +1,15 @@
 """Passes and batch estimates for a linear model: rows, then a loss, then rows again."""
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from ._kernel cimport Batch, ThreadedKernel, as_batch, pointer
-from ._rows cimport MAX_BLOCK, Block, Rows
+from ._rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from ._simd cimport (
-    HUBER, LOGISTIC, SOFTMAX, SQUARED, SQUARED_HINGE, TWEEDIE, LossBlock, LossKind, Simd,
-    slbfgs_simd,
+    HUBER, LOGISTIC, SOFTMAX, SQUARED, SQUARED_HINGE, TWEEDIE, LossBlock, LossFunction, LossKind,
+    slbfgs_prefetch,
 )
 
 import numpy as np
-
-cdef const Simd* simd = slbfgs_simd()
 
 LOSS_KINDS = {
     "squared": SQUARED, "logistic": LOGISTIC, "squared_hinge": SQUARED_HINGE, "huber": HUBER,
@@ -34,6 +32,7 @@ cdef struct Task:
     double* norms
     const double* metric
     bint moments
+    bint at_zero  # every coefficient is zero, so the rows need no product
 
 cdef struct Buffers:
     double* margin
@@ -81,6 +80,7 @@ cdef class LinearKernel(ThreadedKernel):
     """
 
     cdef Rows rows
+    cdef LossFunction loss_function
     cdef LossKind kind
     cdef double parameter, row_cost
     cdef Py_ssize_t outputs, n_coef
@@ -96,6 +96,7 @@ cdef class LinearKernel(ThreadedKernel):
     ):
         super().__init__((rows.n_columns + intercept) * outputs, n_threads)
         self.rows = rows
+        self.loss_function = rows.loss_function(outputs)
         self.kind = LOSS_KINDS[kind]
         self.parameter = parameter
         self.outputs = outputs
@@ -122,9 +123,14 @@ cdef class LinearKernel(ThreadedKernel):
     cdef inline void margins(
         self, const Block* block, const double* x, bint with_offset, double* out
     ) noexcept nogil:
+        self.rows.multiply(block, x, out)
+        self.add_constants(block, x, with_offset, out)
+
+    cdef inline void add_constants(
+        self, const Block* block, const double* x, bint with_offset, double* out
+    ) noexcept nogil:
         cdef Py_ssize_t i, k, outputs = self.outputs
         cdef double intercept
-        self.rows.multiply(block, x, out)
         if self.intercept and outputs == 1:
             intercept = x[self.n_coef]
             for i in range(block.count):
@@ -136,7 +142,7 @@ cdef class LinearKernel(ThreadedKernel):
         if with_offset and self.offset is not None:
             for i in range(block.count):
                 for k in range(outputs):
-                    out[i * outputs + k] += self.offset[block.index[i] * outputs + k]
+                    out[i * outputs + k] += self.offset[row_of(block, i) * outputs + k]
 
     cdef inline double loss(
         self, const Block* block, const Task* task, const Buffers* at
@@ -152,7 +158,7 @@ cdef class LinearKernel(ThreadedKernel):
         )
         if self.weight is not None:
             losses.weight = &self.weight[block.index[0]]
-        if task.batch.rows != NULL:
+        if not block.in_order:
             for i in range(block.count):
                 target[i] = self.target[block.index[i]]
             losses.target = target
@@ -160,7 +166,7 @@ cdef class LinearKernel(ThreadedKernel):
                 for i in range(block.count):
                     weight[i] = self.weight[block.index[i]]
                 losses.weight = weight
-        return simd.loss(&losses)
+        return self.loss_function(&losses)
 
     cdef inline void accumulate(
         self, const Block* block, const double* factor, double* sums
@@ -179,40 +185,51 @@ cdef class LinearKernel(ThreadedKernel):
         if task.margin != NULL:
             at.margin, at.slope = task.margin + first, task.slope + first
             at.curvature = task.curvature + first
-        self.margins(block, task.x, True, at.margin)
+            for k in range(block.count * outputs, (block.count + block.ahead) * outputs, 8):
+                slbfgs_prefetch(at.margin + k)
+                slbfgs_prefetch(at.slope + k)
+                slbfgs_prefetch(at.curvature + k)
+        for i in range(block.count, block.count + block.ahead, 8):
+            slbfgs_prefetch(&self.target[block.index[0] + i])
+        if task.at_zero:
+            memset(at.margin, 0, block.count * sizeof(double))
+            self.add_constants(block, task.x, True, at.margin)
+        else:
+            self.margins(block, task.x, True, at.margin)
+        if task.norms != NULL:
+            self.rows.norms(block, task.metric, task.norms + block.index[0])
         value = self.loss(block, task, &at)
         self.accumulate(block, at.slope, sums)
         if task.moments:
             memcpy(diagonal, at.curvature, block.count * outputs * sizeof(double))
             for i in range(block.count if outputs > 1 else 0):
-                weight = self.uniform[0] if self.weight is None else self.weight[block.index[i]]
+                weight = self.uniform[0] if self.weight is None else self.weight[row_of(block, i)]
                 for k in range(i * outputs, (i + 1) * outputs if weight > 0 else 0):
                     diagonal[k] *= max(1e-16, 1 - diagonal[k] / weight)
             self.rows.moments(block, diagonal, moments, moments + self.n_coef)
             add_rows(block, diagonal, moments + 2 * self.n_coef)
-        if task.norms != NULL:
-            self.rows.norms(block, task.metric, task.norms + block.index[0])
         return value
 
     cdef void gradient_block(
         self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
     ) noexcept nogil:
-        cdef Py_ssize_t i, k, outputs = self.outputs
-        cdef double anchored[MAX_BLOCK]
+        cdef Py_ssize_t i, k, first, outputs = self.outputs
         cdef bint reduced = self.anchor is not None
-        if outputs == 1:  # read first, so that the cache misses overlap with the products
-            for i in range(block.count):
-                anchored[i] = self.anchor_slope[block.index[i]] if reduced else 0
+        for i in range(0 if block.in_order else block.count):  # these arrive during the products
+            slbfgs_prefetch(&self.target[block.index[i]])
+            if reduced:
+                slbfgs_prefetch(&self.anchor_slope[block.index[i] * outputs])
         self.margins(block, task.x, True, at.margin)
         self.loss(block, task, &at)
-        if outputs == 1:
+        if outputs == 1 and reduced:
             for i in range(block.count):
-                at.slope[i] = factor[i] * (at.slope[i] - anchored[i])
+                at.slope[i] = factor[i] * (at.slope[i] - self.anchor_slope[row_of(block, i)])
         else:
             for i in range(block.count):
+                first = row_of(block, i) * outputs
                 for k in range(outputs):
                     if reduced:
-                        at.slope[i * outputs + k] -= self.anchor_slope[block.index[i] * outputs + k]
+                        at.slope[i * outputs + k] -= self.anchor_slope[first + k]
                     at.slope[i * outputs + k] *= factor[i]
         self.accumulate(block, at.slope, sums)
 
@@ -229,7 +246,7 @@ cdef class LinearKernel(ThreadedKernel):
             if self.anchor_curvature is None:
                 curvature = at.curvature + i * outputs
             else:
-                curvature = &self.anchor_curvature[block.index[i] * outputs]
+                curvature = &self.anchor_curvature[row_of(block, i) * outputs]
             times_curvature(outputs, curvature, factor[i], at.along + i * outputs)
         self.accumulate(block, at.along, sums)
 
@@ -251,12 +268,15 @@ cdef class LinearKernel(ThreadedKernel):
         self, const void* job, Py_ssize_t start, Py_ssize_t stop, int part, double* sums
     ) noexcept nogil:
         cdef const Task* task = <const Task*>job
-        cdef int64_t index[2 * MAX_BLOCK]
+        cdef int64_t first
+        cdef int64_t places[PLACES]
         cdef double same_factor[MAX_BLOCK]
         cdef double* memory = &self.buffers[part, 0]
         cdef Py_ssize_t i, room = MAX_BLOCK * self.outputs, size = MAX_BLOCK
         cdef Buffers at = Buffers(memory, memory + room, memory + 2 * room, memory + 3 * room)
-        cdef Block block = Block(&index[0], 0, 0, self.outputs, &self.scratch[part, 0])
+        cdef Block block = Block(
+            &first, 0, 0, self.outputs, &self.scratch[part, 0], task.batch.rows == NULL, &places[0]
+        )
         cdef const double* factor = same_factor
         cdef double term, previous, value = 0, lost = 0
         if task.operation == GRAM:
@@ -268,11 +288,11 @@ cdef class LinearKernel(ThreadedKernel):
         while start < stop:
             block.count = min(size, stop - start)
             block.ahead = min(size, stop - start - block.count)
-            if task.batch.rows != NULL:
+            first = start
+            if not block.in_order:
                 block.index = task.batch.rows + start
-            else:
-                for i in range(block.count + block.ahead):
-                    index[i] = start + i
+            if task.operation != SEGMENT:
+                self.rows.locate(&block)
             if task.batch.factors != NULL:
                 factor = task.batch.factors + start
             term = 0
@@ -320,6 +340,9 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double[::1] sums = np.zeros(width)
         cdef double value
         task.damping, task.moments = damping, moments
+        # `multiply` also prefetches dense rows, and packs them for several outputs.
+        task.at_zero = norms is not None and self.outputs == 1 and self.rows.sparse
+        task.at_zero = task.at_zero and not np.any(x[:self.n_coef])
         if per_row is not None:
             task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
         if norms is not None:
@@ -364,15 +387,16 @@ cdef class LinearKernel(ThreadedKernel):
 cdef inline Task new_task(
     Operation operation, Batch batch, const double* x, const double* v
 ) noexcept nogil:
-    return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False)
+    return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False, False)
 
 
 def survey(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t stop, out):
     """Add these rows to `out`, which came from `rows.new_survey`."""
     cdef double[:, :] sums = out
-    cdef int64_t index[2 * MAX_BLOCK]
+    cdef int64_t first
+    cdef int64_t places[PLACES]
     cdef double ones[MAX_BLOCK]
-    cdef Block block = Block(&index[0], 0, 0, 1, NULL)
+    cdef Block block = Block(&first, 0, 0, 1, NULL, True, &places[0])
     cdef Py_ssize_t i, size = rows.block_rows(1)
     with nogil:
         for i in range(size):
@@ -380,7 +404,7 @@ def survey(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t sto
         while start < stop:
             block.count = min(size, stop - start)
             block.ahead = min(size, stop - start - block.count)
-            for i in range(block.count + block.ahead):
-                index[i] = start + i
+            first = start
+            rows.locate(&block)
             rows.survey(&block, &ones[0] if weight is None else &weight[start], &sums[0, 0])
             start += block.count

@@ -8,12 +8,13 @@ from scipy.optimize import Bounds
 
 from . import _checks
 from ._budget import Budget
-from ._data import Data
+from ._data import Data, Given
+from ._lean import lean_objective
 from ._linear_objective import LinearObjective, Penalty
 from ._local import LocalData
 from ._mapped import MappedData, is_out_of_core
 from ._objective import Problem
-from ._targets import Loss, as_loss
+from ._targets import as_loss
 from ._typing import Array, State
 from .losses import Huber, Tweedie
 
@@ -65,7 +66,9 @@ class LinearModel(Problem):
         self._loss_name = loss
         intercept = _checks.flag("fit_intercept", fit_intercept)
         sample_bytes = _checks.integer("max_sample_bytes", max_sample_bytes)
-        self._data = _read(X, (y, sample_weight, offset, as_loss(loss), intercept), sample_bytes)
+        self._data = _read(
+            Given(X, y, sample_weight, offset, as_loss(loss), intercept, sample_bytes)
+        )
         self.n_samples = self._data.n_rows
         self.n_params = (self._data.n_columns + intercept) * self._data.outputs
         self._penalty = self._read_penalty(l2, l1, self._read_bounds(bounds))
@@ -145,6 +148,11 @@ class LinearModel(Problem):
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> LinearObjective:
         return LinearObjective(self._data, self._penalty, n_threads, budget, published)
 
+    def _open_lean(self, n_threads: int, budget: Budget) -> LinearObjective | None:
+        if not isinstance(self._data, LocalData):
+            return None
+        return lean_objective(self._data, self._penalty, n_threads, budget)
+
     def _fingerprint(self) -> State:
         data, penalty = self._data, self._penalty
         parts = {
@@ -163,9 +171,9 @@ def is_dask(X: Any) -> bool:
     return hasattr(X, "__dask_graph__") and hasattr(X, "to_delayed")
 
 
-def _read(X: Any, rest: tuple[Any, Any, Any, Loss, bool], sample_bytes: int) -> Data:
-    if is_dask(X):
+def _read(given: Given) -> Data:
+    if is_dask(given.X):
         from ._dask import DaskData
 
-        return DaskData(X, *rest, sample_bytes)
-    return MappedData(X, *rest, sample_bytes) if is_out_of_core(X) else LocalData(X, *rest)
+        return DaskData(given)
+    return MappedData(given) if is_out_of_core(given.X) else LocalData(given)

@@ -1,5 +1,6 @@
 """Rows in this process's memory."""
 
+import copy
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import numpy as np
 from . import _sampling, _storage
 from ._budget import Budget
 from ._core import Batches
-from ._data import Data
+from ._data import Data, Given, Survey
 from ._linear_kernel import LinearKernel
 from ._machine import require_memory
 from ._metric import Metric
@@ -21,7 +22,6 @@ from ._rows import Rows
 from ._source import Form, Pass, Source, class_pairs
 from ._sparse_rows import SparseRows
 from ._table import Frame, Table, slabs
-from ._targets import Loss
 from ._typing import Array
 
 T = TypeVar("T")
@@ -34,10 +34,10 @@ _NORM_FLOOR = 0.1
 
 
 class LocalData(Data):
-    def __init__(self, X: Any, y: Any, weight: Any, offset: Any, loss: Loss, intercept: bool):
-        self._names = _storage.column_names(X)
-        self.table = Table.read(_storage.as_matrix(X), y, weight, offset, loss)
-        self._prepare(loss, intercept)
+    def __init__(self, given: Given):
+        self._names, X = _storage.column_names(given.X), _storage.as_matrix(given.X)
+        self.table = Table.read(X, given.y, given.weight, given.offset, given.loss)
+        self._prepare(given)
 
     def reduce(
         self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
@@ -46,6 +46,26 @@ class LocalData(Data):
 
     def source(self, frame: Frame, form: Form, n_threads: int) -> Source:
         return LocalSource(self.table.in_frame(frame), frame.shift, form, n_threads)
+
+    @cached_property
+    def without_empty_columns(self) -> "tuple[LocalData, Array] | None":
+        """Where many columns are empty: the data without them, and a mask of the others."""
+        X, survey = self.table.X, self.survey
+        # The new indices then take no more memory than a few vectors of coefficients.
+        if not isinstance(X, _storage.Csr) or not 0 < X.nnz <= 16 * self.n_columns:
+            return None
+        stored = np.zeros(self.n_columns, bool)
+        stored[X.indices] = True
+        if (count := int(np.count_nonzero(stored))) > 0.8 * self.n_columns:
+            return None
+        indices = (np.cumsum(stored, dtype=X.indices.dtype) - 1).take(X.indices)
+        shift = None if survey.frame.shift is None else survey.frame.shift[stored]
+        mean, square, peak = (part[stored] for part in (survey.mean, survey.square, survey.peak))
+        lean = copy.copy(self)
+        lean.n_columns = count
+        lean.table = replace(self.table, X=X._replace(indices=indices, shape=(self.n_rows, count)))
+        lean.survey = Survey(replace(survey.frame, shift=shift), mean, square, peak, survey.null)
+        return lean, stored
 
     def _refuse_not_finite(self) -> None:
         _storage.refuse_not_finite(self.table.X, self._names)

@@ -12,9 +12,9 @@ import scipy.sparse
 
 from . import _checks, _storage
 from ._blocked import BlockedData
+from ._data import Given
 from ._storage import Csr
 from ._table import Table
-from ._targets import Loss
 from ._typing import Array
 
 T = TypeVar("T")
@@ -38,18 +38,10 @@ def is_out_of_core(X: Any) -> bool:
 
 
 class MappedData(BlockedData):
-    def __init__(
-        self,
-        X: Any,
-        y: Any,
-        weight: Any,
-        offset: Any,
-        loss: Loss,
-        intercept: bool,
-        sample_bytes: int,
-    ):
+    def __init__(self, given: Given):
+        X = given.X
         _storage.check_shape(X.shape)
-        self.sample_bytes, n_rows = sample_bytes, X.shape[0]
+        self.sample_bytes, n_rows = given.sample_bytes, X.shape[0]
         if scipy.sparse.issparse(X):
             indptr = _storage.check_indptr("X", X, n_rows, "row")
             X = Csr(X.data, X.indices, indptr, X.shape)
@@ -59,14 +51,10 @@ class MappedData(BlockedData):
         else:
             starts = np.arange(0, n_rows, max(1, BLOCK_ENTRIES // max(X.shape[1], 8)))
         self._X, self._starts = X, [*starts[starts < n_rows].tolist(), n_rows]
-        self._per_row = [
-            _rows("y", y, n_rows),
-            _rows("sample_weight", weight, n_rows),
-            _rows("offset", offset, n_rows),
-        ]
+        self._per_row = [_rows(name, values, n_rows) for name, values in given.per_row.items()]
         self._total_weight: float | None = None
         self._clean: set[int] = set()  # sparse blocks that were valid just as they are stored
-        self._prepare(loss, intercept)
+        self._prepare(given)
 
     def block_threads(self, n_threads: int) -> int:
         return n_threads

@@ -2,10 +2,13 @@
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-from ._blas cimport matrix_times, times_own_transpose
+from ._blas cimport times_own_transpose
 from ._kernel cimport part_start, parts_for
 
 import numpy as np
+
+cdef enum:
+    CHUNK = 512  # entries that are still in the nearest cache for a second loop
 
 
 cdef class Metric:
@@ -71,10 +74,13 @@ cdef class DiagonalMetric(Metric):
         for k in range(outputs):
             pull[k] = 0
         if outputs == 1:
-            for j in range(start, stop):
-                vector[j] = inverse[j] * (vector[j] - centre[j] * slope)
-            if self.lean is None:
-                matrix_times(1, stop - start, centre + start, self.size, vector + start, pull)
+            while start < stop:
+                k = min(<Py_ssize_t>CHUNK, stop - start)
+                for j in range(start, start + k):
+                    vector[j] = inverse[j] * (vector[j] - centre[j] * slope)
+                if self.lean is None:
+                    pull[0] += dot(centre + start, vector + start, k)
+                start += k
             return
         for column in range(start, stop):
             j = column * outputs
@@ -87,7 +93,8 @@ cdef class DiagonalMetric(Metric):
             if self.balance:
                 remove_mean(vector + j, outputs)
 
-    cdef void find_slope(self, double* vector) noexcept nogil:
+    cdef void find_slope(self, double* vector, int parts) noexcept nogil:
+        cdef int part
         cdef Py_ssize_t j, k, outputs = self.outputs
         for k in range(outputs):
             self.slope[k] = vector[self.n_columns * outputs + k] if self.lean is None else 0
@@ -95,7 +102,13 @@ cdef class DiagonalMetric(Metric):
             if self.balance:
                 remove_mean(&self.slope[0], outputs)
         elif outputs == 1:
-            matrix_times(1, self.size, &self.lean[0], self.size, vector, &self.slope[0])
+            for part in prange(parts, num_threads=parts, schedule="static"):
+                j = part_start(self.size, part, parts)
+                self.pulls[part, 0] = dot(
+                    &self.lean[0] + j, vector + j, part_start(self.size, part + 1, parts) - j
+                )
+            for part in range(parts):
+                self.slope[0] += self.pulls[part, 0]
         else:
             for j in range(self.n_columns):
                 if self.balance:
@@ -106,7 +119,7 @@ cdef class DiagonalMetric(Metric):
     cdef int apply(self, double* vector) except -1 nogil:
         cdef int part, parts = parts_for(self.size, self.n_threads)
         cdef Py_ssize_t k, first = self.n_columns * self.outputs, n_head = self.head.shape[0]
-        self.find_slope(vector)
+        self.find_slope(vector, parts)
         for k in range(n_head):
             self.block[k] = vector[self.head[k]] - self.centre[self.head[k]] * self.slope[0]
         for part in prange(parts, num_threads=parts, schedule="static"):
@@ -175,6 +188,23 @@ cdef class FunctionMetric(Metric):
             array = np.asarray(<double[:self.size]>vector)
             array[:] = self.function(array.copy())
         return 0
+
+
+cdef inline double dot(const double* first, const double* second, Py_ssize_t count) noexcept nogil:
+    """Not by BLAS, whose wide vectors would slow the sparse rows that follow; see simd.h."""
+    cdef Py_ssize_t j, k, whole = count & ~7
+    cdef double sums[8]
+    cdef double total = 0
+    for k in range(8):
+        sums[k] = 0
+    for j in range(0, whole, 8):
+        for k in range(8):
+            sums[k] += first[j + k] * second[j + k]
+    for j in range(whole, count):
+        total += first[j] * second[j]
+    for k in range(8):
+        total += sums[k]
+    return total
 
 
 cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:

@@ -22,7 +22,7 @@ from ._objective import Problem
 from ._published import Published
 from ._result import HISTORY, ConvergenceWarning, Ending, Result, Status
 from ._settings import Settings, check_limits
-from ._typing import Array
+from ._typing import Array, State
 
 _MOST_THREADS = 1024
 
@@ -156,8 +156,14 @@ class Run:
             self._progress_bar() as self._bar,
         ):
             try:
-                self.method = self._new_method(follows)
-                ending = self._run_epochs(x0)
+                saved = None if self.checkpoint is None else self.checkpoint.load()
+                self.method = self._new_method(follows, lean=saved is None or saved["lean"])
+                if saved is None:
+                    self.method.begin(x0)
+                    self._save()
+                else:
+                    self._resume(saved)
+                ending = self._run_epochs()
                 with self.budget.uncounted():
                     return self._result(ending, self.method.gap_bound())
             except (KeyboardInterrupt, OSError) as interruption:
@@ -188,13 +194,13 @@ class Run:
                 "reference": self.method.objective.reference,
                 "history": self.history.copy(),
                 "generator": json.dumps(generator),
+                "lean": self.method.objective.n_params < self.problem.n_params,
                 "method": self.method.state(),
             }
         )
 
-    def _resume(self) -> bool:
-        if self.checkpoint is None or (saved := self.checkpoint.load()) is None:
-            return False
+    def _resume(self, saved: State) -> None:
+        assert self.checkpoint is not None
         try:
             self.method.objective.reference = saved["reference"]
             self.method.restore(saved["method"])
@@ -205,26 +211,22 @@ class Run:
             raise self.checkpoint.refusal(f"is from other data or settings: {difference}") from None
         except KeyError as missing:
             raise self.checkpoint.refusal(f"is damaged: it lacks {missing}") from None
-        return True
 
-    def _new_method(self, follows: Auto | None) -> Method:
+    def _new_method(self, follows: Auto | None, *, lean: bool) -> Method:
         if self.settings.method != "auto":
             return Published(
                 self.problem, self.settings, self.tol, self.n_threads, self.budget, self.rng
             )
-        method = Auto(
-            self.problem._open(self.n_threads, self.budget), self.settings, self.tol, self.rng
-        )
+        objective = self.problem._open_lean(self.n_threads, self.budget) if lean else None
+        objective = objective or self.problem._open(self.n_threads, self.budget)
+        method = Auto(objective, self.settings, self.tol, self.rng)
         if follows is None:
             self.budget.spend(self.problem._setup_passes * self.problem.n_samples)
         else:
             method.follow(follows)
         return method
 
-    def _run_epochs(self, x0: Array | None) -> Ending:
-        if not self._resume():
-            self.method.begin(x0)
-            self._save()
+    def _run_epochs(self) -> Ending:
         self.budget.enforced = True
         try:
             while (ending := self.method.ending()) is None:

@@ -195,6 +195,10 @@ class Problem(ABC):
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> Objective:
         """With `published`, in the user's own coordinates."""
 
+    def _open_lean(self, n_threads: int, budget: Budget) -> Objective | None:
+        """For `auto`, an objective without the parameters whose optimum is known to be zero."""
+        return None
+
     @abstractmethod
     def _fingerprint(self) -> State:
         """Named parts that together identify the objective, for a checkpoint."""

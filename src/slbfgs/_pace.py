@@ -43,15 +43,14 @@ class Pace:
     def apply(self, plan: Plan, noise: float, caution: float) -> Plan:
         limit = 1 / (self.top + noise)
         speed = math.sqrt(self.bottom * limit)
-        # Noise grows with the distance from the anchor, so slow epochs bear more and run longer.
+        # Noise grows with the distance from the anchor, so slow epochs bear more of it.
         # The constants here and below gave the fewest passes on text and one-hot data.
         restraint = max(1.0, min(max(9 * speed, 1.0), 2.5) * noise / caution)
-        steps = int(plan.steps * min(max(0.2 / speed, 1), 2))
         # With momentum, steps are stable up to 2 / (1 + 1 / (2 restraint)) times the limit.
         step_size = 1.6 * caution * limit / (1 + 0.5 / restraint)
+        # Where noise decides an epoch's gain, steps that are longer than it needs only add more.
+        step_size = min(step_size, max(2 / (min(self.bottom, 1) * plan.steps), 0.15 / noise))
         rate = min(0.5, math.sqrt(0.3 * self.bottom * step_size / restraint))
         long_step = step_size / (rate * restraint)
         push = rate / (1 + rate) * max(long_step - step_size, 0.0)
-        return replace(
-            plan, steps=steps, step_size=step_size, momentum=(1 - rate) / (1 + rate), push=push
-        )
+        return replace(plan, step_size=step_size, momentum=(1 - rate) / (1 + rate), push=push)

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 
 from ._blas cimport add_gram, add_transposed_product, product
 from ._kernel cimport pointer
-from ._simd cimport DenseBlock, Simd, slbfgs_simd
+from ._simd cimport DenseBlock, LossFunction, Simd, slbfgs_simd
 
 import numpy as np
 
@@ -26,6 +26,13 @@ cdef class Rows:
         self.row_entries = row_entries
         self.shift_array = shift
         self.shift = pointer(shift)
+
+    cdef LossFunction loss_function(self, Py_ssize_t outputs) noexcept nogil:
+        """The form of the loss that runs best between `multiply` and `accumulate`."""
+        return simd.loss
+
+    cdef void locate(self, const Block* block) noexcept nogil:
+        """Comes before anything else on a block."""
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         """How many rows stay in the cache from `multiply` to `accumulate`."""
@@ -77,20 +84,32 @@ cdef class DenseRows(Rows):
         self.data = array.view("u1")
         self.single = array.itemsize == 4
 
-    cdef inline DenseBlock locate(self, const Block* block, const void** rows) noexcept nogil:
-        cdef Py_ssize_t i, count = block.count, ahead = block.ahead, stride = self.data.shape[1]
+    cdef void locate(self, const Block* block) noexcept nogil:
+        cdef Py_ssize_t i, count = block.count + block.ahead, stride = self.data.shape[1]
         cdef const unsigned char* first = &self.data[0, 0]
         cdef const int64_t* index = block.index
-        for i in range(count + ahead):
-            rows[i] = first + index[i] * stride
+        cdef const void** rows = <const void**>block.places
+        if block.in_order:
+            first += index[0] * stride
+            for i in range(count):
+                rows[i] = first + i * stride
+        else:
+            for i in range(count):
+                rows[i] = first + index[i] * stride
         # Reaching for the last row through the buffer lets a build with bounds checks see it.
-        rows[count - 1] = &self.data[index[count - 1], 0]
-        return DenseBlock(rows, block.count, ahead, self.n_columns, self.shift, self.single)
+        rows[count - 1] = &self.data[row_of(block, count - 1), 0]
+
+    cdef inline DenseBlock located(self, const Block* block) noexcept nogil:
+        return DenseBlock(
+            <const void**>block.places, block.count, block.ahead, self.n_columns, self.shift,
+            self.single,
+        )
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
-        if outputs == 1:
-            return Rows.block_rows(self, 1)
-        return max(8, min(<Py_ssize_t>MAX_BLOCK, 32768 // self.n_columns) & ~7)
+        cdef Py_ssize_t rows = 25600 // self.data.shape[1]
+        if outputs > 1:  # BLAS needs more of them
+            rows = 32768 // self.n_columns
+        return max(8, min(<Py_ssize_t>MAX_BLOCK, rows) & ~7)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         if gram:
@@ -103,8 +122,7 @@ cdef class DenseRows(Rows):
         return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)))
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
-        cdef const void* rows[2 * MAX_BLOCK]
-        cdef DenseBlock dense = self.locate(block, rows)
+        cdef DenseBlock dense = self.located(block)
         if block.outputs == 1:
             simd.dots(&dense, coef, out)
         else:
@@ -114,10 +132,8 @@ cdef class DenseRows(Rows):
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
-        cdef const void* rows[2 * MAX_BLOCK]
-        cdef DenseBlock dense
+        cdef DenseBlock dense = self.located(block)
         if block.outputs == 1:
-            dense = self.locate(block, rows)
             simd.combine(&dense, factor, out)
         else:
             add_transposed_product(
@@ -127,11 +143,9 @@ cdef class DenseRows(Rows):
     cdef void moments(
         self, const Block* block, const double* factor, double* first, double* second
     ) noexcept nogil:
-        cdef const void* rows[2 * MAX_BLOCK]
-        cdef DenseBlock dense
+        cdef DenseBlock dense = self.located(block)
         cdef Py_ssize_t j
         if block.outputs == 1:
-            dense = self.locate(block, rows)
             simd.moments(&dense, factor, first, second, NULL)
             return
         self.accumulate(block, factor, first)
@@ -140,19 +154,16 @@ cdef class DenseRows(Rows):
         self.accumulate(block, factor, second)
 
     cdef void survey(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        cdef const void* rows[2 * MAX_BLOCK]
-        cdef DenseBlock dense = self.locate(block, rows)
+        cdef DenseBlock dense = self.located(block)
         simd.moments(&dense, factor, out, out + dense.width, out + 2 * dense.width)
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
-        cdef const void* rows[2 * MAX_BLOCK]
-        cdef DenseBlock dense = self.locate(block, rows)
+        cdef DenseBlock dense = self.located(block)
         simd.norms(&dense, metric, out)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        cdef const void* rows[2 * MAX_BLOCK]
         cdef double roots[MAX_BLOCK]
-        cdef DenseBlock dense = self.locate(block, rows)
+        cdef DenseBlock dense = self.located(block)
         cdef Py_ssize_t i, j, size = self.n_columns + 1, stride = (size + 7) & ~7
         cdef double* packed = <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
         if size > NARROW:

@@ -25,6 +25,8 @@ cdef extern from "simd/simd.h" nogil:
         int want_value
         double damping
 
+    ctypedef double (*LossFunction)(const LossBlock*) noexcept nogil
+
     ctypedef struct Simd:
         const char* name
         void (*dots)(const DenseBlock*, const double*, double*) noexcept nogil
@@ -34,7 +36,8 @@ cdef extern from "simd/simd.h" nogil:
         void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
         void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*gram)(const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
-        double (*loss)(const LossBlock*) noexcept nogil
+        LossFunction loss
 
     const Simd* slbfgs_simd()
+    LossFunction slbfgs_narrow_loss()
     void slbfgs_prefetch(const void*)

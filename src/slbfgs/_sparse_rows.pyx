@@ -2,8 +2,10 @@
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
-from ._rows cimport MAX_BLOCK, Block, Rows
-from ._simd cimport DenseBlock, Simd, slbfgs_prefetch, slbfgs_simd
+from ._rows cimport PLACES, Block, Rows
+from ._simd cimport (
+    DenseBlock, LossFunction, Simd, slbfgs_narrow_loss, slbfgs_prefetch, slbfgs_simd
+)
 
 import numpy as np
 
@@ -23,7 +25,13 @@ cdef enum Operation:
 cdef enum:
     RUN = 64  # entries handed to a vector primitive at once
     STREAM_LEAD = 256  # entries to prefetch ahead, when rows are read in order
-    LEAD = 4  # rows to prefetch ahead, when they are not
+    # Rows to prefetch ahead, when they are not
+    LONG_LEAD = 3
+    SHORT_LEAD = 16
+    # On rows with fewer entries, an unrolled loop loses more at its ends than it gains.
+    SHORT_ROW = 24
+    # With more entries a row, a slower loss that lets the rows run faster is the better one.
+    MOSTLY_ROWS = 12
 
 cdef struct Job:
     Operation operation
@@ -36,6 +44,7 @@ cdef struct Job:
     const int32_t* slots  # for a Gram matrix of some columns: each one's place in it, or -1
     const int64_t* starts
     const int64_t* stops
+    bint short_rows
 
 
 cdef inline double entry(
@@ -46,20 +55,24 @@ cdef inline double entry(
 
 cdef inline double row_dot(
     const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    const double* coef, bint streaming
+    const double* coef, bint streaming, Py_ssize_t ahead, Py_ssize_t ahead_stop
 ) noexcept nogil:
+    """Meanwhile prefetches the stream of entries, or else those from `ahead` to `ahead_stop`."""
     cdef double a = 0, b = 0, c = 0, d = 0  # four chains hide the latency of an addition
     cdef Py_ssize_t k, whole = count & ~3
     for k in range(0, whole, 4):
-        if streaming:
-            slbfgs_prefetch(data + k + STREAM_LEAD)
-            slbfgs_prefetch(columns + k + STREAM_LEAD)
+        ahead = k + STREAM_LEAD if streaming else min(ahead, ahead_stop)
+        slbfgs_prefetch(data + ahead)
+        slbfgs_prefetch(columns + ahead)
+        ahead += 8
         a += entry(data, columns, k, shift) * coef[columns[k]]
         b += entry(data, columns, k + 1, shift) * coef[columns[k + 1]]
         c += entry(data, columns, k + 2, shift) * coef[columns[k + 2]]
         d += entry(data, columns, k + 3, shift) * coef[columns[k + 3]]
     for k in range(whole, count):
         a += entry(data, columns, k, shift) * coef[columns[k]]
+    if not streaming:
+        prefetch_row(data, columns, ahead, ahead_stop)
     return (a + b) + (c + d)
 
 
@@ -112,10 +125,15 @@ cdef inline double row_norm(
     const double* metric
 ) noexcept nogil:
     cdef Py_ssize_t k
-    cdef double value, norm = 0
-    for k in range(count):
-        value = entry(data, columns, k, shift)
-        norm += value * metric[columns[k]] * value
+    cdef double value, other, norm = 0
+    for k in range(0, count - 1, 2):
+        slbfgs_prefetch(data + k + STREAM_LEAD)
+        slbfgs_prefetch(columns + k + STREAM_LEAD)
+        value, other = entry(data, columns, k, shift), entry(data, columns, k + 1, shift)
+        norm += value * metric[columns[k]] * value + other * metric[columns[k + 1]] * other
+    if count & 1:
+        value = entry(data, columns, count - 1, shift)
+        norm += value * metric[columns[count - 1]] * value
     return norm
 
 
@@ -187,42 +205,81 @@ cdef inline void prefetch_row(
     slbfgs_prefetch(columns + stop)
 
 
-cdef void multiply_rows(
-    const real* data, const integer* columns, const double* shift, const Job* job
+# The loops that take most of a fit. Each is a function of its own, and meson.build keeps it so,
+# since the compiler otherwise runs out of registers.
+
+cdef void multiply_short_rows(
+    const real* data, const integer* columns, const Job* job
 ) noexcept nogil:
-    cdef Py_ssize_t i, start, rows = job.block.count
-    cdef bint scattered = job.block.index[rows - 1] - job.block.index[0] != rows - 1
-    for i in range(rows):
-        start = job.starts[i]
-        if not scattered and shift == NULL:  # the usual cases get their own, shorter loops
-            job.out[i] = row_dot(
-                data + start, columns + start, job.stops[i] - start, NULL, job.given, True
-            )
+    cdef const int64_t* starts = job.starts
+    cdef const int64_t* stops = job.stops
+    cdef const double* coef = job.given
+    cdef double* out = job.out
+    cdef Py_ssize_t i, k, last = job.block.count + job.block.ahead - 1
+    cdef bint in_order = job.block.in_order
+    cdef double total
+    for i in range(job.block.count):
+        if in_order:
+            k = starts[i] + STREAM_LEAD
+        else:
+            k = stops[min(i + SHORT_LEAD, last)] - 1
+            slbfgs_prefetch(data + k)
+            slbfgs_prefetch(columns + k)
+            k = starts[min(i + SHORT_LEAD, last)]
+        slbfgs_prefetch(data + k)
+        slbfgs_prefetch(data + k + 8)
+        slbfgs_prefetch(columns + k)
+        total = 0
+        for k in range(starts[i], stops[i]):
+            total += data[k] * coef[columns[k]]
+        out[i] = total
+
+
+cdef void accumulate_short_rows(
+    const real* data, const integer* columns, const Job* job
+) noexcept nogil:
+    cdef const int64_t* starts = job.starts
+    cdef const int64_t* stops = job.stops
+    cdef const double* factors = job.given
+    cdef double* out = job.out
+    cdef Py_ssize_t i, k
+    cdef double factor
+    for i in range(job.block.count):
+        factor = factors[i]
+        if factor != 0:
+            for k in range(starts[i], stops[i]):
+                out[columns[k]] += factor * data[k]
+
+
+cdef void multiply_rows(const real* data, const integer* columns, const Job* job) noexcept nogil:
+    cdef Py_ssize_t i, start, count, later, ahead, ahead_stop
+    for i in range(job.block.count):
+        start, count = job.starts[i], job.stops[i] - job.starts[i]
+        if job.block.in_order and job.shift == NULL:  # the usual cases get shorter loops
+            job.out[i] = row_dot(data + start, columns + start, count, NULL, job.given, True, 0, 0)
             continue
-        if i + LEAD < rows + job.block.ahead:
-            prefetch_row(data, columns, job.starts[i + LEAD], job.stops[i + LEAD])
-        if shift == NULL:
+        later = min(i + LONG_LEAD, job.block.count + job.block.ahead - 1)
+        ahead, ahead_stop = job.starts[later] - start, job.stops[later] - start
+        if job.shift == NULL:
             job.out[i] = row_dot(
-                data + start, columns + start, job.stops[i] - start, NULL, job.given, False
+                data + start, columns + start, count, NULL, job.given, False, ahead, ahead_stop
             )
         else:
             job.out[i] = row_dot(
-                data + start, columns + start, job.stops[i] - start, shift, job.given, False
+                data + start, columns + start, count, job.shift, job.given, False, ahead, ahead_stop
             )
 
 
-cdef void accumulate_rows(
-    const real* data, const integer* columns, const double* shift, const Job* job
-) noexcept nogil:
+cdef void accumulate_rows(const real* data, const integer* columns, const Job* job) noexcept nogil:
     cdef Py_ssize_t i, start, count
     for i in range(job.block.count):
         start, count = job.starts[i], job.stops[i] - job.starts[i]
         if job.given[i] == 0:
             continue
-        if shift == NULL:
+        if job.shift == NULL:
             row_add(data + start, columns + start, count, NULL, job.given[i], job.out)
         else:
-            row_add(data + start, columns + start, count, shift, job.given[i], job.out)
+            row_add(data + start, columns + start, count, job.shift, job.given[i], job.out)
 
 
 cdef void perform(const real* all_data, const integer* all_columns, const Job* job) noexcept nogil:
@@ -234,10 +291,16 @@ cdef void perform(const real* all_data, const integer* all_columns, const Job* j
     cdef Operation operation = job.operation
     cdef bint several = job.block.outputs > 1 and operation != NORMS and operation != GRAM
     if operation == MULTIPLY and not several:
-        multiply_rows(all_data, all_columns, shift, job)
+        if job.short_rows and shift == NULL:
+            multiply_short_rows(all_data, all_columns, job)
+        else:
+            multiply_rows(all_data, all_columns, job)
         return
     if operation == ACCUMULATE and not several:
-        accumulate_rows(all_data, all_columns, shift, job)
+        if job.short_rows and shift == NULL:
+            accumulate_short_rows(all_data, all_columns, job)
+        else:
+            accumulate_rows(all_data, all_columns, job)
         return
     for i in range(job.block.count):
         data, columns = all_data + job.starts[i], all_columns + job.starts[i]
@@ -258,6 +321,19 @@ cdef void perform(const real* all_data, const integer* all_columns, const Job* j
             row_gram(data, columns, count, shift, given[i], job)
 
 
+cdef inline void find_spans(const integer[::1] indptr, const Block* block) noexcept nogil:
+    """Where the rows start; and unless each stops where the next starts, where they stop."""
+    cdef Py_ssize_t i, first = block.index[0], count = block.count + min(block.ahead, SHORT_LEAD)
+    cdef const int64_t* index = block.index
+    cdef int64_t* places = block.places
+    if block.in_order:
+        for i in range(count + 1):
+            places[i] = indptr[first + i]
+    else:
+        for i in range(count):
+            places[i], places[PLACES // 2 + i] = indptr[index[i]], indptr[index[i] + 1]
+
+
 cdef class SparseRows(Rows):
     """A valid CSR matrix without duplicate entries, used in place.
 
@@ -273,6 +349,7 @@ cdef class SparseRows(Rows):
 
     def __init__(self, matrix, const double[::1] shift=None, only=None):
         super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift)
+        self.sparse = True
         self.slots = None
         if only is not None:
             slots = np.full(self.n_columns, -1, dtype=np.int32)
@@ -292,26 +369,28 @@ cdef class SparseRows(Rows):
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         return 2 * (self.n_columns + 1) if gram else 0
 
+    cdef LossFunction loss_function(self, Py_ssize_t outputs) noexcept nogil:
+        if outputs == 1 and self.row_entries > MOSTLY_ROWS:
+            return slbfgs_narrow_loss()
+        return simd.loss
+
+    cdef void locate(self, const Block* block) noexcept nogil:
+        if self.wide:
+            find_spans(self.wide_starts, block)
+        else:
+            find_spans(self.narrow_starts, block)
+
     cdef void dispatch(
         self, Operation operation, const Block* block, const double* given, double* out,
         double* second
     ) noexcept nogil:
-        cdef int64_t starts[2 * MAX_BLOCK]
-        cdef int64_t stops[2 * MAX_BLOCK]
         cdef const int32_t* slots = NULL if self.slots is None else &self.slots[0]
         cdef Job job = Job(
-            operation, block, given, out, second, self.shift, self.n_columns, slots, &starts[0],
-            &stops[0],
+            operation, block, given, out, second, self.shift, self.n_columns, slots, block.places,
+            block.places + (1 if block.in_order else PLACES // 2), self.row_entries < SHORT_ROW,
         )
         cdef const void* data = &self.data[0]
         cdef const void* columns = &self.columns[0]
-        cdef Py_ssize_t i, row, lead = LEAD if operation == MULTIPLY else 0
-        for i in range(block.count + min(block.ahead, lead)):
-            row = block.index[i]
-            if self.wide:
-                starts[i], stops[i] = self.wide_starts[row], self.wide_starts[row + 1]
-            else:
-                starts[i], stops[i] = self.narrow_starts[row], self.narrow_starts[row + 1]
         if self.single and self.wide_columns:
             perform(<const float*>data, <const int64_t*>columns, &job)
         elif self.single:

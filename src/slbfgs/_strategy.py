@@ -123,6 +123,8 @@ class Strategy:
             return Plan()
         # A batch must be worth the work that a step does on whole vectors.
         step_cost = self.n_params * (20 + blocks * self.width / 2)
+        if step_cost > self._row * n_rows / 4:
+            return Plan()
         batch_size = max(n_rows / 20, 200, 0.5 * step_cost / self._row) * 2**effort
         # Faces change only between epochs, so with corners these are shorter.
         steps = int(min(12 if self.smooth else 7, 1 + n_rows / batch_size))

@@ -1,14 +1,21 @@
 instruction_sets = {'baseline': []}
 dispatch_args = []
+variants = []
 if host_machine.cpu_family() == 'x86_64'
   instruction_sets += {
     'avx2': ['-mavx2', '-mfma'],
     'avx512': ['-mavx2', '-mfma', '-mavx512f', '-mavx512vl', '-mavx512dq'],
   }
   dispatch_args = ['-DSLBFGS_X86']
+  variants += static_library(
+    'narrow', 'simd/losses.c',
+    c_args: instruction_sets['avx2'] + [
+      '-mprefer-vector-width=128', '-DSLBFGS_NARROW', '-DISA=narrow', '-ffp-contract=fast',
+    ],
+    gnu_symbol_visibility: 'hidden',
+  )
 endif
 
-variants = []
 foreach name, flags : instruction_sets
   variants += static_library(
     name, 'simd/dense.c', 'simd/losses.c',
@@ -27,12 +34,21 @@ cython_args = [
   '-Xboundscheck=' + checks, '-Xinitializedcheck=' + checks,
 ]
 
+# These keep the innermost sparse loops small. Vectors of two doubles would only add shuffles.
+own_args = {
+  '_sparse_rows': cc.get_supported_arguments(
+    '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
+    '-fno-tree-vectorize',
+  ),
+}
+
 foreach module : [
   '_completion_kernel', '_coordinate_descent', '_core', '_kernel', '_linear_kernel', '_memory',
   '_metric', '_python_kernel', '_rows', '_sampling', '_sparse_rows',
 ]
   py.extension_module(
     module, module + '.pyx',
+    c_args: own_args.get(module, []),
     cython_args: cython_args, dependencies: [openmp, libm], link_with: simd,
     install: true, subdir: 'slbfgs',
   )
@@ -41,14 +57,15 @@ endforeach
 py.install_sources(
   '__init__.py', '_auto.py', '_blocked.py', '_budget.py', '_checkpoint.py', '_checks.py',
   '_completion_objective.py', '_control.py', '_curvature.py', '_dask.py', '_data.py', '_duality.py',
-  '_faces.py', '_finite_sum.py', '_line_search.py', '_linear_model.py', '_linear_objective.py',
-  '_local.py', '_machine.py', '_mapped.py', '_matrix_completion.py', '_method.py', '_minimize.py',
-  '_models.py', '_newton_step.py', '_objective.py', '_pace.py', '_path.py', '_plot.py',
-  '_published.py', '_result.py', '_row_space.py', '_settings.py', '_source.py', '_stopping.py',
-  '_storage.py', '_strategy.py', '_table.py', '_targets.py', '_typing.py', '_user_objective.py',
-  'losses.py', '_completion_kernel.pyi', '_coordinate_descent.pyi', '_core.pyi', '_kernel.pyi',
-  '_linear_kernel.pyi', '_memory.pyi', '_metric.pyi', '_python_kernel.pyi', '_rows.pyi',
-  '_sampling.pyi', '_sparse_rows.pyi', 'py.typed', 'sklearn/__init__.py', 'sklearn/_base.py',
-  'sklearn/_classifiers.py', 'sklearn/_cross_validation.py', 'sklearn/_regressors.py',
+  '_faces.py', '_finite_sum.py', '_lean.py', '_line_search.py', '_linear_model.py',
+  '_linear_objective.py', '_local.py', '_machine.py', '_mapped.py', '_matrix_completion.py',
+  '_method.py', '_minimize.py', '_models.py', '_newton_step.py', '_objective.py', '_pace.py',
+  '_path.py', '_plot.py', '_published.py', '_result.py', '_row_space.py', '_settings.py',
+  '_source.py', '_stopping.py', '_storage.py', '_strategy.py', '_table.py', '_targets.py',
+  '_typing.py', '_user_objective.py', 'losses.py', '_completion_kernel.pyi',
+  '_coordinate_descent.pyi', '_core.pyi', '_kernel.pyi', '_linear_kernel.pyi', '_memory.pyi',
+  '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi', '_sparse_rows.pyi', 'py.typed',
+  'sklearn/__init__.py', 'sklearn/_base.py', 'sklearn/_classifiers.py',
+  'sklearn/_cross_validation.py', 'sklearn/_regressors.py',
   preserve_path: true, subdir: 'slbfgs',
 )

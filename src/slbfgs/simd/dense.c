@@ -34,6 +34,11 @@ INLINE const char *upcoming(DenseBlock block, ptrdiff_t i, int half, int k) {
     slbfgs_prefetch(next0 + (j) * (shape.single ? 4 : 8));     \
     slbfgs_prefetch(next1 + (j) * (shape.single ? 4 : 8))
 
+INLINE void put_totals(Shape shape, const vec *sum, double *out) {
+    if (shape.rows == GROUP) four_totals(sum, out);
+    else *out = total(*sum);
+}
+
 INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *vector, double *out) {
     ROW_GROUP;
     NEXT_ROWS(0);
@@ -44,7 +49,7 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
         EACH_ROW(shape.rows) sum[k] += ENTRIES(k) * v;
     });
     PREFETCH(block.width - 1);
-    EACH_ROW(shape.rows) out[i + k] = total(sum[k]);
+    put_totals(shape, sum, out + i);
 }
 
 INLINE void combine_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *factor,
@@ -70,7 +75,7 @@ INLINE void norms_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *m
         vec m = load(metric + j, n);
         EACH_ROW(shape.rows) sum[k] += ENTRIES(k) * m * ENTRIES(k);
     });
-    EACH_ROW(shape.rows) out[i + k] = total(sum[k]);
+    put_totals(shape, sum, out + i);
 }
 
 INLINE void moments_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *factor,

@@ -4,6 +4,7 @@
 #include "simd.h"
 
 extern const Simd slbfgs_table_baseline, slbfgs_table_avx2, slbfgs_table_avx512;
+double slbfgs_loss_narrow(const LossBlock *);
 
 const Simd *slbfgs_simd(void) {
 #ifdef SLBFGS_X86
@@ -19,4 +20,11 @@ const Simd *slbfgs_simd(void) {
     }
 #endif
     return &slbfgs_table_baseline;
+}
+
+LossFunction slbfgs_narrow_loss(void) {
+#ifdef SLBFGS_X86
+    if (slbfgs_simd() != &slbfgs_table_baseline) return slbfgs_loss_narrow;
+#endif
+    return slbfgs_table_baseline.loss;
 }

@@ -27,6 +27,9 @@ typedef struct {
     double damping; /* see `damp` in losses.c */
 } LossBlock;
 
+/* Returns the weighted sum of the losses. */
+typedef double (*LossFunction)(const LossBlock *);
+
 typedef struct {
     const char *name;
     /* out[i] = row_i . vector */
@@ -46,12 +49,14 @@ typedef struct {
      * padded with zeros to `stride`, a multiple of 8. */
     void (*gram)(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
                  double *out);
-    /* Returns the weighted sum of the losses. */
-    double (*loss)(const LossBlock *);
+    LossFunction loss;
 } Simd;
 
 /* The widest set that the CPU has, at most the one named in SLBFGS_SIMD. */
 const Simd *slbfgs_simd(void);
+/* On vectors of two doubles, for short calls amid scalar code. Even a little arithmetic on wider
+ * ones makes some CPUs run that code a quarter slower. */
+LossFunction slbfgs_narrow_loss(void);
 
 #if defined(__GNUC__)
 #define slbfgs_prefetch(address) __builtin_prefetch(address, 0, 2)

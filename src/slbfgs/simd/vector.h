@@ -6,7 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__AVX512F__)
+#if defined(SLBFGS_NARROW)
+#define LANES 2
+#elif defined(__AVX512F__)
 #include <immintrin.h>
 #define LANES 8
 #elif defined(__AVX2__)
@@ -66,6 +68,22 @@ INLINE void store_some(double *p, vec v, ptrdiff_t n) {
 }
 INLINE double total(vec v) { return v[0] + v[1]; }
 #endif
+
+/* out[k] = total(v[k]) for four vectors, which can share their shuffles. */
+INLINE void four_totals(const vec *v, double *out) {
+#if LANES == 8
+    vec low = _mm512_unpacklo_pd(v[0], v[1]) + _mm512_unpackhi_pd(v[0], v[1]);
+    vec high = _mm512_unpacklo_pd(v[2], v[3]) + _mm512_unpackhi_pd(v[2], v[3]);
+    vec both = _mm512_shuffle_f64x2(low, high, 0x88) + _mm512_shuffle_f64x2(low, high, 0xdd);
+    both = _mm512_shuffle_f64x2(both, both, 0x08) + _mm512_shuffle_f64x2(both, both, 0x0d);
+    _mm256_storeu_pd(out, _mm512_castpd512_pd256(both));
+#elif LANES == 4
+    vec low = _mm256_hadd_pd(v[0], v[1]), high = _mm256_hadd_pd(v[2], v[3]);
+    _mm256_storeu_pd(out, _mm256_permute2f128_pd(low, high, 0x21) + _mm256_blend_pd(low, high, 12));
+#else
+    for (int k = 0; k < 4; k++) out[k] = total(v[k]);
+#endif
+}
 
 INLINE vec load(const double *p, ptrdiff_t n) {
     vec v;
