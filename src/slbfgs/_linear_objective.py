@@ -145,8 +145,10 @@ class LinearObjective(Objective):
         size = self.curvature.strategy.subsample_size()
         if size is None:
             return None
-        # A prior worth a row or so keeps columns that are rare in the sample from running away.
-        prior = self.survey.null.curvature * self.survey.square / size
+        # A prior worth a row or so keeps columns that are rare in the sample from running away,
+        # and with them the margins of the few rows where such a column is large.
+        survey = self.survey
+        prior = survey.null.curvature * np.maximum(survey.square, 0.3 * survey.peak**2) / size
         form = replace(self.form, l2=self.l2 + self._padded(np.repeat(prior, self.outputs), 0.0))
         source = self.source.subsample(size, seed, form)
         if source is None:
