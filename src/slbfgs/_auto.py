@@ -68,10 +68,12 @@ class Auto(Method):
         limit = threshold(objective, anchor.value, self.tol)
         if objective.nonnegative and anchor.value <= limit:
             return self.judge.converged(anchor, anchor.value, "at most").ending
-        # A costly H0 is not rebuilt if the old one already says that the work is done.
-        near = old is not None and not old.rough and control.estimate < 1e6 * limit
+        # A costly H0 is not rebuilt if the old one already says that the work is done; nor if it
+        # comes from the fit before, and says that one epoch will do.
+        inherited = control.estimate == math.inf
+        near = old is not None and not old.rough and (inherited or control.estimate < 1e6 * limit)
         step = self._aim(old) if old and near else None
-        if step is None or not step.estimate <= _MARGIN * limit:
+        if step is None or not step.estimate <= (100 if inherited else _MARGIN) * limit:
             step = self._aim(self._next_model())
         if not step.model.rough:
             control.watch_rate(step.estimate)

@@ -57,7 +57,8 @@ def solve_path(
         model = problem._with_penalty(*penalties[index])
         run = Run(model, Settings(), rng=generator, **limits)
         place = float(np.log(sizes[index])) if sizes[index] > 0 else -np.inf
-        guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
+        with problem._blas_limit(1):  # threads woken here would still spin during the fit
+            guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
         result = run.solve(guess, follows=last)
         result.update(l2=penalties[index][0], l1=penalties[index][1])
         results[index] = result
