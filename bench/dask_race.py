@@ -105,7 +105,7 @@ def traffic(X, y, l2):
     )
 
 
-def cost_model(X, y, case):
+def cost_model(X, y, case, sample_bytes, round_seconds):
     """Fit a round's time to tasks and entries on two layouts, and predict a third."""
 
     def pass_seconds(rows, blocks):
@@ -120,17 +120,27 @@ def cost_model(X, y, case):
     seconds = np.array([pass_seconds(int(rows), int(blocks)) for rows, blocks in layouts])
     terms = np.column_stack([np.ones(4), layouts[:, 1], layouts[:, 0] * 54 / 2])
     fixed, block, entry = np.linalg.solve(terms[:3], seconds[:3])
+    sample = round_seconds - seconds[2]
+    forecast = []
+    for blocks in (4000, 400, 100):
+        driver, worker = fixed + block * blocks + sample, entry * 54e9 / 100
+        parts = (f"{part:.1f} s" for part in (driver, worker, driver + worker))
+        forecast.append([f"{blocks:,} of {432 / blocks:.2g} GB", *parts])
     return (
         f"Fitted to three layouts, a pass costs {1e3 * fixed:.0f} ms, "
         f"plus {1e3 * block:.1f} ms a block, plus {1e9 * entry:.1f} ns "
         f"an entry on each worker.\nFor a fourth (all rows in 32 blocks) that predicts "
-        f"{1e3 * terms[3] @ (fixed, block, entry):.0f} ms; it took {1e3 * seconds[3]:.0f} ms."
+        f"{1e3 * terms[3] @ (fixed, block, entry):.0f} ms; it took {1e3 * seconds[3]:.0f} ms.\n"
+        f"Drawing and fetching the sample adds {1e9 * sample / sample_bytes:.0f} ms a MB.\n\n"
+        "For a billion rows of 54 columns on 100 one-thread workers, that predicts:\n\n"
+        + markdown(["blocks", "driver", "each worker", "a round"], forecast)
+        + f"\n\nThe driver is the limit once blocks hold under {100 * block / entry * 8e-9:.1f} GB."
     )
 
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--cap", type=float, default=40.0, help="seconds for a peer's fit")
+    options.add_argument("--cap", type=float, default=120.0, help="seconds for a peer's fit")
     args = options.parse_args()
     warnings.simplefilter("ignore")
     features, labels = load("covtype", args.data)
@@ -153,7 +163,7 @@ def main():
         found["dask-glm L-BFGS"] = lbfgs(X, y, case, optimum, meter, args.cap)
         found["dask-glm ADMM"] = admm(X, y, case, optimum, meter, args.cap)
         (_, out, back), round_seconds = traffic(X, y, case.l2)
-        model = cost_model(X, y, case)
+        model = cost_model(X, y, case, back, round_seconds)
     rows = [
         [
             name,
