@@ -8,6 +8,7 @@ from cases import standardised, tfidf
 from common import markdown, parser, save_figure, show
 from datasets import load
 from matplotlib.figure import Figure
+from ratings_file import read_ratings
 from sklearn.datasets import load_svmlight_file
 
 import slbfgs
@@ -99,19 +100,6 @@ def final(run):
 
 def grids(curved, plain):
     return {"slbfgs": curved, "sqn": curved, "svrg": plain, "sgd": plain}
-
-
-def read_ratings(path):
-    """Rows of user, item and rating, in a .npy file or as text split by commas or blanks."""
-    if path.endswith(".npy"):
-        triples = np.load(path)
-    else:
-        with open(path, encoding="utf-8-sig") as file:
-            delimiter = "," if "," in file.readline() else None
-        triples = np.loadtxt(path, delimiter=delimiter, encoding="utf-8-sig", ndmin=2)
-    if triples.shape[1:] != (3,):
-        raise SystemExit(f"{path} must have three columns, but has shape {triples.shape}")
-    return *(np.unique(triples[:, k], return_inverse=True)[1] for k in (0, 1)), triples[:, 2]
 
 
 def experiments(args):

@@ -107,7 +107,8 @@ def _glum(p):
     if family is None:
         return {}
     # Its IRLS solvers hold a dense d x d matrix.
-    solvers = ["irls-cd"] if p.l1 else ["lbfgs"] + ["irls-ls"] * (p.X.shape[1] < 12_000)
+    solvers = ["irls-cd" if p.l1 else "irls-ls"] * (p.X.shape[1] < 12_000)
+    solvers = solvers if p.l1 else ["lbfgs", *solvers]
     strength = p.l1 + p.l2
     options = {"alpha": strength, "l1_ratio": p.l1 / strength, "fit_intercept": p.intercept}
     return {
