@@ -278,6 +278,7 @@ class Auto(Method):
         if face.free is not None and isinstance(step.model, Diagonal) and step.model.intercept:
             loop.tie_intercepts(step.model.centre)
         if plan.momentum and self.pace is not None:
+            self.pace.velocity *= plan.momentum**2  # the anchor lags the last iterate by two steps
             loop.accelerate(self.pace.velocity, plan.momentum, plan.push)
         steps = Steps(
             count=plan.steps,

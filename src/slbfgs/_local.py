@@ -240,6 +240,11 @@ class LocalSource(Source):
             weights = (odds[k] * factors * odds[j] for k, j in class_pairs(len(odds)))
         else:
             weights = (own * factors * np.maximum(weight - own, 0) for own in odds)
+        coef = at.x[: self._rows.n_columns * len(odds)]
+        if self.table.offset is None and not (coef.any() or at.request.beyond):
+            # Every row has the same probabilities, so the matrices differ only by a factor.
+            gram = self._kernel.gram(rows, weight * weight * factors)
+            return np.array([gram * (each.sum() / (gram[-1, -1] or 1.0)) for each in weights])
         return np.array([self._kernel.gram(rows, each) for each in weights])
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array:

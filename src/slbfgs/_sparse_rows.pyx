@@ -193,6 +193,17 @@ cdef inline void row_of_outputs(
             simd.spread(&dense, values, job.given + i * outputs)
 
 
+cdef inline void prefetch_outputs(
+    const integer* columns, Py_ssize_t start, Py_ssize_t stop, const Job* job
+) noexcept nogil:
+    """The coefficients or sums that these entries select."""
+    cdef Py_ssize_t j, k, outputs = job.block.outputs
+    cdef const double* table = job.given if job.operation == MULTIPLY else job.out
+    for k in range(start, min(stop, start + RUN)):
+        for j in range(0, outputs + 7, 8):
+            slbfgs_prefetch(table + columns[k] * outputs + min(j, outputs - 1))
+
+
 cdef inline void prefetch_row(
     const real* data, const integer* columns, Py_ssize_t start, Py_ssize_t stop
 ) noexcept nogil:
@@ -306,6 +317,8 @@ cdef void perform(const real* all_data, const integer* all_columns, const Job* j
         data, columns = all_data + job.starts[i], all_columns + job.starts[i]
         count = job.stops[i] - job.starts[i]
         if several:
+            if i + 1 < job.block.count:
+                prefetch_outputs(all_columns, job.starts[i + 1], job.stops[i + 1], job)
             row_of_outputs(data, columns, count, shift, i, job)
         elif operation == SURVEY:
             row_survey(data, columns, count, shift, given[i], job.out)
