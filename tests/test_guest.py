@@ -117,6 +117,24 @@ def test_one_thread_starts_no_other():
     assert printed == ["1", "2" if _kernel.HAS_OPENMP else "1"]
 
 
+def test_small_fits_leave_the_threads_of_blas_asleep():
+    """They are too short to repay a limit on BLAS, so they must avoid the calls that it threads."""
+    (share,) = run_python(
+        """
+        import time
+        X = np.random.default_rng(0).normal(size=(1000, 20))
+        small = slbfgs.LinearModel(X, X[:, 0] > X[:, 1] ** 3, loss="logistic", l2=1e-3)
+        time.sleep(0.5)  # new threads spin for a while
+        every, own = time.process_time(), time.thread_time()
+        for _ in range(50):
+            slbfgs.minimize(small, n_threads=1)
+        print((time.process_time() - every) / (time.thread_time() - own))
+        """,
+        OPENBLAS_NUM_THREADS="2",
+    )
+    assert float(share) < 1.2
+
+
 @linux
 def test_default_threads(monkeypatch, tmp_path):
     monkeypatch.setattr(_kernel, "openmp_threads", lambda: 64)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ._checks import all_finite
 from ._control import LEAST_DAMPING, Control, Outcome
 from ._core import InnerLoop
 from ._line_search import rounding_level, search
@@ -93,7 +94,7 @@ class Auto(Method):
             plan, x, self._proposal = Plan(), start.x + self._proposal, None
             x = x if objective.corners is None else x.clip(*step.face.box)
         end, share = start, 0.0
-        if np.isfinite(x).all():
+        if all_finite(x):
             trial = objective.sweep(x, self._request(start))
             end, share = search(objective, start, trial, extend=plan.steps == 1)
             far = end if share else trial

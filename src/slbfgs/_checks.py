@@ -125,8 +125,13 @@ def not_finite(name: str, value: float, where: str) -> ValueError:
     return ValueError(f"{name} has {kind} at {where}")
 
 
+def all_finite(array: Array) -> bool:
+    """On short arrays, counting takes a fraction of the time of `all`."""
+    return np.count_nonzero(np.isfinite(array)) == array.size
+
+
 def finite(name: str, array: Array, unit: str = "row") -> Array:
-    if not np.isfinite(array).all():
+    if not all_finite(array):
         index = first(~np.isfinite(array))
         raise not_finite(name, array[index], place(index, unit=unit))
     return array

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from . import _storage, _targets
+from . import _checks, _storage, _targets
 from ._storage import Csr
 from ._table import SAFE_SIZE, Frame, Table, median, target_scale
 from ._targets import Loss, NullModel
@@ -108,11 +108,11 @@ class Data(ABC):
         looks = [look for look in looks if look.total_weight > 0]
         frame = Frame(target_scale=target_scale(max(look.target_size for look in looks)))
         if intercept:
-            shift = median(np.array([look.columns for look in looks])) if self.dense else None
-            centre = float(median(np.array([look.target for look in looks])))
-            frame = replace(frame, shift=shift, target_shift=centre)
+            shift = median([look.columns for look in looks]) if self.dense else None
+            centre = float(median([look.target for look in looks]))
+            frame = Frame(shift, None, centre, frame.target_scale)
         self.survey = self.look(frame)
-        if not np.isfinite(self.survey.square).all():
+        if not _checks.all_finite(self.survey.square):
             self._refuse_not_finite()
         if intercept and not self.dense:
             self._shift_full_columns()
@@ -126,7 +126,7 @@ class Data(ABC):
     def look(self, frame: Frame) -> Survey:
         sums = partial(_sums, frame=frame, loss=self.loss, outputs=self.outputs)
         columns, targets = self.reduce(sums, _merge_sums)
-        loss = replace(self.loss, parameter=self.loss.parameter / frame.target_scale)
+        loss = Loss(self.loss.kind, self.loss.parameter / frame.target_scale)
         null = _targets.null_model(targets, loss, self.intercept, self.classes)
         return Survey(frame, columns[0], columns[1], columns[2], null)
 
@@ -145,7 +145,7 @@ class Data(ABC):
         """The survey, taken again with scaled columns if some have an extreme size."""
         peak, frame = self.survey.peak, self.survey.frame
         extreme = (peak > SAFE_SIZE) | ((peak < 1 / SAFE_SIZE) & (peak > 0))
-        if not extreme.any():
+        if not np.count_nonzero(extreme):
             return self.survey
         # The penalty on a scaled coefficient must not overflow either.
         size = np.where(extreme, np.clip(np.maximum(peak, np.sqrt(l2)), 1e-300, 1e307), 1.0)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._budget import Budget
+from ._checks import all_finite
 from ._faces import Corners
 from ._objective import Request
 from ._source import Pass, Source
@@ -33,10 +34,10 @@ def level_plane(source: Source, at: Pass, peak: Array, budget: Budget | None) ->
     """
     n_coef = len(at.x) if not source.form.intercept else len(at.x) - source.form.outputs
     gradient, slope = at.sums[:n_coef], at.sums[n_coef : len(at.x)]
-    if not slope.any():
+    if not np.count_nonzero(slope):
         return Plane(gradient)
     hessian = source.intercept_hessian(at)
-    if not np.isfinite(hessian).all():
+    if not all_finite(hessian):
         return None
     if len(slope) == 1:
         return _level_one(source, at, float(hessian[0, 0]), peak, budget)

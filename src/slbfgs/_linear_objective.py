@@ -82,8 +82,8 @@ class LinearObjective(Objective):
 
     def _padded(self, values: Array, fill: float) -> Array:
         """With entries for the intercepts."""
-        padded = np.full(self.n_params, fill)
-        padded[: self.n_coef] = values
+        padded = np.empty(self.n_params)
+        padded[: self.n_coef], padded[self.n_coef :] = values, fill
         return padded
 
     @cached_property
@@ -120,7 +120,7 @@ class LinearObjective(Objective):
     def user_gradient(self, anchor: Anchor) -> Array:
         gradient = anchor.gradient.copy()
         if self.frame.shift is not None:
-            gradient[: self.n_coef] += np.outer(self.frame.shift, gradient[self.n_coef :]).ravel()
+            gradient[: self.n_coef] += (self.frame.shift[:, None] * gradient[self.n_coef :]).ravel()
         if self.corners is not None:
             gradient = self.corners.subgradient(anchor.x, gradient)
         gradient[: self.n_coef] *= self.column_scale
@@ -225,7 +225,7 @@ class LinearObjective(Objective):
         held = self.l2 > 0
         if self.corners is not None:
             held |= (self.corners.l1 > 0) | np.isfinite(self.corners.upper - self.corners.lower)
-        return self.data.loss.convex and bool(held[: self.n_coef].all())
+        return self.data.loss.convex and np.count_nonzero(held[: self.n_coef]) == self.n_coef
 
     def gap_bound(self, anchor: Anchor, *, tight: bool = False) -> float | None:
         if not self._bounded:

@@ -14,7 +14,7 @@ from ._budget import Budget
 from ._core import Batches
 from ._data import Data, Given, Survey
 from ._linear_kernel import LinearKernel
-from ._machine import require_memory
+from ._machine import blas_limit, require_memory
 from ._metric import Metric
 from ._objective import Request, Segment
 from ._row_space import RowSpace
@@ -255,7 +255,8 @@ class LocalSource(Source):
         root: Any = np.zeros((0, self._rows.n_columns + 1))
         for start, stop in slabs(len(rows), root.shape[1], 2**19):
             block = self._dense_rows(rows[start:stop]) * roots[start:stop, None]
-            root = np.linalg.qr(np.vstack([root, block]), mode="r")
+            with blas_limit(1):  # a small fit has set no limit
+                root = np.linalg.qr(np.vstack([root, block]), mode="r")
         return root
 
     def gram_of(self, at: Pass, columns: Array) -> Array | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 cdef enum:
     CHUNK = 512  # entries that are still in the nearest cache for a second loop
+    SMALL = 32  # parameters. Such fits do not limit BLAS, whose `dtrmv` would use every core.
 
 
 cdef class Metric:
@@ -161,10 +162,14 @@ cdef class BlockMetric(Metric):
         cdef int parts = min(blocks, parts_for(self.size * width, self.n_threads))
         self.rebalance(vector)
         for block in prange(blocks, num_threads=parts, schedule="static"):
-            if self.interleaved:
+            if self.interleaved and self.size > SMALL:
                 times_own_transpose(width, &self.factors[block, 0, 0], vector + block, blocks)
+            elif self.interleaved:
+                small_times_own_transpose(width, &self.factors[block, 0, 0], vector + block, blocks)
             else:
-                small_times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
+                small_times_own_transpose(
+                    width, &self.factors[block, 0, 0], vector + block * width, 1
+                )
         self.rebalance(vector)
         return 0
 
@@ -219,7 +224,7 @@ cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:
 
 
 cdef inline void small_times_own_transpose(
-    Py_ssize_t size, const double* lower, double* vector
+    Py_ssize_t size, const double* lower, double* vector, Py_ssize_t step
 ) noexcept nogil:
     """For blocks so small that a call to BLAS would cost more than the product."""
     cdef Py_ssize_t i, j
@@ -227,10 +232,10 @@ cdef inline void small_times_own_transpose(
     for i in range(size - 1, -1, -1):
         total = 0
         for j in range(i + 1):
-            total += lower[i * size + j] * vector[j]
-        vector[i] = total
+            total += lower[i * size + j] * vector[j * step]
+        vector[i * step] = total
     for i in range(size):
-        total = vector[i]
+        total = vector[i * step]
         for j in range(i):
-            vector[j] += lower[i * size + j] * total
-        vector[i] = lower[i * size + i] * total
+            vector[j * step] += lower[i * size + j] * total
+        vector[i * step] = lower[i * size + i] * total

@@ -216,7 +216,7 @@ def inverse_factor(hessian: Array, free: Array | None = None) -> tuple[Array, fl
     """
     diagonal = hessian.diagonal()
     used = diagonal > 0 if free is None else (diagonal > 0) & free
-    if not (used.all() and used.size):
+    if np.count_nonzero(used) < max(used.size, 1):
         whole = np.zeros_like(hessian)
         if not used.any():
             return whole, 0.0

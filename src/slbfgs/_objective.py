@@ -4,6 +4,7 @@ A `Problem` is the user's immutable description. For each fit it opens an `Objec
 the buffers and gives the methods two things: a full pass, and weighted samples of rows.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -51,9 +52,8 @@ class Anchor:
     request: Request
     detail: Any = None  # the objective's own
 
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+    def __post_init__(self) -> None:
+        self.finite = math.isfinite(self.value) and _checks.all_finite(self.gradient)
 
 
 @dataclass(frozen=True)

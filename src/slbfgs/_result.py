@@ -33,7 +33,7 @@ class Ending:
 
 
 HISTORY = np.dtype(
-    [(name, float) for name in ("passes", "seconds", "fun", "grad_norm", "step_size")]
+    (np.record, [(name, float) for name in ("passes", "seconds", "fun", "grad_norm", "step_size")])
 )
 
 

@@ -18,6 +18,8 @@ from ._source import Form
 _LARGEST_FACTOR = 3000
 # Work below this is lost in the fixed cost of an epoch.
 _NEGLIGIBLE = 2e5
+# Drawing a row for a batch, and fetching it out of order.
+_DRAW = 40
 # A sampled Hessian with fewer rows a column is too noisy to step by.
 _ROWS_A_COLUMN = 8
 
@@ -123,7 +125,9 @@ class Strategy:
             return Plan()
         # A batch must be worth the work that a step does on whole vectors.
         step_cost = self.n_params * (20 + blocks * self.width / 2)
-        if step_cost > self._row * n_rows / 4:
+        # Rows that cost less to read than to draw repay sampling only where they are plentiful.
+        cheap_rows = self._row < _DRAW and n_rows < 30 * self.n_params
+        if cheap_rows or step_cost > self._row * n_rows / 4:
             return Plan()
         batch_size = max(n_rows / 20, 200, 0.5 * step_cost / self._row) * 2**effort
         # Faces change only between epochs, so with corners these are shorter.

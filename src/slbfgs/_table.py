@@ -150,9 +150,10 @@ def slabs(n_rows: int, row_entries: float, entries: int = 2**24) -> Iterator[tup
     return ((start, min(start + size, n_rows)) for start in range(0, n_rows, size))
 
 
-def median(values: Array) -> Array:
+def median(values: Any) -> Array:
     """Along the first axis; always one of the values."""
-    return np.sort(values, axis=0)[len(values) // 2].astype(np.float64)
+    ordered = np.sort(values, axis=0) if len(values) > 1 else values
+    return np.array(ordered[len(values) // 2], np.float64)
 
 
 def target_scale(size: float, name: str = "y") -> float:
