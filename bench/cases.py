@@ -166,14 +166,14 @@ def fashion_ridge(folder):
     return Problem(X / 255, 1.0 * (y == 0), "squared", 1e-4)
 
 
-@case("held-out")
+@case("varied")
 def imdb_strong(folder):
     """A strong penalty."""
     X, y = load("imdb", folder)
     return Problem(tfidf(X), y, "logistic", 1e-2)
 
 
-@case("held-out")
+@case("varied")
 def insteval_weak(folder):
     """One-hot students and lecturers, with almost no penalty."""
     students, lecturers, ratings = load("insteval", folder)
@@ -195,6 +195,36 @@ def flights_weak(folder):
     X, y = load("flights_dense", folder)
     X = standardised(X[::3]).astype(np.float32)
     return Problem(X, 1.0 * (y[::3] > 0), "squared_hinge", 1e-10, intercept=False)
+
+
+@case("held-out")
+def wordnet_rare(folder):
+    """The class that is nearest to 1% of the rows."""
+    X, y = load("wordnet", folder)
+    rare = np.argmin(abs(np.bincount(y.astype(int)) / len(y) - 0.01))
+    return Problem(tfidf(X), 1.0 * (y == rare), "logistic", 1 / len(y))
+
+
+@case("held-out")
+def wordnet_wide(folder):
+    """An SVM on 7,844 short rows of 33,496 columns."""
+    X, y = load("wordnet", folder)
+    X, y = tfidf(X)[::15], y[::15]
+    return Problem(X, 1.0 * (y < 10), "squared_hinge", 1 / len(y), intercept=False)
+
+
+@case("held-out")
+def jester_onehot(folder):
+    """1.8 million rows of one-hot users and jokes."""
+    users, jokes, ratings = load("jester1", folder)
+    return Problem(OneHotEncoder().fit_transform(np.c_[users, jokes]), ratings, "squared", 1e-6)
+
+
+@case("held-out")
+def fashion_strong(folder):
+    """A strong penalty on 784 correlated columns, in float32."""
+    X, y = load("fashion", folder)
+    return Problem((X / 255).astype(np.float32), 1.0 * (y < 5), "logistic", 0.1)
 
 
 def small(loss):
