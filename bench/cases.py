@@ -244,7 +244,7 @@ def small_ridge(folder):
     return small("squared")
 
 
-@case("models")
+@case("models", cap=40.0)
 def fashion_multinomial(folder):
     X, y = load("fashion", folder)
     return Problem(X / 255, y, "multinomial", 1e-3)

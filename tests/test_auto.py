@@ -95,6 +95,15 @@ def test_empty_columns_are_left_out(loss, penalty, intercept):
     assert_allclose(result.jac, problem.gradient(result.x), atol=1e-9)
 
 
+def test_empty_columns_along_a_path():
+    X, y = random_data("logistic", 200, 6, density=0.7)
+    X = scipy.sparse.csr_array(np.kron(X, np.eye(1, 20, 7)))
+    X.indices = X.indices.astype(np.int64)
+    for fit in slbfgs.path(slbfgs.LinearModel(X, y, loss="logistic"), l2=[0.1, 0.01, 1e-3, 0]):
+        assert fit.success
+        assert fit.fun == pytest.approx(Linear(X, y, "logistic", fit.l2).optimum(), rel=1e-7)
+
+
 def test_empty_columns_stay_if_nothing_holds_them_at_zero():
     X, y = random_data("squared", 100, 2)
     X = scipy.sparse.csr_array(np.kron(X, np.eye(1, 10)))

@@ -41,14 +41,15 @@ def close(actual, expected):
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)
 @pytest.mark.parametrize("loss", [*LOSSES, Tweedie(3), Tweedie(-1)], ids=str)
-@pytest.mark.parametrize("threads", [1, 3])
-def test_passes_and_batches(storage, loss, threads, monkeypatch):
+@pytest.mark.parametrize(("threads", "d"), [(1, 19), (3, 19), (2, 45)])
+def test_passes_and_batches(storage, loss, threads, d, monkeypatch):
+    """Sparse rows have other loops, and another form of the loss, once they are long."""
     monkeypatch.setattr("slbfgs._linear_objective.useful_threads", lambda count, _: count)
     rng = np.random.default_rng(0)
-    X, y = random_data(loss, 4099, 19, density=0.6)
+    X, y = random_data(loss, 4099, d, density=0.6)
     offset = rng.normal(size=(len(y), 3) if loss == "multinomial" else len(y)) / 4
     weight = rng.integers(0, 3, len(y))
-    reference = Linear(stored(X, *storage), y, loss, rng.random(19), 0, threads > 1, weight, offset)
+    reference = Linear(stored(X, *storage), y, loss, rng.random(d), 0, threads > 1, weight, offset)
     objective = reference.problem()._open(threads, Budget(len(y)), published=True)
     assert objective.n_threads == threads
     x, v, at = rng.normal(size=(3, reference.size)) / 8
@@ -110,6 +111,23 @@ def test_softmax_hessians(storage):
     close(objective.source.grams(at, None, 0, False), [hessian[k::3, k::3] for k in range(3)])
     close(-objective.source.grams(at, None, 0, True)[1], hessian[0::3, 2::3])
     close(objective.source.intercept_hessian(at), hessian[-3:, -3:])
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_shortcuts_at_zero_coefficients(form, weighted):
+    X, y = random_data("multinomial", 300, 5, density=0.6)
+    weight = np.arange(300) % 4 if weighted else None
+    reference = Linear(form(X), y, "multinomial", sample_weight=weight)
+    objective = reference.problem()._open(1, Budget(300), published=True)
+    objective.source.expect_samples(True)
+    x = np.r_[np.zeros(15), 0.5, -1, 0]
+    anchor = objective.sweep(x, Request())
+    close(anchor.gradient, reference.gradient(x))
+    hessian = np.array([reference.hessp(x, v) for v in np.eye(18)])
+    close(objective.source.intercept_hessian(anchor.detail), hessian[15:, 15:])
+    blocks = objective.source.grams(anchor.detail, None, 0, pairs=False)
+    close(blocks, [hessian[k::3, k::3] for k in range(3)])
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)

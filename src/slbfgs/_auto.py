@@ -24,6 +24,8 @@ from ._typing import Array, State
 _MARGIN = 0.35
 # Under a rough H0, epochs close the gap faster than conjugate gradients until it is this far below.
 _ROUGH_MARGIN = 1e-3
+# They also cost less while the bound is within this many thresholds.
+_NEAR_MISS = 10 * PROMISE
 _DEFAULTS = Settings()
 
 
@@ -209,6 +211,8 @@ class Auto(Method):
             if bound is not None and bound <= PROMISE * limit:
                 gap, how = (bound, "at most") if bound <= limit else (step.estimate, "about")
                 return self.judge.converged(anchor, gap, how).ending
+            if rough and not control.idle and bound is not None and bound <= _NEAR_MISS * limit:
+                return None
         elif (
             rough
             and not control.idle

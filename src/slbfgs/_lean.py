@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from ._budget import Budget
 from ._linear_objective import LinearObjective, Penalty
@@ -18,26 +19,26 @@ def lean_objective(
     if penalty.bounds is not None or data.without_empty_columns is None:
         return None
     lean, stored = data.without_empty_columns
-    stored = np.repeat(stored, data.outputs)
+    stored = (stored[:, None] * data.outputs + np.arange(data.outputs)).reshape(-1)
     held = penalty.l2 > 0 if penalty.l1 is None else (penalty.l2 > 0) | (penalty.l1 > 0)
-    if not (held | stored).all():
+    held[stored] = True
+    if not held.all():
         return None
     l1 = None if penalty.l1 is None else penalty.l1[stored]
-    kept = np.append(stored, np.ones(data.intercept * data.outputs, bool))
-    return _LeanObjective(
-        lean, replace(penalty, l2=penalty.l2[stored], l1=l1), n_threads, budget, kept
+    objective = _LeanObjective(
+        lean, replace(penalty, l2=penalty.l2[stored], l1=l1), n_threads, budget, published=False
     )
+    objective.user_size = len(held) + data.intercept * data.outputs
+    objective.kept = np.append(stored, np.arange(len(held), objective.user_size))
+    return objective
 
 
 class _LeanObjective(LinearObjective):
-    def __init__(
-        self, data: LocalData, penalty: Penalty, n_threads: int, budget: Budget, kept: Array
-    ):
-        super().__init__(data, penalty, n_threads, budget, published=False)
-        self._kept, self._user_size = np.flatnonzero(kept), len(kept)
+    user_size: int
+    kept: Array  # where each parameter is among the user's
 
     def from_user(self, x: Array) -> Array:
-        return super().from_user(x[self._kept])
+        return super().from_user(x[self.kept])
 
     def to_user(self, x: Array) -> Array:
         return self._widened(super().to_user(x))
@@ -45,7 +46,10 @@ class _LeanObjective(LinearObjective):
     def user_gradient(self, anchor: Anchor) -> Array:
         return self._widened(super().user_gradient(anchor))
 
+    def gradient_norm(self, anchor: Anchor) -> float:
+        return float(dnrm2(super().user_gradient(anchor)))
+
     def _widened(self, values: Array) -> Array:
-        whole = np.zeros(self._user_size)
-        whole[self._kept] = values
+        whole = np.zeros(self.user_size)
+        whole[self.kept] = values
         return whole

@@ -192,7 +192,7 @@ cdef class LinearKernel(ThreadedKernel):
         for i in range(block.count, block.count + block.ahead, 8):
             slbfgs_prefetch(&self.target[block.index[0] + i])
         if task.at_zero:
-            memset(at.margin, 0, block.count * sizeof(double))
+            memset(at.margin, 0, block.count * outputs * sizeof(double))
             self.add_constants(block, task.x, True, at.margin)
         else:
             self.margins(block, task.x, True, at.margin)
@@ -340,9 +340,8 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double[::1] sums = np.zeros(width)
         cdef double value
         task.damping, task.moments = damping, moments
-        # `multiply` also prefetches dense rows, and packs them for several outputs.
-        task.at_zero = norms is not None and self.outputs == 1 and self.rows.sparse
-        task.at_zero = task.at_zero and not np.any(x[:self.n_coef])
+        # Something must prefetch the rows: `multiply`, or for sparse ones `norms`.
+        task.at_zero = norms is not None and self.rows.sparse and not np.any(x[:self.n_coef])
         if per_row is not None:
             task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
         if norms is not None:

@@ -98,7 +98,9 @@ class LinearModel(Problem):
 
     def _read_penalty(self, l2: Any, l1: Any, bounds: tuple[Array, Array] | None) -> Penalty:
         lasso = self._per_coefficient("l1", l1)
-        return Penalty(self._per_coefficient("l2", l2), lasso if np.count_nonzero(lasso) else None, bounds)
+        return Penalty(
+            self._per_coefficient("l2", l2), lasso if np.count_nonzero(lasso) else None, bounds
+        )
 
     def _per_coefficient(self, name: str, value: Any) -> Array:
         data = self._data

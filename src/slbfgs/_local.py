@@ -20,7 +20,7 @@ from ._objective import Request, Segment
 from ._row_space import RowSpace
 from ._rows import Rows
 from ._source import Form, Pass, Source, class_pairs
-from ._sparse_rows import SparseRows
+from ._sparse_rows import SparseRows, renumber_columns
 from ._table import Frame, Table, slabs
 from ._typing import Array
 
@@ -49,18 +49,19 @@ class LocalData(Data):
 
     @cached_property
     def without_empty_columns(self) -> "tuple[LocalData, Array] | None":
-        """Where many columns are empty: the data without them, and a mask of the others."""
+        """Where many columns are empty: the data without them, and the numbers of the others."""
         X, survey = self.table.X, self.survey
         # The new indices then take no more memory than a few vectors of coefficients.
         if not isinstance(X, _storage.Csr) or not 0 < X.nnz <= 16 * self.n_columns:
             return None
-        stored = np.zeros(self.n_columns, bool)
-        stored[X.indices] = True
-        if (count := int(np.count_nonzero(stored))) > 0.8 * self.n_columns:
+        if np.count_nonzero(survey.peak > 0) > 0.8 * self.n_columns:
             return None
-        indices = (np.cumsum(stored, dtype=X.indices.dtype) - 1).take(X.indices)
+        stored, indices = renumber_columns(X.indices, self.n_columns)
+        count = len(stored)
         shift = None if survey.frame.shift is None else survey.frame.shift[stored]
-        mean, square, peak = (part[stored] for part in (survey.mean, survey.square, survey.peak))
+        mean, square, peak = (
+            part.take(stored) for part in (survey.mean, survey.square, survey.peak)
+        )
         lean = copy.copy(self)
         lean.n_columns = count
         lean.table = replace(self.table, X=X._replace(indices=indices, shape=(self.n_rows, count)))
@@ -269,7 +270,11 @@ class LocalSource(Source):
         if self.form.outputs == 1:
             return np.array([[at.rows.curvature.sum()]])
         odds = at.rows.curvature.reshape(self.n_rows, -1)
-        between = (odds / (odds.sum(axis=1, keepdims=True) + 1e-300)).T @ odds
+        weight = self.table.weight  # the sum of a row's odds
+        if isinstance(weight, float):
+            between = odds.T @ odds / weight
+        else:
+            between = (odds / (weight[:, None] + 1e-300)).T @ odds
         np.fill_diagonal(between, 0)
         return np.diag(between.sum(axis=1)) - between
 

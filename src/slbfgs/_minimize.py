@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
 from scipy.optimize import OptimizeResult
 
 from . import _checks
@@ -251,7 +250,7 @@ class Run:
     def _record(self) -> None:
         objective, anchor = self.method.objective, self.method.anchor
         fun = objective.user_value(anchor.value) if anchor.finite else np.inf
-        size = dnrm2(objective.user_gradient(anchor)) if anchor.finite else np.inf
+        size = objective.gradient_norm(anchor) if anchor.finite else np.inf
         self.history.append(
             (self.budget.passes, self.budget.seconds, fun, size, self.method.step_size)
         )

@@ -85,10 +85,14 @@ class Diagonal(Model):
 
     @cached_property
     def _inverse(self) -> Array:
-        return reciprocal(self.diagonal())
+        return reciprocal(self._diagonal)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.variance + self.ridge
 
     def diagonal(self) -> Array:
-        return self.variance + self.ridge
+        return self._diagonal
 
     def dimension(self, free: Array | None) -> float:
         inverse = self._inverse if free is None else self._inverse * free[: len(self.centre)]
@@ -96,11 +100,11 @@ class Diagonal(Model):
 
     def norm(self, step: Array) -> float:
         coef, outputs = step[: len(self.centre)], len(self.total)
-        margin = (self.centre * coef).reshape(-1, outputs).sum(axis=0)
+        margin = np.einsum("jk,jk->k", self.centre.reshape(-1, outputs), coef.reshape(-1, outputs))
         margin += step[len(coef) :] if self.intercept else 0
-        terms = self.diagonal() * coef * coef
-        terms[self.head] = coef[self.head] * (self.head_hessian @ coef[self.head])
-        return float(terms.sum() + self.total @ margin**2)
+        pull = self._diagonal * coef
+        pull[self.head] = self.head_hessian @ coef[self.head]
+        return float(pull @ coef + self.total @ margin**2)
 
     def metric(self, free: Array | None, objective: "Objective") -> Metric:
         inverse, outputs = np.concatenate([self._inverse, 1 / self.total]), len(self.total)
@@ -189,7 +193,7 @@ class ClassBlocks(Model):
 
 def reciprocal(values: Array) -> Array:
     """With zero for zero: a parameter without curvature has no gradient either."""
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
+    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
 
 
 def drift(before: Array, after: Array) -> float:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from . import _checks, _sampling
 from ._budget import Budget
@@ -95,6 +96,9 @@ class Objective(ABC):
 
     def user_gradient(self, anchor: Anchor) -> Array:
         return anchor.gradient.copy()
+
+    def gradient_norm(self, anchor: Anchor) -> float:
+        return float(dnrm2(self.user_gradient(anchor)))
 
     def published_start(self, rng: np.random.Generator) -> Array:
         return np.zeros(self.n_params)

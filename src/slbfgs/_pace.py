@@ -49,7 +49,8 @@ class Pace:
         # With momentum, steps are stable up to 2 / (1 + 1 / (2 restraint)) times the limit.
         step_size = 1.6 * caution * limit / (1 + 0.5 / restraint)
         # Where noise decides an epoch's gain, steps that are longer than it needs only add more.
-        step_size = min(step_size, max(2 / (min(self.bottom, 1) * plan.steps), 0.15 / noise))
+        if step_size * noise > 0.15:
+            step_size = min(step_size, max(2 / (min(self.bottom, 1) * plan.steps), 0.15 / noise))
         rate = min(0.5, math.sqrt(0.3 * self.bottom * step_size / restraint))
         long_step = step_size / (rate * restraint)
         push = rate / (1 + rate) * max(long_step - step_size, 0.0)

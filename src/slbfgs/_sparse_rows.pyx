@@ -467,3 +467,22 @@ def inspect_columns(const integer[::1] columns, const int64_t[::1] starts, Py_ss
             if bad_row >= 0:
                 break
     return bad_row, repeats
+
+
+def renumber_columns(const integer[::1] columns, Py_ssize_t n_columns):
+    """The columns that occur, in rising order; and `columns` as positions among those."""
+    dtype = np.int32 if integer is int32_t else np.int64
+    cdef integer[::1] position = np.zeros(n_columns, dtype), out = np.empty(columns.shape[0], dtype)
+    cdef int64_t[::1] occurring = np.empty(n_columns, np.int64)
+    cdef Py_ssize_t j, k, count = 0
+    with nogil:
+        for k in range(columns.shape[0]):
+            position[columns[k]] = 1
+        for j in range(n_columns):
+            occurring[count] = j
+            k = position[j]
+            position[j] = count
+            count += k
+        for k in range(columns.shape[0]):
+            out[k] = position[columns[k]]
+    return occurring.base[:count], out.base

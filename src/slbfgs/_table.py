@@ -128,9 +128,10 @@ class Table:
         weight = None if isinstance(self.weight, float) else self.weight
         for start, stop in slabs(self.n_rows, rows.row_entries):
             survey(rows, weight, start, stop, sums)
+        sums = np.ascontiguousarray(sums)
         if weight is None:
             sums[:2] *= self.weight
-        return np.ascontiguousarray(sums)
+        return sums
 
 
 def _aligned_table(*parts: Any) -> Table:
