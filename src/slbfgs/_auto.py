@@ -64,6 +64,13 @@ class Auto(Method):
             self.pace = replace(other.pace, velocity=np.zeros(self.objective.n_params))
             self.control.unmeasured = False
 
+    def polished(self) -> Array:
+        """The user's x after one more Newton step, which no pass has checked: a guess, no more."""
+        step, x = self._step, self.anchor.x
+        if step is not None and step.anchor.x is x and step.model.floor > 0.3:  # a close model
+            x = step.end(1.0)
+        return self.objective.to_user(x)
+
     def ending(self) -> Ending | None:
         objective, anchor, control, old = self.objective, self.anchor, self.control, self.model
         if reason := objective.no_minimum(anchor):

@@ -52,18 +52,21 @@ def solve_path(
     generator = _checks.generator(rng)
     results: dict[int, Result] = {}
     trail: list[tuple[float, Array]] = []
-    last: Any = None
+    last: Auto | None = None
+    last_place = 0.0
     for index in np.argsort(-sizes, kind="stable").tolist():
         model = problem._with_penalty(*penalties[index])
         run = Run(model, Settings(), rng=generator, **limits)
         place = float(np.log(sizes[index])) if sizes[index] > 0 else -np.inf
         with problem._blas_limit(1):  # threads woken here would still spin during the fit
+            # Extrapolation magnifies the errors of its points, so each is polished.
+            trail = [*trail[-6:], (last_place, last.polished())] if last else []
             guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
         result = run.solve(guess, follows=last)
         result.update(l2=penalties[index][0], l1=penalties[index][1])
         results[index] = result
         last = run.method if result.success and isinstance(run.method, Auto) else None
-        trail = [*trail[-4:], (place, result.x)] if result.success else []
+        last_place = place
     return [results[index] for index in range(len(penalties))]
 
 
