@@ -170,7 +170,7 @@ def report(results, names):
             [
                 name,
                 f"{fine['seconds']:.3g} s",
-                f"{fine['worst_gap']:.0e}",
+                f"{fine['worst_gap']:.1e}",
                 fine["peer"] or "none finished",
                 f"{over}{fine['peer_seconds']:.3g} s",
                 f"{over}{speed_up(fine):.1f}x",
