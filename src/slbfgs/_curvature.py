@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ._checks import all_finite
 from ._models import (
     ROUGH_FLOOR,
     ClassBlocks,
@@ -126,7 +127,7 @@ class Curvature:
         """
         possible = self.strategy.smooth and self.outputs == 1 and self.width <= _LARGEST_ROOT
         root = self.source.root(at, size, seed) if possible and model.shifted else None
-        if root is None or not np.isfinite(root).all():
+        if root is None or not all_finite(root):
             return model
         self.budget.spend(size or self.n_rows)
         root = np.vstack([root[:, : self.width], np.diag(np.sqrt(self.form.l2))])

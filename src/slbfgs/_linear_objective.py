@@ -9,6 +9,7 @@ import numpy as np
 
 from . import _duality
 from ._budget import Budget
+from ._checks import all_finite
 from ._core import Batches
 from ._curvature import Curvature
 from ._data import Data
@@ -273,7 +274,7 @@ class LinearObjective(Objective):
         return self.source.fading_leverage(anchor.detail, step, metric, self.budget) > 0.3
 
     def objection(self, anchor: Anchor, threshold: float, rng: np.random.Generator) -> str | None:
-        if self.frame.column_scale is not None and not np.isfinite(self.to_user(anchor.x)).all():
+        if self.frame.column_scale is not None and not all_finite(self.to_user(anchor.x)):
             return "the coefficients are too large for float64. Rescale X or y."
         if self.frame.shift is None or anchor.value <= threshold:
             return None

@@ -136,7 +136,7 @@ def _read(ratings: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
         )
     if not values.size:
         raise ValueError("ratings is empty")
-    if not np.isfinite(values).all():
+    if not _checks.all_finite(values):
         i = int(np.argmin(np.isfinite(values)))
         raise _checks.not_finite(
             "ratings", values[i], f"entry {i} (row {rows[i]}, column {cols[i]})"

@@ -110,7 +110,7 @@ def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool
     gaps = -np.diff([*(own for own, _ in trail), place])
     last = trail[-1][1]
     if len(trail) < 2 or not (
-        np.isfinite(gaps).all() and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())
+        _checks.all_finite(gaps) and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())
     ):
         return last
     count = 2

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _sampling
 from ._budget import Budget
+from ._checks import all_finite
 from ._control import LEAST_DAMPING
 from ._core import Batches, InnerLoop
 from ._method import Method, Steps, check_start, check_value, new_memory
@@ -136,7 +137,7 @@ class Published(Method):
         return objective.sweep(objective.from_user(self._best.x), request)
 
     def _evaluate(self, x: Array) -> Anchor:
-        if not np.isfinite(x).all():
+        if not all_finite(x):
             return Anchor(x, math.inf, np.full_like(x, math.inf), Request())
         with self.budget.uncounted():
             return self.objective.sweep(x, Request())

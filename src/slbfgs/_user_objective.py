@@ -123,14 +123,14 @@ class UserObjective(Objective):
 
     def kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> PythonKernel:
         def gradient(x: Array, rows: Array | None) -> Array:
-            if not np.isfinite(x).all():  # the epoch is lost; spare the user's function
+            if not _checks.all_finite(x):  # the epoch is lost; spare the user's function
                 return np.full_like(x, np.nan)
             here = self._evaluate(x, rows)[1]
             return here if anchor is None else here - self._evaluate(anchor.x, rows)[1]
 
         def product(x: Array, v: Array, rows: Array | None) -> Array:
             return (
-                self._product(x, v, rows) if np.isfinite(x + v).all() else np.full_like(x, np.nan)
+                self._product(x, v, rows) if _checks.all_finite(x + v) else np.full_like(x, np.nan)
             )
 
         return PythonKernel(self.n_params, gradient, product)
@@ -163,7 +163,7 @@ class UserObjective(Objective):
             hessian = np.array(
                 [product(np.eye(1, self.n_params, j)[0]) for j in range(self.n_params)]
             )
-            if np.isfinite(hessian).all() and hessian.diagonal().any():
+            if _checks.all_finite(hessian) and hessian.diagonal().any():
                 return Probed(
                     factor=_definite_factor(hessian), built_at=self.budget.passes, effort=effort
                 )
