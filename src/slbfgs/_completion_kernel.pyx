@@ -4,7 +4,7 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
-from ._kernel cimport Batch, ThreadedKernel, as_batch, parts_for
+from ._kernel cimport Batch, Pull, ThreadedKernel, as_batch, parts_for
 from ._simd cimport DenseBlock, Simd, slbfgs_simd
 
 import numpy as np
@@ -179,18 +179,20 @@ cdef class CompletionKernel(ThreadedKernel):
             start += run.count
         return value + lost if lost == lost else value
 
-    cdef int gradient(self, Batch batch, const double* x, double* out) except -1 nogil:
+    cdef int gradient(
+        self, Batch batch, const double* x, const double* known, double* out
+    ) except -1 nogil:
         cdef const double* anchor = NULL if self.anchor is None else &self.anchor[0]
         cdef Task task = Task(GRADIENT, batch, x, anchor, self.width, NULL)
-        self.penalise(self.l2, x, anchor, out)
-        return self.run(&task, batch.count, 2 * self.width + 10, out, self.n_params, NULL)
+        cdef Pull pull = Pull(&self.l2[0], x, anchor, known)
+        return self.run(&task, batch.count, 2 * self.width + 10, out, self.n_params, NULL, &pull)
 
     cdef int hessian_product(
         self, Batch batch, const double* x, const double* v, double* out
     ) except -1 nogil:
         cdef Task task = Task(HESSIAN, batch, x, v, self.width, NULL)
-        self.penalise(self.l2, v, NULL, out)
-        return self.run(&task, batch.count, 4 * self.width + 10, out, self.n_params, NULL)
+        cdef Pull pull = Pull(&self.l2[0], v, NULL, NULL)
+        return self.run(&task, batch.count, 4 * self.width + 10, out, self.n_params, NULL, &pull)
 
     def sweep(self, const double[::1] x):
         """The mean loss, and the gradient with the penalty's."""
@@ -198,9 +200,9 @@ cdef class CompletionKernel(ThreadedKernel):
         cdef Task task = Task(GRADIENT, batch, &x[0], NULL, self.width, NULL)
         cdef double[::1] out = np.empty(self.n_params)
         cdef double value
+        cdef Pull pull = Pull(&self.l2[0], &x[0], NULL, NULL)
         with nogil:
-            self.penalise(self.l2, &x[0], NULL, &out[0])
-            self.run(&task, batch.count, 2 * self.width + 10, &out[0], self.n_params, &value)
+            self.run(&task, batch.count, 2 * self.width + 10, &out[0], self.n_params, &value, &pull)
         return value, out.base
 
     def neighbour_sums(self, const double[:, ::1] table, const double[::1] weights=None):

@@ -7,6 +7,9 @@ from ._memory cimport Memory
 
 import numpy as np
 
+cdef enum:
+    CHUNK = 256  # parameters that stay in the nearest cache from one loop to the next
+
 
 cdef struct Move:
     double* x
@@ -122,9 +125,7 @@ cdef class InnerLoop:
                     for j in range(self.size):
                         direction[j] = known[j]
                 else:
-                    kernel.gradient(batches.get(t - at_anchor), move.x, direction)
-                    if known != NULL:
-                        self.add(known, direction, kernel.n_threads)
+                    kernel.gradient(batches.get(t - at_anchor), move.x, known, direction)
                 self.memory.apply(direction)
                 move.step = step_sizes[t]
                 if tail_sum is not None and t >= tail_start:
@@ -151,16 +152,6 @@ cdef class InnerLoop:
         kernel.hessian_product(batch, average, step, &self.change[0])
         return self.memory.store(step, &self.change[0])
 
-    cdef void add(self, const double* term, double* total, int n_threads) noexcept nogil:
-        cdef int parts = parts_for(self.size, n_threads)
-        cdef Py_ssize_t j
-        if parts == 1:
-            for j in range(self.size):
-                total[j] += term[j]
-        else:
-            for j in prange(self.size, num_threads=parts, schedule="static"):
-                total[j] += term[j]
-
     cdef void advance(self, const Move* move, int n_threads) noexcept nogil:
         cdef int part, parts = parts_for(self.size, n_threads)
         if parts == 1 or move.n_centred:
@@ -172,24 +163,35 @@ cdef class InnerLoop:
 
 
 cdef void advance_range(Move move, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    cdef Py_ssize_t end
+    while start < stop:
+        end = min(start + CHUNK, move.n_centred if start < move.n_centred else stop)
+        advance_chunk(move, start, end)
+        start = end
+
+
+cdef inline void advance_chunk(Move move, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+    """A loop for each thing, so that the compiler can vectorise them."""
     cdef Py_ssize_t j
-    cdef double value, inside
-    for j in range(start, stop):
-        value = move.x[j]
-        if move.block_sum != NULL:
-            move.block_sum[j] += value
-        value -= move.step * move.direction[j]
-        if move.velocity != NULL:
-            move.velocity[j] = move.momentum * move.velocity[j] - move.push * move.direction[j]
-            value += move.velocity[j]
-        if move.lower != NULL:
-            inside = min(max(value, move.lower[j]), move.upper[j])
-            if inside != value:
-                block(move, j, value - inside)
-                value = inside
-        if move.tail_sum != NULL:
-            move.tail_sum[j] += value
-        move.x[j] = value
+    cdef double direction, speed, inside
+    for j in range(start, start if move.block_sum == NULL else stop):
+        move.block_sum[j] += move.x[j]
+    if move.velocity == NULL:
+        for j in range(start, stop):
+            move.x[j] -= move.step * move.direction[j]
+    else:
+        for j in range(start, stop):
+            direction = move.direction[j]
+            speed = move.momentum * move.velocity[j] - move.push * direction
+            move.velocity[j] = speed
+            move.x[j] += speed - move.step * direction
+    for j in range(start, start if move.lower == NULL else stop):
+        inside = min(max(move.x[j], move.lower[j]), move.upper[j])
+        if inside != move.x[j]:
+            block(move, j, move.x[j] - inside)
+            move.x[j] = inside
+    for j in range(start, start if move.tail_sum == NULL else stop):
+        move.tail_sum[j] += move.x[j]
 
 
 cdef inline void block(Move move, Py_ssize_t j, double excess) noexcept nogil:

@@ -8,12 +8,21 @@ cdef struct Batch:
     Py_ssize_t count
 
 
+cdef struct Pull:  # l2 (x - origin) + known: the part of an estimate that needs no rows
+    const double* l2
+    const double* x
+    const double* origin  # NULL: zero
+    const double* known   # likewise
+
+
 cdef class Kernel:
     cdef readonly Py_ssize_t n_params
     cdef readonly int n_threads
     cdef double last_poll
 
-    cdef int gradient(self, Batch batch, const double* x, double* out) except -1 nogil
+    cdef int gradient(
+        self, Batch batch, const double* x, const double* known, double* out
+    ) except -1 nogil
     cdef int hessian_product(
         self, Batch batch, const double* x, const double* v, double* out
     ) except -1 nogil
@@ -29,11 +38,9 @@ cdef class ThreadedKernel(Kernel):
     ) noexcept nogil
     cdef int run(
         self, const void* task, Py_ssize_t count, double row_cost, double* sums,
-        Py_ssize_t width, double* value
+        Py_ssize_t width, double* value, const Pull* pull=*
     ) except -1 nogil
-    cdef void penalise(
-        self, const double[::1] l2, const double* x, const double* origin, double* out
-    ) noexcept nogil
+    cdef void set_pull(self, const Pull* pull, double* out) noexcept nogil
 
 
 cdef Batch as_batch(const int64_t[::1] rows, const double[::1] factors, Py_ssize_t n_rows) except *

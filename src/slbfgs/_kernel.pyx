@@ -66,6 +66,7 @@ cdef class Kernel:
     """Estimates from a batch of rows: the sum of their terms, each times its multiplier.
 
     While a subclass has an anchor, `gradient` gives the estimate at x less that at the anchor.
+    It adds `known`, unless that is NULL.
     """
 
     def __init__(self, Py_ssize_t n_params, int n_threads):
@@ -73,7 +74,9 @@ cdef class Kernel:
         self.n_threads = n_threads if SLBFGS_OPENMP else 1
         self.last_poll = now()
 
-    cdef int gradient(self, Batch batch, const double* x, double* out) except -1 nogil:
+    cdef int gradient(
+        self, Batch batch, const double* x, const double* known, double* out
+    ) except -1 nogil:
         with gil:
             raise NotImplementedError
 
@@ -96,7 +99,7 @@ cdef class Kernel:
         cdef Batch batch = as_batch(rows, factors, n_rows)
         cdef double[::1] out = np.empty(self.n_params)
         with nogil:
-            self.gradient(batch, &x[0], &out[0])
+            self.gradient(batch, &x[0], NULL, &out[0])
         return out.base
 
     def batch_hessp(
@@ -125,9 +128,12 @@ cdef class ThreadedKernel(Kernel):
 
     cdef int run(
         self, const void* task, Py_ssize_t count, double row_cost, double* sums,
-        Py_ssize_t width, double* value
+        Py_ssize_t width, double* value, const Pull* pull=NULL
     ) except -1 nogil:
-        """Add the terms of `count` positions to the `width` sums; set `value`, if given."""
+        """Add the terms of `count` positions to the `width` sums; set `value`, if given.
+
+        With `pull`, the sums are overwritten by it plus the terms.
+        """
         cdef int part, parts = parts_for(count * row_cost, self.n_threads)
         # Each further thread has its own sums to clear and add.
         parts = <int>max(1.0, min(<double>parts, count * row_cost / (width + 1)))
@@ -144,6 +150,8 @@ cdef class ThreadedKernel(Kernel):
                 self.spare = np.empty((parts - 1, width + 8))
         for part in range(parts):
             self.values[part, 0] = 0
+        if pull != NULL and parts == 1:
+            self.set_pull(pull, sums)
         for slab in range(slabs):
             if parts == 1:
                 self.values[0, 0] += self.work(
@@ -152,7 +160,8 @@ cdef class ThreadedKernel(Kernel):
             else:
                 for part in prange(parts, num_threads=parts, schedule="static"):
                     own = sums if part == 0 else &self.spare[part - 1, 0]
-                    if part > 0 and slab == 0:
+                    # Clearing also brings the sums into this thread's cache.
+                    if slab == 0 and (part > 0 or pull != NULL):
                         memset(own, 0, width * sizeof(double))
                     for turn in range(turns):
                         start = min(count, ((slab * turns + turn) * parts + part) * piece)
@@ -164,6 +173,9 @@ cdef class ThreadedKernel(Kernel):
                 start, stop = part_start(width, part, parts), part_start(width, part + 1, parts)
                 for turn in range(parts - 1):
                     own = &self.spare[turn, 0]
+                    if pull != NULL and turn == parts - 2:
+                        put_pull(pull[0], start, stop, own, sums)
+                        continue
                     for j in range(start, stop):
                         sums[j] += own[j]
         if value != NULL:
@@ -172,29 +184,24 @@ cdef class ThreadedKernel(Kernel):
                 value[0] += self.values[part, 0]
         return 0
 
-    cdef void penalise(
-        self, const double[::1] l2, const double* x, const double* origin, double* out
-    ) noexcept nogil:
-        """out = l2 (x - origin); the origin may be NULL."""
+    cdef void set_pull(self, const Pull* pull, double* out) noexcept nogil:
         cdef int part, parts = parts_for(self.n_params, self.n_threads)
         if parts == 1:
-            scale_difference(0, self.n_params, &l2[0], x, origin, out)
+            put_pull(pull[0], 0, self.n_params, NULL, out)
             return
         for part in prange(parts, num_threads=parts, schedule="static"):
-            scale_difference(
-                part_start(self.n_params, part, parts), part_start(self.n_params, part + 1, parts),
-                &l2[0], x, origin, out,
-            )
+            put_pull(pull[0], part_start(self.n_params, part, parts),
+                     part_start(self.n_params, part + 1, parts), NULL, out)
 
 
-cdef inline void scale_difference(
-    Py_ssize_t start, Py_ssize_t stop, const double* scale, const double* x, const double* origin,
-    double* out
+cdef inline void put_pull(
+    Pull pull, Py_ssize_t start, Py_ssize_t stop, const double* other, double* out
 ) noexcept nogil:
+    """out = pull; or given `other`, out += other + pull."""
     cdef Py_ssize_t j
-    if origin == NULL:
-        for j in range(start, stop):
-            out[j] = scale[j] * x[j]
-    else:
-        for j in range(start, stop):
-            out[j] = scale[j] * (x[j] - origin[j])
+    cdef double term
+    for j in range(start, stop):
+        term = pull.l2[j] * (pull.x[j] if pull.origin == NULL else pull.x[j] - pull.origin[j])
+        if other != NULL:
+            term += out[j] + other[j]
+        out[j] = term if pull.known == NULL else term + pull.known[j]

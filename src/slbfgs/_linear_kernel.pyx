@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from ._kernel cimport Batch, ThreadedKernel, as_batch, pointer
+from ._kernel cimport Batch, Pull, ThreadedKernel, as_batch, pointer
 from ._rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from ._simd cimport (
     HUBER, LOGISTIC, SOFTMAX, SQUARED, SQUARED_HINGE, TWEEDIE, LossBlock, LossFunction, LossKind,
@@ -313,17 +313,21 @@ cdef class LinearKernel(ThreadedKernel):
             start += block.count
         return value + lost if lost == lost else value
 
-    cdef int gradient(self, Batch batch, const double* x, double* out) except -1 nogil:
+    cdef int gradient(
+        self, Batch batch, const double* x, const double* known, double* out
+    ) except -1 nogil:
         cdef Task task = new_task(GRADIENT, batch, x, NULL)
-        self.penalise(self.l2, x, NULL if self.anchor is None else &self.anchor[0], out)
-        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL)
+        cdef Pull pull = Pull(&self.l2[0], x, NULL, known)
+        if self.anchor is not None:
+            pull.origin = &self.anchor[0]
+        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL, &pull)
 
     cdef int hessian_product(
         self, Batch batch, const double* x, const double* v, double* out
     ) except -1 nogil:
         cdef Task task = new_task(HESSIAN, batch, x, v)
-        self.penalise(self.l2, v, NULL, out)
-        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL)
+        cdef Pull pull = Pull(&self.l2[0], v, NULL, NULL)
+        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL, &pull)
 
     def sweep(
         self, const double[::1] x, double[:, ::1] per_row=None, double damping=0,

@@ -13,6 +13,7 @@ from . import _sampling, _storage
 from ._budget import Budget
 from ._core import Batches
 from ._data import Data, Given, Survey
+from ._indices import renumber_columns
 from ._linear_kernel import LinearKernel
 from ._machine import blas_limit, require_memory
 from ._metric import Metric
@@ -20,7 +21,7 @@ from ._objective import Request, Segment
 from ._row_space import RowSpace
 from ._rows import Rows
 from ._source import Form, Pass, Source, class_pairs
-from ._sparse_rows import SparseRows, renumber_columns
+from ._sparse_rows import SparseRows
 from ._table import Frame, Table, slabs
 from ._typing import Array
 

@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t
 
 from ._blas cimport times_own_transpose
 from ._kernel cimport part_start, parts_for
+from ._simd cimport Pair, pair, pair_at, pair_high, pair_low
 
 import numpy as np
 
@@ -95,7 +96,6 @@ cdef class DiagonalMetric(Metric):
                 remove_mean(vector + j, outputs)
 
     cdef void find_slope(self, double* vector, int parts) noexcept nogil:
-        cdef int part
         cdef Py_ssize_t j, k, outputs = self.outputs
         for k in range(outputs):
             self.slope[k] = vector[self.n_columns * outputs + k] if self.lean is None else 0
@@ -103,13 +103,7 @@ cdef class DiagonalMetric(Metric):
             if self.balance:
                 remove_mean(&self.slope[0], outputs)
         elif outputs == 1:
-            for part in prange(parts, num_threads=parts, schedule="static"):
-                j = part_start(self.size, part, parts)
-                self.pulls[part, 0] = dot(
-                    &self.lean[0] + j, vector + j, part_start(self.size, part + 1, parts) - j
-                )
-            for part in range(parts):
-                self.slope[0] += self.pulls[part, 0]
+            self.slope[0] = shared_dot(&self.lean[0], vector, self.size, self.pulls[:parts])
         else:
             for j in range(self.n_columns):
                 if self.balance:
@@ -179,6 +173,30 @@ cdef class BlockMetric(Metric):
             remove_mean(vector + j * blocks, blocks)
 
 
+cdef class DeflatedMetric(Metric):
+    """Another metric, less the outer product of `direction` with itself."""
+
+    cdef Metric whole
+    cdef const double[::1] direction
+    cdef double[:, ::1] shares
+
+    def __init__(self, Metric whole, direction):
+        super().__init__(whole.size, whole.n_threads)
+        self.whole = whole
+        self.direction = direction
+        self.shares = np.empty((self.n_threads, 8))
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        cdef int parts = parts_for(self.size, self.n_threads)
+        cdef const double* direction = &self.direction[0]
+        cdef double along = shared_dot(direction, vector, self.size, self.shares[:parts])
+        cdef Py_ssize_t j
+        self.whole.apply(vector)
+        for j in prange(self.size, num_threads=parts, schedule="static"):
+            vector[j] -= along * direction[j]
+        return 0
+
+
 cdef class FunctionMetric(Metric):
     """A Python function of the vector."""
 
@@ -212,13 +230,33 @@ cdef inline double dot(const double* first, const double* second, Py_ssize_t cou
     return total
 
 
+cdef double shared_dot(
+    const double* first, const double* second, Py_ssize_t count, double[:, ::1] shares
+) noexcept nogil:
+    """On a thread for each row of `shares`."""
+    cdef int part, parts = shares.shape[0]
+    cdef Py_ssize_t start
+    cdef double total = 0
+    for part in prange(parts, num_threads=parts, schedule="static"):
+        start = part_start(count, part, parts)
+        shares[part, 0] = dot(
+            first + start, second + start, part_start(count, part + 1, parts) - start
+        )
+    for part in range(parts):
+        total += shares[part, 0]
+    return total
+
+
 cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t k
-    cdef double even = 0, odd = 0, mean
-    for k in range(0, count - 1, 2):
-        even += values[k]
-        odd += values[k + 1]
-    mean = (even + odd + (values[count - 1] if count & 1 else 0)) / count
+    cdef Pair low = pair(0, 0), high = low
+    cdef double mean = 0
+    for k in range(0, count - 3, 4):
+        low += pair_at(values + k)
+        high += pair_at(values + k + 2)
+    for k in range(count & ~3, count):
+        mean += values[k]
+    mean = (mean + pair_low(low + high) + pair_high(low + high)) / count
     for k in range(count):
         values[k] -= mean
 

@@ -17,9 +17,15 @@ cdef class PythonKernel(Kernel):
         self.gradient_function = gradient
         self.hessp_function = hessp
 
-    cdef int gradient(self, Batch batch, const double* x, double* out) except -1 nogil:
+    cdef int gradient(
+        self, Batch batch, const double* x, const double* known, double* out
+    ) except -1 nogil:
+        cdef Py_ssize_t j
         with gil:
-            return self.give(self.gradient_function(self.copy(x), rows_of(batch)), out)
+            self.give(self.gradient_function(self.copy(x), rows_of(batch)), out)
+        for j in range(0 if known == NULL else self.n_params):
+            out[j] += known[j]
+        return 0
 
     cdef int hessian_product(
         self, Batch batch, const double* x, const double* v, double* out

@@ -106,7 +106,7 @@ cdef class DenseRows(Rows):
         )
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
-        cdef Py_ssize_t rows = 25600 // self.data.shape[1]
+        cdef Py_ssize_t rows = 12800 // self.data.shape[1]
         if outputs > 1:  # BLAS needs more of them
             rows = 32768 // self.n_columns
         return max(8, min(<Py_ssize_t>MAX_BLOCK, rows) & ~7)

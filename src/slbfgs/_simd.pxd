@@ -41,3 +41,13 @@ cdef extern from "simd/simd.h" nogil:
     const Simd* slbfgs_simd()
     LossFunction slbfgs_narrow_loss()
     void slbfgs_prefetch(const void*)
+
+
+cdef extern from "simd/pair.h" nogil:
+    ctypedef double Pair  # so that Cython allows arithmetic between two of them
+    Pair pair(double, double)
+    Pair pair_at(const double*)
+    Pair pair_at_floats(const float*)
+    double pair_low(Pair)
+    double pair_high(Pair)
+    void put_pair(double*, Pair)

@@ -4,7 +4,8 @@ from libc.stdint cimport int32_t, int64_t
 
 from ._rows cimport PLACES, Block, Rows
 from ._simd cimport (
-    DenseBlock, LossFunction, Simd, slbfgs_narrow_loss, slbfgs_prefetch, slbfgs_simd
+    DenseBlock, LossFunction, Pair, Simd, pair, pair_at, pair_at_floats, pair_high, pair_low,
+    put_pair, slbfgs_narrow_loss, slbfgs_prefetch, slbfgs_simd,
 )
 
 import numpy as np
@@ -53,27 +54,44 @@ cdef inline double entry(
     return data[k] if shift == NULL else data[k] - shift[columns[k]]
 
 
+cdef inline Pair selected(const double* table, const integer* columns) noexcept nogil:
+    return pair(table[columns[0]], table[columns[1]])
+
+
+cdef inline Pair entries(
+    const real* data, const integer* columns, Py_ssize_t k, const double* shift
+) noexcept nogil:
+    """Entries k and k + 1."""
+    cdef Pair values
+    if real is float:
+        values = pair_at_floats(data + k)
+    else:
+        values = pair_at(data + k)
+    return values if shift == NULL else values - selected(shift, columns + k)
+
+
 cdef inline double row_dot(
     const real* data, const integer* columns, Py_ssize_t count, const double* shift,
     const double* coef, bint streaming, Py_ssize_t ahead, Py_ssize_t ahead_stop
 ) noexcept nogil:
     """Meanwhile prefetches the stream of entries, or else those from `ahead` to `ahead_stop`."""
-    cdef double a = 0, b = 0, c = 0, d = 0  # four chains hide the latency of an addition
-    cdef Py_ssize_t k, whole = count & ~3
-    for k in range(0, whole, 4):
+    cdef Pair a = pair(0, 0), b = a  # two chains hide the latency of an addition
+    cdef Py_ssize_t k, whole = count & ~7
+    cdef double rest = 0
+    for k in range(0, whole, 8):
         ahead = k + STREAM_LEAD if streaming else min(ahead, ahead_stop)
         slbfgs_prefetch(data + ahead)
         slbfgs_prefetch(columns + ahead)
         ahead += 8
-        a += entry(data, columns, k, shift) * coef[columns[k]]
-        b += entry(data, columns, k + 1, shift) * coef[columns[k + 1]]
-        c += entry(data, columns, k + 2, shift) * coef[columns[k + 2]]
-        d += entry(data, columns, k + 3, shift) * coef[columns[k + 3]]
+        a += entries(data, columns, k, shift) * selected(coef, columns + k)
+        b += entries(data, columns, k + 2, shift) * selected(coef, columns + k + 2)
+        a += entries(data, columns, k + 4, shift) * selected(coef, columns + k + 4)
+        b += entries(data, columns, k + 6, shift) * selected(coef, columns + k + 6)
     for k in range(whole, count):
-        a += entry(data, columns, k, shift) * coef[columns[k]]
+        rest += entry(data, columns, k, shift) * coef[columns[k]]
     if not streaming:
         prefetch_row(data, columns, ahead, ahead_stop)
-    return (a + b) + (c + d)
+    return pair_low(a + b) + pair_high(a + b) + rest
 
 
 cdef inline void row_add(
@@ -81,13 +99,12 @@ cdef inline void row_add(
     double factor, double* out
 ) noexcept nogil:
     cdef Py_ssize_t k, whole = count & ~3
-    cdef double a, b, c, d
+    cdef Pair a, b, times = pair(factor, factor)
     for k in range(0, whole, 4):  # a row's columns differ, so the loads need not wait for stores
-        a = out[columns[k]] + factor * entry(data, columns, k, shift)
-        b = out[columns[k + 1]] + factor * entry(data, columns, k + 1, shift)
-        c = out[columns[k + 2]] + factor * entry(data, columns, k + 2, shift)
-        d = out[columns[k + 3]] + factor * entry(data, columns, k + 3, shift)
-        out[columns[k]], out[columns[k + 1]], out[columns[k + 2]], out[columns[k + 3]] = a, b, c, d
+        a = selected(out, columns + k) + times * entries(data, columns, k, shift)
+        b = selected(out, columns + k + 2) + times * entries(data, columns, k + 2, shift)
+        out[columns[k]], out[columns[k + 1]] = pair_low(a), pair_high(a)
+        out[columns[k + 2]], out[columns[k + 3]] = pair_low(b), pair_high(b)
     for k in range(whole, count):
         out[columns[k]] += factor * entry(data, columns, k, shift)
 
@@ -113,11 +130,10 @@ cdef inline void row_survey(
     cdef double* sums
     for k in range(count):
         slbfgs_prefetch(data + k + STREAM_LEAD)
+        slbfgs_prefetch(columns + k + STREAM_LEAD)
         value, sums = entry(data, columns, k, shift), out + 3 * <Py_ssize_t>columns[k]
-        sums[0] += factor * value
-        sums[1] += factor * value * value
+        put_pair(sums, pair_at(sums) + pair(factor * value, factor * value * value))
         sums[2] = max(sums[2], fabs(value))
-    slbfgs_prefetch(columns + STREAM_LEAD)
 
 
 cdef inline double row_norm(
@@ -125,16 +141,17 @@ cdef inline double row_norm(
     const double* metric
 ) noexcept nogil:
     cdef Py_ssize_t k
-    cdef double value, other, norm = 0
-    for k in range(0, count - 1, 2):
+    cdef Pair a, b, sums = pair(0, 0)
+    cdef double value, rest = 0
+    for k in range(0, count - 3, 4):
         slbfgs_prefetch(data + k + STREAM_LEAD)
         slbfgs_prefetch(columns + k + STREAM_LEAD)
-        value, other = entry(data, columns, k, shift), entry(data, columns, k + 1, shift)
-        norm += value * metric[columns[k]] * value + other * metric[columns[k + 1]] * other
-    if count & 1:
-        value = entry(data, columns, count - 1, shift)
-        norm += value * metric[columns[count - 1]] * value
-    return norm
+        a, b = entries(data, columns, k, shift), entries(data, columns, k + 2, shift)
+        sums += a * selected(metric, columns + k) * a + b * selected(metric, columns + k + 2) * b
+    for k in range(count & ~3, count):
+        value = entry(data, columns, k, shift)
+        rest += value * metric[columns[k]] * value
+    return pair_low(sums) + pair_high(sums) + rest
 
 
 cdef inline void row_gram(
@@ -437,52 +454,3 @@ cdef class SparseRows(Rows):
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         self.dispatch(GRAM, block, factor, out, NULL)
-
-
-def inspect_columns(const integer[::1] columns, const int64_t[::1] starts, Py_ssize_t n_columns):
-    """The first row with a column out of range, or -1; and whether some row repeats a column.
-
-    `starts` must already be known to rise, and to stay within `columns`.
-    """
-    cdef int64_t[::1] last_seen = np.zeros(n_columns, dtype=np.int64)
-    cdef Py_ssize_t row, k, start, stop, bad_row = -1
-    cdef int unsorted
-    cdef bint repeats = False
-    with nogil:
-        for row in range(starts.shape[0] - 1):
-            start, stop = starts[row], starts[row + 1]
-            if start == stop:
-                continue
-            unsorted = 0
-            for k in range(start + 1, stop):
-                unsorted |= columns[k] <= columns[k - 1]
-            if not unsorted and columns[start] >= 0 and columns[stop - 1] < n_columns:
-                continue
-            for k in range(start, stop):
-                if columns[k] < 0 or columns[k] >= n_columns:
-                    bad_row = row
-                    break
-                repeats |= last_seen[columns[k]] == row + 1
-                last_seen[columns[k]] = row + 1
-            if bad_row >= 0:
-                break
-    return bad_row, repeats
-
-
-def renumber_columns(const integer[::1] columns, Py_ssize_t n_columns):
-    """The columns that occur, in rising order; and `columns` as positions among those."""
-    dtype = np.int32 if integer is int32_t else np.int64
-    cdef integer[::1] position = np.zeros(n_columns, dtype), out = np.empty(columns.shape[0], dtype)
-    cdef int64_t[::1] occurring = np.empty(n_columns, np.int64)
-    cdef Py_ssize_t j, k, count = 0
-    with nogil:
-        for k in range(columns.shape[0]):
-            position[columns[k]] = 1
-        for j in range(n_columns):
-            occurring[count] = j
-            k = position[j]
-            position[j] = count
-            count += k
-        for k in range(columns.shape[0]):
-            out[k] = position[columns[k]]
-    return occurring.base[:count], out.base

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse
 
 from . import _checks
+from ._indices import inspect_columns
 from ._machine import require_memory
 from ._rows import DenseRows, Rows
-from ._sparse_rows import SparseRows, inspect_columns
+from ._sparse_rows import SparseRows
 from ._typing import Array, Matrix
 
 

@@ -34,7 +34,7 @@ cython_args = [
   '-Xboundscheck=' + checks, '-Xinitializedcheck=' + checks,
 ]
 
-# These keep the innermost sparse loops small. Vectors of two doubles would only add shuffles.
+# These keep the innermost sparse loops as they are written.
 own_args = {
   '_sparse_rows': cc.get_supported_arguments(
     '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
@@ -43,8 +43,8 @@ own_args = {
 }
 
 foreach module : [
-  '_completion_kernel', '_coordinate_descent', '_core', '_kernel', '_linear_kernel', '_memory',
-  '_metric', '_python_kernel', '_rows', '_sampling', '_sparse_rows',
+  '_completion_kernel', '_coordinate_descent', '_core', '_indices', '_kernel',
+  '_linear_kernel', '_memory', '_metric', '_python_kernel', '_rows', '_sampling', '_sparse_rows',
 ]
   py.extension_module(
     module, module + '.pyx',
@@ -63,8 +63,9 @@ py.install_sources(
   '_path.py', '_plot.py', '_published.py', '_result.py', '_row_space.py', '_settings.py',
   '_source.py', '_stopping.py', '_storage.py', '_strategy.py', '_table.py', '_targets.py',
   '_typing.py', '_user_objective.py', 'losses.py', '_completion_kernel.pyi',
-  '_coordinate_descent.pyi', '_core.pyi', '_kernel.pyi', '_linear_kernel.pyi', '_memory.pyi',
-  '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi', '_sparse_rows.pyi', 'py.typed',
+  '_coordinate_descent.pyi', '_core.pyi', '_indices.pyi', '_kernel.pyi', '_linear_kernel.pyi',
+  '_memory.pyi', '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi',
+  '_sparse_rows.pyi', 'py.typed',
   'sklearn/__init__.py', 'sklearn/_base.py', 'sklearn/_classifiers.py',
   'sklearn/_cross_validation.py', 'sklearn/_regressors.py',
   preserve_path: true, subdir: 'slbfgs',

@@ -3,6 +3,7 @@
 #include "vector.h"
 
 #define GROUP 4
+#define CACHE_LINE 64
 #define UNROLLED _Pragma("GCC unroll 8")
 #define EACH_ROW(rows) UNROLLED for (int k = 0; k < (rows); k++)
 
@@ -23,16 +24,11 @@ INLINE vec entries(Shape shape, const void *row, const double *shift, ptrdiff_t 
 
 /* A pass calls `dots`, then `combine`. Each prefetches one half of the next block, so that
  * memory keeps streaming while the current block is worked on. */
-INLINE const char *upcoming(DenseBlock block, ptrdiff_t i, int half, int k) {
-    ptrdiff_t next = (i + half * block.count) / 2 + k;
-    return block.rows[next < block.ahead ? block.count + next : i];
+INLINE const char *upcoming(DenseBlock block, ptrdiff_t next) {
+    return block.rows[next < block.ahead ? block.count + next : 0];
 }
 
-#define NEXT_ROWS(half) \
-    const char *next0 = upcoming(block, i, half, 0), *next1 = upcoming(block, i, half, 1)
-#define PREFETCH(j)                                            \
-    slbfgs_prefetch(next0 + (j) * (shape.single ? 4 : 8));     \
-    slbfgs_prefetch(next1 + (j) * (shape.single ? 4 : 8))
+INLINE ptrdiff_t entry_bytes(Shape shape) { return shape.single ? 4 : 8; }
 
 INLINE void put_totals(Shape shape, const vec *sum, double *out) {
     if (shape.rows == GROUP) four_totals(sum, out);
@@ -41,30 +37,79 @@ INLINE void put_totals(Shape shape, const vec *sum, double *out) {
 
 INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *vector, double *out) {
     ROW_GROUP;
-    NEXT_ROWS(0);
+    const char *next0 = upcoming(block, i >> 1), *next1 = upcoming(block, (i >> 1) + 1);
+    const ptrdiff_t bytes = entry_bytes(shape), line = CACHE_LINE / bytes;
     vec sum[GROUP] = {{0}};
-    EACH_VECTOR(block.width, {
-        vec v = load(vector + j, n);
-        PREFETCH(j);
-        EACH_ROW(shape.rows) sum[k] += ENTRIES(k) * v;
-    });
-    PREFETCH(block.width - 1);
+    ptrdiff_t j = 0;
+#define ADD_PRODUCTS(length)                                     \
+    do {                                                         \
+        const ptrdiff_t n = (length);                            \
+        const vec v = load(vector + j, n);                       \
+        EACH_ROW(shape.rows) sum[k] += ENTRIES(k) * v;           \
+        j += n;                                                  \
+    } while (0)
+    while (j + line <= block.width) {
+        slbfgs_prefetch(next0 + j * bytes);
+        slbfgs_prefetch(next1 + j * bytes);
+        UNROLLED for (int part = 0; part < line / LANES; part++) ADD_PRODUCTS(LANES);
+    }
+    slbfgs_prefetch(next0 + j * bytes);
+    slbfgs_prefetch(next1 + j * bytes);
+    slbfgs_prefetch(next0 + block.width * bytes - 1);
+    slbfgs_prefetch(next1 + block.width * bytes - 1);
+    while (j + LANES <= block.width) ADD_PRODUCTS(LANES);
+    if (j < block.width) ADD_PRODUCTS(less_than_a_vector(block.width - j));
     put_totals(shape, sum, out + i);
 }
 
-INLINE void combine_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *factor,
-                       double *out) {
-    ROW_GROUP;
-    NEXT_ROWS(1);
-    vec times[GROUP];
-    EACH_ROW(shape.rows) times[k] = splat(factor[i + k]);
-    EACH_VECTOR(block.width, {
-        vec sum = times[0] * ENTRIES(0);
-        PREFETCH(j);
-        EACH_ROW(shape.rows - 1) sum += times[k + 1] * ENTRIES(k + 1);
-        store(out + j, load(out + j, n) + sum, n);
-    });
-    PREFETCH(block.width - 1);
+/* The sums of up to TILE vectors of columns stay in registers while all the rows go by. */
+#define TILE 8
+#define EACH_IN_TILE(...)                                             \
+    UNROLLED for (int k = 0; k < vectors; k++) {                      \
+        const ptrdiff_t j = start + k * LANES;                        \
+        const ptrdiff_t n = k + 1 < vectors ? LANES : last;           \
+        __VA_ARGS__                                                   \
+    }
+
+/* Runs `tile` on columns [start, start + (vectors - 1) LANES + last), until all are covered. */
+#define EACH_TILE(width, tile, ...)                                                   \
+    do {                                                                              \
+        ptrdiff_t start = 0;                                                          \
+        for (; start + TILE * LANES <= (width); start += TILE * LANES)                \
+            tile(start, TILE, LANES, __VA_ARGS__);                                    \
+        const ptrdiff_t last = ((width) - 1) % LANES + 1;                             \
+        UNROLLED for (int vectors = 1; vectors <= TILE; vectors++)                    \
+            if (vectors == ((width) - start + LANES - 1) / LANES)                     \
+                tile(start, vectors, last, __VA_ARGS__);                              \
+    } while (0)
+
+INLINE void combine_tile(ptrdiff_t start, int vectors, ptrdiff_t last, Shape shape,
+                         DenseBlock block, const double *factor, double *out) {
+    const ptrdiff_t bytes = entry_bytes(shape), span = vectors * LANES * bytes;
+    vec sum[TILE] = {{0}};
+#define ADD_ROW(i) \
+    EACH_IN_TILE(sum[k] += splat(factor[i]) * entries(shape, block.rows[i], block.shift, j, n);)
+    ptrdiff_t i = 0;
+    for (ptrdiff_t next = block.count / 2; next < block.ahead && i + 1 < block.count; i += 2) {
+        const char *coming = (const char *)block.rows[block.count + next++] + start * bytes;
+        UNROLLED for (int at = 0; at < span; at += CACHE_LINE) slbfgs_prefetch(coming + at);
+        if (vectors < TILE) slbfgs_prefetch(coming + ((vectors - 1) * LANES + last) * bytes - 1);
+        ADD_ROW(i)
+        ADD_ROW(i + 1)
+    }
+    for (; i < block.count; i++) ADD_ROW(i)
+    EACH_IN_TILE(store(out + j, load(out + j, n) + sum[k], n);)
+}
+
+INLINE void spread_tile(ptrdiff_t start, int vectors, ptrdiff_t last, DenseBlock block,
+                        const double *factor, const double *vector) {
+    vec term[TILE];
+    EACH_IN_TILE(term[k] = load(vector + j, n);)
+    for (ptrdiff_t i = 0; i < block.count; i++) {
+        const vec times = splat(factor[i]);
+        double *row = (double *)block.rows[i];
+        EACH_IN_TILE(store(row + j, load(row + j, n) + times * term[k], n);)
+    }
 }
 
 INLINE void norms_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *metric,
@@ -91,7 +136,7 @@ INLINE void moments_of(Shape shape, DenseBlock block, ptrdiff_t i, const double 
         vec sum = splat(0), squares = splat(0), top = splat(0);
         EACH_ROW(shape.rows) {
             vec v = ENTRIES(k), weighted = times[k] * v;
-            slbfgs_prefetch(next[k] + j * (shape.single ? 4 : 8));
+            slbfgs_prefetch(next[k] + j * entry_bytes(shape));
             sum += weighted;
             squares += weighted * v;
             top = larger(top, magnitude(v));
@@ -110,15 +155,14 @@ INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *fa
         const char *next = block.rows[later < block.count + block.ahead ? later : i];
         const vec times = splat(factor ? factor[i + k] : 1);
         EACH_VECTOR(block.width, {
-            slbfgs_prefetch(next + j * (shape.single ? 4 : 8));
+            slbfgs_prefetch(next + j * entry_bytes(shape));
             store(out + (i + k) * stride + j, times * ENTRIES(k), n);
         });
     }
 }
 
-#define ALL_GROUPS(function, single, shifted, ...)                                   \
+#define ALL_GROUPS(single, shifted, function, ...)                                   \
     do {                                                                             \
-        const DenseBlock block = *given;                                             \
         ptrdiff_t i = 0;                                                             \
         for (; i + GROUP <= block.count; i += GROUP)                                 \
             function((Shape){GROUP, single, shifted}, block, i, __VA_ARGS__);        \
@@ -126,40 +170,40 @@ INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *fa
             function((Shape){1, single, shifted}, block, i, __VA_ARGS__);            \
     } while (0)
 
-#define ANY_STORAGE(function, ...)                                            \
-    if (given->single && given->shift) ALL_GROUPS(function, 1, 1, __VA_ARGS__); \
-    else if (given->single) ALL_GROUPS(function, 1, 0, __VA_ARGS__);          \
-    else if (given->shift) ALL_GROUPS(function, 0, 1, __VA_ARGS__);           \
-    else ALL_GROUPS(function, 0, 0, __VA_ARGS__)
+#define ALL_TILES(single, shifted, function, ...) \
+    EACH_TILE(block.width, function, (Shape){1, single, shifted}, block, __VA_ARGS__)
+
+#define ANY_STORAGE(walk, ...)                                   \
+    const DenseBlock block = *given;                             \
+    if (block.single && block.shift) walk(1, 1, __VA_ARGS__);    \
+    else if (block.single) walk(1, 0, __VA_ARGS__);              \
+    else if (block.shift) walk(0, 1, __VA_ARGS__);               \
+    else walk(0, 0, __VA_ARGS__)
 
 static void dots(const DenseBlock *given, const double *vector, double *out) {
-    ANY_STORAGE(dots_of, vector, out);
+    ANY_STORAGE(ALL_GROUPS, dots_of, vector, out);
 }
 
 static void combine(const DenseBlock *given, const double *factor, double *out) {
-    ANY_STORAGE(combine_of, factor, out);
+    ANY_STORAGE(ALL_TILES, combine_tile, factor, out);
 }
 
 static void norms(const DenseBlock *given, const double *metric, double *out) {
-    ANY_STORAGE(norms_of, metric, out);
+    ANY_STORAGE(ALL_GROUPS, norms_of, metric, out);
 }
 
 static void moments(const DenseBlock *given, const double *factor, double *first, double *second,
                     double *peak) {
-    ANY_STORAGE(moments_of, factor, first, second, peak);
+    ANY_STORAGE(ALL_GROUPS, moments_of, factor, first, second, peak);
 }
 
 static void pack(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
-    ANY_STORAGE(pack_of, factor, out, stride);
+    ANY_STORAGE(ALL_GROUPS, pack_of, factor, out, stride);
 }
 
 static void spread(const DenseBlock *given, const double *factor, const double *vector) {
     const DenseBlock block = *given;
-    for (ptrdiff_t i = 0; i < block.count; i++) {
-        double *row = (double *)block.rows[i];
-        const vec times = splat(factor[i]);
-        EACH_VECTOR(block.width, store(row + j, load(row + j, n) + times * load(vector + j, n), n););
-    }
+    EACH_TILE(block.width, spread_tile, block, factor, vector);
 }
 
 /* As many lines of sums as fit in the registers, three vectors wide. */

@@ -20,16 +20,20 @@ INLINE vec exp_series(vec r) {
     return r2 * (low + r4 * (mid + r4 * top));
 }
 
-/* Flushes to zero below exp(-600): products with subnormal results are very slow. */
-INLINE vec vexp(vec x) {
-    vec bounded = smaller(splat(709), larger(splat(-600), x));
+/* For x <= 709. Flushes to zero below exp(-600): products with subnormal results are very slow. */
+INLINE vec finite_exp(vec x) {
+    vec bounded = larger(splat(-600), x);
     vec rounded = bounded * (1 / LN2) + ROUNDER;
     vec k = rounded - ROUNDER;
     /* ln 2 in two parts, the first short enough for its product with k to be exact. */
     vec r = (bounded - k * 0x1.62e42feep-1) - k * 0x1.a39ef35793c76p-33;
     vec power = (vec)(((bits)rounded + 1023) << 52);
     vec result = (1 + (r + exp_series(r))) * power;
-    return choose(x > 709, splat(INFINITY), choose(x < -600, splat(0), result));
+    return choose(x < -600, splat(0), result);
+}
+
+INLINE vec vexp(vec x) {
+    return choose(x > 709, splat(INFINITY), finite_exp(smaller(splat(709), x)));
 }
 
 /* exp(x) - 1 - x, without cancellation near zero. */

@@ -13,8 +13,9 @@ INLINE Point squared(vec z, vec y) {
     return (Point){0.5 * r * r, r, splat(1)};
 }
 
-INLINE Point logistic(vec z, vec y, int want_value) {
-    vec m = y * z, e = vexp(-magnitude(m)), p = 1 / (1 + e);
+/* e = exp(-|z|) */
+INLINE Point logistic(vec z, vec y, vec e, int want_value) {
+    vec m = y * z, p = 1 / (1 + e);
     vec value = want_value ? log1p_unit(e) + larger(splat(0), -m) : splat(0);
     return (Point){value, -y * choose(m > 0, e * p, p), e * p * p};
 }
@@ -58,11 +59,16 @@ INLINE vec damp(Point point, double damping) {
 INLINE double pointwise(const LossBlock *given, LossKind kind, int want_value) {
     const LossBlock block = *given;
     vec sum = splat(0);
+    /* In one loop the chain of dependent operations is too long for the CPU to overlap rows. */
+    if (kind == LOGISTIC)
+        EACH_VECTOR(block.count, {
+            store(block.curvature + j, finite_exp(-magnitude(load(block.margin + j, n))), n);
+        });
     EACH_VECTOR(block.count, {
         vec z = load(block.margin + j, n), y = load(block.target + j, n);
         vec weight = load(block.weight + j, n), zero = splat(0);
         Point point = kind == SQUARED         ? squared(z, y)
-                      : kind == LOGISTIC      ? logistic(z, y, want_value)
+                      : kind == LOGISTIC      ? logistic(z, y, load(block.curvature + j, n), want_value)
                       : kind == SQUARED_HINGE ? squared_hinge(z, y)
                       : kind == HUBER         ? huber(z, y, block.parameter)
                                               : tweedie(z, y, block.parameter, want_value);
@@ -75,6 +81,16 @@ INLINE double pointwise(const LossBlock *given, LossKind kind, int want_value) {
     return total(sum);
 }
 
+INLINE double largest(const double *values, ptrdiff_t count) {
+    vec tops = splat(values[0]);
+    ptrdiff_t k = 0;
+    for (; k + LANES <= count; k += LANES) tops = larger(load(values + k, LANES), tops);
+    double top = tops[0];
+    for (int lane = 1; lane < LANES; lane++) top = tops[lane] > top ? tops[lane] : top;
+    for (; k < count; k++) top = values[k] > top ? values[k] : top;
+    return top;
+}
+
 /* `curvature` receives the weighted probabilities, which determine the row's Hessian. */
 static double softmax(const LossBlock *block) {
     const ptrdiff_t classes = block->outputs;
@@ -84,11 +100,10 @@ static double softmax(const LossBlock *block) {
         double *slope = block->slope + i * classes, *odds = block->curvature + i * classes;
         const ptrdiff_t label = (ptrdiff_t)block->target[i];
         vec lane, others = splat(0);
-        double top = z[0];
-        for (ptrdiff_t k = 1; k < classes; k++) top = z[k] > top ? z[k] : top;
+        const double top = largest(z, classes);
         for (int k = 0; k < LANES; k++) lane[k] = k;
         EACH_VECTOR(classes, {
-            vec e = vexp(load(z + j, n) - top);
+            vec e = finite_exp(smaller(splat(0), load(z + j, n) - top));
             others += choose((lane < (double)n) & (lane != (double)(label - j)), e, splat(0));
             store(odds + j, e, n);
         });

@@ -28,13 +28,20 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
 INLINE vec splat(double value) { return value - (vec){0}; }
+INLINE vec magnitude(vec v) { return (vec)((bits)v & 0x7fffffffffffffffULL); }
+
+/* `larger` and `smaller` give `b` where either is NaN. */
+#if LANES == 4
+INLINE vec choose(mask where, vec yes, vec no) { return _mm256_blendv_pd(no, yes, (vec)where); }
+INLINE vec larger(vec a, vec b) { return _mm256_max_pd(a, b); }
+INLINE vec smaller(vec a, vec b) { return _mm256_min_pd(a, b); }
+#else
 INLINE vec choose(mask where, vec yes, vec no) {
     return (vec)((where & (mask)yes) | (~where & (mask)no));
 }
-INLINE vec magnitude(vec v) { return (vec)((bits)v & 0x7fffffffffffffffULL); }
-/* Both give `b` where either is NaN. */
 INLINE vec larger(vec a, vec b) { return choose(a > b, a, b); }
 INLINE vec smaller(vec a, vec b) { return choose(a < b, a, b); }
+#endif
 
 /* Loads and stores touch the first n <= LANES elements only; loads fill the rest with zero. */
 #if LANES == 8
@@ -57,7 +64,12 @@ INLINE vec load_single(const float *p, ptrdiff_t n) {
     __m128i lanes = _mm_cmpgt_epi32(_mm_set1_epi32((int)n), _mm_setr_epi32(0, 1, 2, 3));
     return _mm256_cvtps_pd(n == LANES ? _mm_loadu_ps(p) : _mm_maskload_ps(p, lanes));
 }
-INLINE void store_some(double *p, vec v, ptrdiff_t n) { _mm256_maskstore_pd(p, first_lanes(n), v); }
+/* Not by a masked store, which takes some CPUs tens of cycles. */
+INLINE void store_some(double *p, vec v, ptrdiff_t n) {
+    p[0] = v[0];
+    if (n > 1) p[1] = v[1];
+    if (n > 2) p[2] = v[2];
+}
 INLINE double total(vec v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 #else
 INLINE vec load_some(const double *p, ptrdiff_t n) { return (vec){p[0], n > 1 ? p[1] : 0}; }
@@ -97,6 +109,12 @@ INLINE void store(double *p, vec v, ptrdiff_t n) {
     else memcpy(p, &v, sizeof v);
 }
 
+/* Tells the compiler so. */
+INLINE ptrdiff_t less_than_a_vector(ptrdiff_t n) {
+    if (n >= LANES) __builtin_unreachable();
+    return n;
+}
+
 /* Runs the body for each vector of [0, width): `j` is its start and `n` its length. */
 #define EACH_VECTOR(width, ...)                              \
     do {                                                     \
@@ -106,8 +124,7 @@ INLINE void store(double *p, vec v, ptrdiff_t n) {
             __VA_ARGS__                                      \
         }                                                    \
         if (j < (width)) {                                   \
-            const ptrdiff_t n = (width) - j;                 \
-            if (n >= LANES) __builtin_unreachable();         \
+            const ptrdiff_t n = less_than_a_vector((width) - j); \
             __VA_ARGS__                                      \
         }                                                    \
     } while (0)
