@@ -182,6 +182,21 @@ def insteval_weak(folder):
     )
 
 
+@case("varied")
+def wordnet_wide(folder):
+    """An SVM on 7,844 short rows of 33,496 columns."""
+    X, y = load("wordnet", folder)
+    X, y = tfidf(X)[::15], y[::15]
+    return Problem(X, 1.0 * (y < 10), "squared_hinge", 1 / len(y), intercept=False)
+
+
+@case("varied")
+def jester_onehot(folder):
+    """1.8 million rows of one-hot users and jokes."""
+    users, jokes, ratings = load("jester1", folder)
+    return Problem(OneHotEncoder().fit_transform(np.c_[users, jokes]), ratings, "squared", 1e-6)
+
+
 @case("held-out")
 def fashion_wide(folder):
     """500 dense rows of 784 columns."""
@@ -206,18 +221,18 @@ def wordnet_rare(folder):
 
 
 @case("held-out")
-def wordnet_wide(folder):
-    """An SVM on 7,844 short rows of 33,496 columns."""
-    X, y = load("wordnet", folder)
-    X, y = tfidf(X)[::15], y[::15]
-    return Problem(X, 1.0 * (y < 10), "squared_hinge", 1 / len(y), intercept=False)
+def imdb_presence(folder):
+    """Ridge on 5,000 rows that say which of 58,980 words occur."""
+    X, y = load("imdb", folder)
+    return Problem((X[::10] > 0).astype(float), y[::10], "squared", 1e-2)
 
 
 @case("held-out")
-def jester_onehot(folder):
-    """1.8 million rows of one-hot users and jokes."""
-    users, jokes, ratings = load("jester1", folder)
-    return Problem(OneHotEncoder().fit_transform(np.c_[users, jokes]), ratings, "squared", 1e-6)
+def insteval_logistic(folder):
+    """One-hot students and lecturers: is the rating good?"""
+    students, lecturers, ratings = load("insteval", folder)
+    X = OneHotEncoder().fit_transform(np.c_[students, lecturers])
+    return Problem(X, 1.0 * (ratings > 3), "logistic", 1 / len(ratings))
 
 
 @case("held-out")

@@ -24,6 +24,8 @@ GAPS = (1e-4, 1e-8)
 TOLERANCES = [10.0**-k for k in range(1, 15)]
 # A peer is cut off once it has taken this many times as long as the best one so far.
 MARGIN = 1.2
+# Seconds. A shorter fit is repeated, since a forked child's first one is mostly page faults.
+SHORT = 0.5
 
 
 def isolated(fit, warm_up, problem, threads, cap):
@@ -39,8 +41,9 @@ def isolated(fit, warm_up, problem, threads, cap):
             time.sleep(0.15)  # new BLAS threads spin for a while
             sender.send(None)
             seconds, parameters = timed(fit)
-            if seconds < 0.02:
-                seconds = statistics.median(timed(fit)[0] for _ in range(25))
+            if seconds < SHORT:
+                repeats = min(25, max(3, int(SHORT / seconds)))
+                seconds = statistics.median(timed(fit)[0] for _ in range(repeats))
             sender.send(seconds)
             sender.send(problem.value(*parameters))
 
@@ -49,7 +52,7 @@ def isolated(fit, warm_up, problem, threads, cap):
     sender.close()
     try:
         receiver.poll(20) and receiver.recv()
-        if receiver.poll(cap + 0.5):
+        if receiver.poll(cap + 0.5 + 3 * min(cap, SHORT)):
             seconds, value = receiver.recv(), receiver.recv()
             return seconds, value if math.isfinite(value) else math.inf
     except EOFError:
@@ -139,7 +142,8 @@ class Race:
         key = f"{target:g}"
         entries = {name: found[key] for name, found in settings.items() if key in found}
         best = min((entry["seconds"] for entry in entries.values()), default=0)
-        rivals = {name: [] for name, entry in entries.items() if entry["seconds"] <= 1.1 * best}
+        reach = best * (2 if best < SHORT else 1.1)
+        rivals = {name: [] for name, entry in entries.items() if entry["seconds"] <= reach}
         ours = []
         for seed in range(5 if target == GAPS[-1] else 1):
             ours.append(self.ours(target, seed))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ._checks import all_finite
+from ._conjugate import ConjugateGradients
 from ._control import LEAST_DAMPING, Control, Outcome
 from ._core import InnerLoop
 from ._line_search import rounding_level, search
@@ -26,6 +27,8 @@ _MARGIN = 0.35
 _ROUGH_MARGIN = 1e-3
 # They also cost less while the bound is within this many thresholds.
 _NEAR_MISS = 10 * PROMISE
+# Conjugate gradients give way to ordinary epochs, which can change H0 and correct rounding.
+_LONGEST_SOLVE, _FINEST_SOLVE = 100, 1e-14
 _DEFAULTS = Settings()
 
 
@@ -98,7 +101,7 @@ class Auto(Method):
         objective.budget.require(objective.n_rows)
         if self._proposal is None:
             plan = self._plan(step)
-            x = self._inner_steps(step, plan) if plan.steps > 1 else step.end(plan.step_size)
+            x = self._inner_steps(step, plan) if plan.steps > 1 else self._full_batch(step, plan)
         else:
             plan, x, self._proposal = Plan(), start.x + self._proposal, None
             x = x if objective.corners is None else x.clip(*step.face.box)
@@ -271,17 +274,45 @@ class Auto(Method):
             return replace(plan, step_size=plan.step_size * control.caution)
         if self.pace is None:
             self.pace = Pace(np.zeros(self.objective.n_params), step.face.gradient)
-        if control.unmeasured or step.face.free is not None:
-            self.pace.measure_top(step.metric, partial(self._sampled_product, plan.batch_size))
+        pace, whole = self.pace, step.face.free is None
+        if control.unmeasured or not whole:
+            product = partial(self._sampled_product, plan.batch_size)
+            pace.measure(step.metric, product, step.face.gradient if whole else None)
             control.unmeasured = False
+        if pace.stiffness:
+            self.memory.set_metric(pace.deflated(step.metric), False)
         noise = step.model.dimension(step.face.free) / plan.batch_size
-        return self.pace.apply(plan, noise, control.caution)
+        return pace.apply(plan, noise, control.caution)
 
     def _sampled_product(self, size: int, v: Array) -> Array:
         objective, anchor = self.objective, self.anchor
         objective.budget.spend(size)
         batches = objective.draw(anchor, 1, size, new_seed(self.rng))
         return batches.hessp(objective.kernel(anchor, frozen=True), 0, anchor.x, v)
+
+    def _full_batch(self, step: NewtonStep, plan: Plan) -> Array:
+        """One step; but a first epoch under a rough H0 goes all the way if it knows how."""
+        objective, x = self.objective, None
+        first = self.control.estimate == math.inf and self.settings == _DEFAULTS
+        if first and step.model.rough and objective.corners is None:
+            x = objective.shortcut(self.anchor.x, self.tol, self.rng)
+            if x is None and objective.quadratic:
+                x = self._solve_quadratic(step)
+        return step.end(plan.step_size) if x is None else x
+
+    def _solve_quadratic(self, step: NewtonStep) -> Array | None:
+        """By conjugate gradients, run on until the stopping rule needs none of its own."""
+        objective, anchor = self.objective, self.anchor
+        solver = ConjugateGradients(
+            objective, anchor, anchor.gradient, step.metric, step.model.floor
+        )
+        for _ in range(_LONGEST_SOLVE):
+            limit = threshold(objective, anchor.value - solver.found, max(self.tol, _FINEST_SOLVE))
+            if solver.most_left <= limit / 2 or not objective.budget.has_room(2 * objective.n_rows):
+                break
+            if not solver.advance():
+                break
+        return anchor.x + solver.step if solver.found > 0 else None
 
     def _inner_steps(self, step: NewtonStep, plan: Plan) -> Array:
         objective, anchor = self.objective, self.anchor

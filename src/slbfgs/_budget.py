@@ -17,6 +17,9 @@ class Budget:
         self.max_passes = max_passes
         self.max_time = max_time
         self.enforced = False  # not before there is a first point to return
+        self.cut_short = False  # an epoch ended early, for want of passes or time
+        # With a checkpoint, time cuts none short, or a series of brief calls would get nowhere.
+        self.checkpointed = False
         self._started = time.perf_counter()
         self.earlier_seconds = 0.0  # before a checkpoint
 
@@ -31,8 +34,14 @@ class Budget:
     def require(self, rows: float) -> None:
         """Raise OutOfBudget unless there is time left, and room for this many rows."""
         self._check_passes(rows)
-        if self.enforced and self.seconds - self.earlier_seconds >= self.max_time:
+        if self._out_of_time():
             raise OutOfBudget(f"max_time = {self.max_time:g} seconds")
+
+    def has_room(self, rows: float) -> bool:
+        """For an epoch that can end early, and then must."""
+        self.cut_short |= self.rows + rows > self.max_passes * self.n_rows
+        self.cut_short |= self._out_of_time() and not self.checkpointed
+        return not self.cut_short
 
     def spend(self, rows: int) -> None:
         self._check_passes(rows)
@@ -46,6 +55,9 @@ class Budget:
             yield
         finally:
             self.rows, self.enforced = rows, enforced
+
+    def _out_of_time(self) -> bool:
+        return self.enforced and self.seconds - self.earlier_seconds >= self.max_time
 
     def _check_passes(self, rows: float) -> None:
         if self.enforced and self.rows + rows > self.max_passes * self.n_rows:

@@ -13,9 +13,11 @@ from ._checks import all_finite
 from ._core import Batches
 from ._curvature import Curvature
 from ._data import Data
+from ._dual import dual_fit
 from ._duality import Plane
 from ._faces import Corners
 from ._kernel import Kernel
+from ._local import LocalSource
 from ._machine import useful_threads
 from ._metric import Metric
 from ._models import Diagonal, Model, reciprocal
@@ -80,6 +82,7 @@ class LinearObjective(Objective):
             loss = replace(loss, parameter=loss.parameter / scale)
         self.form = Form(loss, self.outputs, data.intercept, self.l2, row_metric)
         self.source = data.source(self.frame, self.form, n_threads)
+        self.quadratic = loss.kind == "squared" and isinstance(self.source, LocalSource)
 
     def _padded(self, values: Array, fill: float) -> Array:
         """With entries for the intercepts."""
@@ -158,6 +161,13 @@ class LinearObjective(Objective):
         part.n_rows, part.source, part.form, part.l2 = size, source, form, form.l2
         del part.curvature
         return part, self.n_params / size
+
+    def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Array | None:
+        if not (isinstance(self.source, LocalSource) and self.curvature.strategy.few_rows):
+            return None
+        if self.data.dense:  # its passes run on every core, and the dual's sweeps on one
+            return None
+        return dual_fit(self.source, self.survey, x, tol, self.budget, rng)
 
     def sweep(self, x: Array, request: Request) -> Anchor:
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))

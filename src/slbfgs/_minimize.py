@@ -148,6 +148,7 @@ class Run:
         if x0 is not None:
             x0 = _checks.parameters("x0", x0, problem.n_params)
         self.checkpoint = None if checkpoint is None else self._open_checkpoint(checkpoint, x0)
+        self.budget.checkpointed = checkpoint is not None
         self._user_errors = np.geterr()
         with (
             problem._blas_limit(self.n_threads),
@@ -183,7 +184,8 @@ class Run:
         return Checkpoint(path, identity | self.settings.given() | problem._fingerprint(), optional)
 
     def _save(self) -> None:
-        if self.checkpoint is None:
+        # With a larger budget, a resumed run must make the whole of that epoch, as any other would.
+        if self.checkpoint is None or self.budget.cut_short:
             return
         generator = self.rng.bit_generator.state
         self.checkpoint.offer(

@@ -78,6 +78,7 @@ class Objective(ABC):
     reference: float  # the natural size of f, for when f* is near zero
     corners: "Corners | None" = None  # an L1 penalty and bounds
     nonnegative = True
+    quadratic = False  # and its rows are at hand, so that an epoch may make many passes
     damping = 0.0  # to begin with
     pairs = 10  # that `auto` keeps
     # Row gradients that one row of a variance-reduced gradient, or of a Hessian product, costs
@@ -117,6 +118,10 @@ class Objective(ABC):
 
     def subproblem(self, seed: int) -> "tuple[Objective, float] | None":
         """A smaller objective whose solution is a good start, and the tol to solve it to."""
+        return None
+
+    def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Array | None:
+        """In place of a first full-batch step from x: a point that may be within tol."""
         return None
 
     @abstractmethod

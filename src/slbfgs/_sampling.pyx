@@ -32,6 +32,15 @@ def subsets(Py_ssize_t n_rows, Py_ssize_t batches, Py_ssize_t size, uint64_t see
     return rows.base
 
 
+def shuffle(int64_t[::1] rows, uint64_t seed):
+    """In place, by Fisher and Yates's method."""
+    cdef Py_ssize_t k, other
+    with nogil:
+        for k in range(1, rows.shape[0]):
+            other = <Py_ssize_t>(uniform(&seed) * (k + 1))
+            rows[k], rows[other] = rows[other], rows[k]
+
+
 def strata(Py_ssize_t n_rows, Py_ssize_t batches, Py_ssize_t size, uint64_t seed):
     """Uniform batches in rising order: one row from each of `size` equal stretches."""
     cdef int64_t[:, ::1] rows = np.empty((batches, size), dtype=np.int64)

@@ -447,7 +447,9 @@ cdef class SparseRows(Rows):
         self.dispatch(SURVEY, block, factor, out, NULL)
 
     def new_survey(self):
-        return np.zeros((self.n_columns, 3)).T  # a column's three numbers share a cache line
+        # A column's three numbers share a cache line. A page that is read before it is written,
+        # as one from np.zeros would be, faults twice.
+        return np.full((self.n_columns, 3), 0.0).T
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
         self.dispatch(NORMS, block, metric, out, NULL)

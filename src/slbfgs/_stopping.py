@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ._conjugate import ConjugateGradients
 from ._faces import Face
 from ._metric import Metric
 from ._models import Model
@@ -86,31 +87,16 @@ class Judge:
         Conjugate gradients run until the gain found exceeds the limit, or until what is left
         could not do so even if it all lay along an eigenvalue as small as the model's floor.
         """
-        face = face_at(self.objective, anchor)
-        residual = -face.gradient
-        direction = scaled = metric(residual)
-        norm = float(residual @ scaled)
-        step, found, floor = np.zeros_like(residual), 0.0, model.floor
-        length = norm  # of the direction, as H0's inverse measures it
-        if not norm >= 0:  # rounding has spoilt the metric
-            return math.inf, step
+        gradient, floor = face_at(self.objective, anchor).gradient, model.floor
+        solver = ConjugateGradients(self.objective, anchor, gradient, metric, floor)
+        if not solver.norm >= 0:  # rounding has spoilt the metric
+            return math.inf, solver.step
         if not model.rough and floor > 0.1:
-            return norm / (2 * floor), direction
-        while not found + abs(norm) / (2 * floor) <= limit:
+            return solver.most_left, solver.direction
+        while not solver.found + solver.most_left <= limit:
             self.objective.budget.require(0)
-            product = self.objective.hessp(anchor, direction)
-            curvature = float(direction @ product)
-            if not curvature > 1e-3 * floor * length:
-                # Flat or negative. Near a saddle, or on a slope without end, there is more to gain.
-                return found + abs(norm) / (2 * floor), step + direction / floor**0.5
-            gain = norm * norm / (2 * curvature)
-            step += norm / curvature * direction
-            found += gain
-            if found > limit and gain < 0.01 * found:
-                return found, step
-            residual = residual - norm / curvature * product
-            scaled = metric(residual)
-            previous, norm = norm, float(residual @ scaled)
-            direction = scaled + norm / previous * direction
-            length = norm + (norm / previous) ** 2 * length
-        return found + abs(norm) / 2, step + scaled
+            if not solver.advance():  # near a saddle, or on a slope without end, there is more
+                return solver.found + solver.most_left, solver.step + solver.direction / floor**0.5
+            if solver.found > limit and solver.gain < 0.01 * solver.found:
+                return solver.found, solver.step
+        return solver.found + abs(solver.norm) / 2, solver.step + solver.scaled

@@ -55,6 +55,8 @@ class Strategy:
             1 + (self.outputs - 1) / 6
         ) + 15 * self.outputs
         self._pass = n_rows * self._row
+        self._step = 20 * self.n_params  # the work on whole vectors
+        self.few_rows = self._step > self._pass / 4  # so few that a batch would not repay a step
         self._gram_row = entries * entries * (0.035 if data.dense else 1.5) + 1.5 * entries + 10
 
     def kind(self, old: Model | None) -> type[Model]:
@@ -124,15 +126,19 @@ class Strategy:
         if self.sample_limit and n_rows < 5 * self.n_params:  # the sample would be overfitted
             return Plan()
         # A batch must be worth the work that a step does on whole vectors.
-        step_cost = self.n_params * (20 + blocks * self.width / 2)
-        # Rows that cost less to read than to draw repay sampling only where they are plentiful.
-        cheap_rows = self._row < _DRAW and n_rows < 30 * self.n_params
+        step_cost = self._step + blocks * self.n_params * self.width / 2
+        # Rows that cost less to read than to draw repay sampling only where they are plentiful,
+        # and once full passes have failed to finish the work.
+        cheap_rows = self._row < _DRAW and (n_rows < 30 * self.n_params or self._early())
         if cheap_rows or step_cost > self._row * n_rows / 4:
             return Plan()
         batch_size = max(n_rows / 20, 200, 0.5 * step_cost / self._row) * 2**effort
         # Faces change only between epochs, so with corners these are shorter.
         steps = int(min(12 if self.smooth else 7, 1 + n_rows / batch_size))
         return Plan(steps, int(batch_size), step_size=0.5, tail=0.3) if steps > 3 else Plan()
+
+    def _early(self) -> bool:
+        return self.sample_limit is None and self.budget.passes < 20
 
     @cached_property
     def _candidates(self) -> list[tuple[type[Model], float]]:

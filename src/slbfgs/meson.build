@@ -43,7 +43,7 @@ own_args = {
 }
 
 foreach module : [
-  '_completion_kernel', '_coordinate_descent', '_core', '_indices', '_kernel',
+  '_completion_kernel', '_coordinate_descent', '_core', '_dual_kernel', '_indices', '_kernel',
   '_linear_kernel', '_memory', '_metric', '_python_kernel', '_rows', '_sampling', '_sparse_rows',
 ]
   py.extension_module(
@@ -56,15 +56,16 @@ endforeach
 
 py.install_sources(
   '__init__.py', '_auto.py', '_blocked.py', '_budget.py', '_checkpoint.py', '_checks.py',
-  '_completion_objective.py', '_control.py', '_curvature.py', '_dask.py', '_data.py', '_duality.py',
+  '_completion_objective.py', '_conjugate.py', '_control.py', '_curvature.py', '_dask.py',
+  '_data.py', '_dual.py', '_duality.py',
   '_faces.py', '_finite_sum.py', '_lean.py', '_line_search.py', '_linear_model.py',
   '_linear_objective.py', '_local.py', '_machine.py', '_mapped.py', '_matrix_completion.py',
   '_method.py', '_minimize.py', '_models.py', '_newton_step.py', '_objective.py', '_pace.py',
   '_path.py', '_plot.py', '_published.py', '_result.py', '_row_space.py', '_settings.py',
   '_source.py', '_stopping.py', '_storage.py', '_strategy.py', '_table.py', '_targets.py',
   '_typing.py', '_user_objective.py', 'losses.py', '_completion_kernel.pyi',
-  '_coordinate_descent.pyi', '_core.pyi', '_indices.pyi', '_kernel.pyi', '_linear_kernel.pyi',
-  '_memory.pyi', '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi',
+  '_coordinate_descent.pyi', '_core.pyi', '_dual_kernel.pyi', '_indices.pyi', '_kernel.pyi',
+  '_linear_kernel.pyi', '_memory.pyi', '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi',
   '_sparse_rows.pyi', 'py.typed',
   'sklearn/__init__.py', 'sklearn/_base.py', 'sklearn/_classifiers.py',
   'sklearn/_cross_validation.py', 'sklearn/_regressors.py',

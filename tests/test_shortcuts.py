@@ -1,0 +1,121 @@
+"""What `auto` does under a diagonal H0 beside its usual epochs: dual sweeps, CG and deflation."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from reference import Linear, assert_solves, targets
+from test_checkpoint import assert_same_run, check_resumes
+
+from slbfgs import ConvergenceWarning, Status, _pace, _sampling, minimize
+from slbfgs._budget import Budget
+from slbfgs._metric import DeflatedMetric, Metric
+
+
+@pytest.fixture(autouse=True)
+def no_factorisation(monkeypatch):
+    monkeypatch.setattr("slbfgs._strategy._LARGEST_FACTOR", 0)
+
+
+def few_rows(loss, seed=0, **options):
+    rng = np.random.default_rng(seed)
+    X = scipy.sparse.random_array((50, 250), density=0.06, format="csr", rng=rng)
+    return Linear(X, targets(loss, X @ rng.normal(size=250), rng), loss, 0.02, **options)
+
+
+def indicators():
+    rng = np.random.default_rng(0)
+    first = rng.integers(60, size=1000)
+    X = np.column_stack([np.eye(60)[first], np.eye(40)[first // 2 + rng.integers(11, size=1000)]])
+    y = targets("squared", X @ rng.normal(size=100), rng)
+    return Linear(scipy.sparse.csr_array(X), y, "squared", 1e-9)
+
+
+def counts():
+    """Long rows have more of every word, which makes one eigenvalue stand out."""
+    rng = np.random.default_rng(0)
+    X = rng.poisson(rng.exponential(size=(4000, 1)) * rng.uniform(0.05, 0.5, 200))
+    y = targets("logistic", (X - X.mean(axis=0)) @ rng.normal(size=200) / 10, rng)
+    return Linear(X.astype(float), y, "logistic", 1e-2)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_dual_sweeps_do_the_work_on_few_rows(loss, intercept):
+    rng = np.random.default_rng(1)
+    weight, offset = rng.integers(0, 3, 50), rng.normal(size=50) / 3
+    reference = few_rows(loss, fit_intercept=intercept, sample_weight=weight, offset=offset)
+    optimum = reference.optimum()
+    first = assert_solves(reference, optimum).history[0]
+    assert first.fun == pytest.approx(optimum, rel=1e-6)
+    assert first.passes < 30
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_rows_that_do_not_suit_the_dual_still_reach_the_optimum(seed):
+    rng = np.random.default_rng(seed)
+    reference = few_rows(["squared", "logistic", "squared_hinge"][seed % 3], seed)
+    X = reference.X.toarray()
+    X[: rng.choice([0, 20])] = X[0]  # rows in one group then move as one
+    X *= 10 ** (rng.choice([0, 0.4]) * rng.normal(size=(50, 1)))
+    X[-1] = 0
+    assert_solves(replace(reference, X=scipy.sparse.csr_array(X), l2=10 ** rng.uniform(-2.5, 0)))
+
+
+def test_a_quadratic_takes_one_epoch_and_no_pass_to_confirm():
+    result = assert_solves(indicators())
+    assert result.nit == 1
+    assert result.passes <= result.history.passes[0] + 1
+
+
+@pytest.mark.parametrize("reference", [few_rows("logistic"), indicators()], ids=["dual", "CG"])
+def test_a_long_epoch_keeps_to_the_budget_and_resumes_whole(tmp_path, reference):
+    problem, options = reference.problem(), {"rng": 0, "checkpoint": tmp_path / "run.npz"}
+    with pytest.warns(ConvergenceWarning):
+        short = minimize(problem, max_passes=8, **options)
+    assert short.status == Status.OUT_OF_BUDGET
+    assert short.passes <= 8
+    assert short.fun == pytest.approx(reference.optimum(), rel=0.02)
+    assert_same_run(minimize(problem, **options), minimize(problem, rng=0))
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_time_cuts_a_long_epoch_short_unless_it_must_be_saved(monkeypatch, tmp_path, checkpoint):
+    monkeypatch.setattr(Budget, "seconds", property(lambda budget: budget.passes))
+    path = tmp_path / "run.npz" if checkpoint else None
+    with warnings.catch_warnings(action="ignore"):
+        result = minimize(indicators().problem(), max_time=8, checkpoint=path)
+    assert result.success == checkpoint
+    assert (result.passes <= 10) != checkpoint
+
+
+def test_deflation_saves_passes(monkeypatch):
+    reference = counts()
+    optimum = reference.newton(iterations=10)
+    deflated = assert_solves(reference, optimum)
+    monkeypatch.setattr(_pace, "_OUTLYING", np.inf)
+    assert deflated.passes < 0.85 * assert_solves(reference, optimum).passes
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+def test_a_deflated_run_resumes_to_the_same_bits(tmp_path):
+    check_resumes(counts().problem(), tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as saved:
+        assert saved["run/method/pace/stiffness"] > 0
+
+
+@pytest.mark.parametrize("size", [5, 50_001])
+def test_deflated_metric(size):
+    direction, vector = np.random.default_rng(0).normal(size=(2, size))
+    expected = vector - direction * (direction @ vector)
+    assert_allclose(DeflatedMetric(Metric(size, 2), direction)(vector), expected, atol=1e-9)
+
+
+def test_every_order_is_as_likely():
+    orders = np.tile(np.arange(3), (6000, 1))
+    for seed, order in enumerate(orders):
+        _sampling.shuffle(order, seed)
+    assert_allclose(np.unique(orders, axis=0, return_counts=True)[1], [1000] * 6, rtol=0.12)
