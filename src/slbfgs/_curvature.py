@@ -27,6 +27,7 @@ _LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
 _DRIFT, _BLOCK_DRIFT = 0.2, 0.5
 # The stopping rule's floor with corners, whose duality gap is too loose to help it.
 _FACE_FLOOR = 1e-4
+_RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 
 
 class Curvature:
@@ -176,11 +177,13 @@ class Curvature:
         rows = (
             self.n_rows * self.outputs * float(sketch.mean() ** 2 / ((sketch**2).mean() + 1e-300))
         )
-        ridge = 4 * l2
+        times, stride = 4, (len(l2) // _RIDGE_SAMPLE) | 1
+        some, their_l2 = variance[::stride], l2[::stride]
         for _ in range(4 if smooth else 0):
-            if variance @ reciprocal(variance + ridge) <= rows / 4:
+            if stride * (some @ reciprocal(some + times * their_l2)) <= rows / 4:
                 break
-            ridge = 2 * ridge
+            times *= 2
+        ridge = times * l2
         least = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0).min()
         return ridge, max(min(float(least), 1 / 4), ROUGH_FLOOR if smooth else _FACE_FLOOR)
 

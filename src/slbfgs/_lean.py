@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
 
 from ._budget import Budget
 from ._linear_objective import LinearObjective, Penalty
@@ -45,9 +44,6 @@ class _LeanObjective(LinearObjective):
 
     def user_gradient(self, anchor: Anchor) -> Array:
         return self._widened(super().user_gradient(anchor))
-
-    def gradient_norm(self, anchor: Anchor) -> float:
-        return float(dnrm2(super().user_gradient(anchor)))
 
     def _widened(self, values: Array) -> Array:
         whole = np.zeros(self.user_size)

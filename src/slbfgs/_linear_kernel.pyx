@@ -109,7 +109,9 @@ cdef class LinearKernel(ThreadedKernel):
         if self.weight is None:
             for i in range(MAX_BLOCK):
                 self.uniform[i] = weight
-        self.row_cost = (rows.row_entries + 10) * (1 + outputs / 8.0)
+        # BLAS makes light of further outputs, but a sparse entry fetches them from afar.
+        further = (outputs - 1) / (2.0 if rows.sparse else 8.0)
+        self.row_cost = (rows.row_entries + 10) * (1.125 + further)
         self.buffers = np.empty((self.n_threads, 4 * MAX_BLOCK * outputs + 8))
         self.scratch = np.empty((self.n_threads, rows.scratch_size(outputs, False) + 8))
         self.set_anchor(None, None, None)

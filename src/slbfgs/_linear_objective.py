@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from . import _duality
 from ._budget import Budget
@@ -121,7 +122,16 @@ class LinearObjective(Objective):
     def user_value(self, value: float) -> float:
         return value * self.frame.target_scale * self.frame.target_scale
 
+    def gradient_norm(self, anchor: Anchor) -> float:
+        frame = self.frame
+        if frame.shift is None and frame.column_scale is None and self.corners is None:
+            return float(dnrm2(anchor.gradient)) * frame.target_scale
+        return float(dnrm2(self._unframed_gradient(anchor)))
+
     def user_gradient(self, anchor: Anchor) -> Array:
+        return self._unframed_gradient(anchor)
+
+    def _unframed_gradient(self, anchor: Anchor) -> Array:
         gradient = anchor.gradient.copy()
         if self.frame.shift is not None:
             gradient[: self.n_coef] += (self.frame.shift[:, None] * gradient[self.n_coef :]).ravel()

@@ -87,6 +87,7 @@ class RowState:
     slope: Array
     curvature: Array  # for a softmax, the probabilities
     importance: Array | None = None  # running totals
+    intercept_hessian: Array | None = None
 
 
 class LocalSource(Source):
@@ -270,7 +271,12 @@ class LocalSource(Source):
     def intercept_hessian(self, at: Pass) -> Array:
         if self.form.outputs == 1:
             return np.array([[at.rows.curvature.sum()]])
-        odds = at.rows.curvature.reshape(self.n_rows, -1)
+        if at.rows.intercept_hessian is None:
+            at.rows.intercept_hessian = self._class_hessian(at.rows.curvature)
+        return at.rows.intercept_hessian
+
+    def _class_hessian(self, curvature: Array) -> Array:
+        odds = curvature.reshape(self.n_rows, -1)
         weight = self.table.weight  # the sum of a row's odds
         if isinstance(weight, float):
             between = odds.T @ odds / weight

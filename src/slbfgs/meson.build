@@ -57,9 +57,9 @@ endforeach
 py.install_sources(
   '__init__.py', '_auto.py', '_blocked.py', '_budget.py', '_checkpoint.py', '_checks.py',
   '_completion_objective.py', '_conjugate.py', '_control.py', '_curvature.py', '_dask.py',
-  '_data.py', '_dual.py', '_duality.py',
-  '_faces.py', '_finite_sum.py', '_lean.py', '_line_search.py', '_linear_model.py',
-  '_linear_objective.py', '_local.py', '_machine.py', '_mapped.py', '_matrix_completion.py',
+  '_data.py', '_dual.py', '_duality.py', '_faces.py', '_finite_sum.py', '_lean.py',
+  '_line_search.py', '_linear_model.py', '_linear_objective.py', '_local.py', '_machine.py',
+  '_mapped.py', '_matrix_completion.py',
   '_method.py', '_minimize.py', '_models.py', '_newton_step.py', '_objective.py', '_pace.py',
   '_path.py', '_plot.py', '_published.py', '_result.py', '_row_space.py', '_settings.py',
   '_source.py', '_stopping.py', '_storage.py', '_strategy.py', '_table.py', '_targets.py',

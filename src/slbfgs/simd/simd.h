@@ -59,7 +59,12 @@ const Simd *slbfgs_simd(void);
 LossFunction slbfgs_narrow_loss(void);
 
 #if defined(__GNUC__)
-#define slbfgs_prefetch(address) __builtin_prefetch(address, 0, 2)
+/* Without the empty statement, GCC drops every call to a function that does nothing but prefetch. */
+#define slbfgs_prefetch(address)           \
+    do {                                   \
+        __builtin_prefetch(address, 0, 2); \
+        __asm__ volatile("");              \
+    } while (0)
 #else
 #define slbfgs_prefetch(address) ((void)0)
 #endif
