@@ -26,6 +26,7 @@ TOLERANCES = [10.0**-k for k in range(1, 15)]
 MARGIN = 1.2
 # Seconds. A shorter fit is repeated, since a forked child's first one is mostly page faults.
 SHORT = 0.5
+TINY = 0.03
 
 
 def isolated(fit, warm_up, problem, threads, cap):
@@ -138,16 +139,18 @@ class Race:
         return settings
 
     def final(self, settings, target):
-        """Ours on five seeds, taking turns with the peers that were within reach of the best."""
+        """Ours on several seeds, taking turns with the peers that were within reach of the best."""
         key = f"{target:g}"
         entries = {name: found[key] for name, found in settings.items() if key in found}
         best = min((entry["seconds"] for entry in entries.values()), default=0)
         reach = best * (2 if best < SHORT else 1.1)
         rivals = {name: [] for name, entry in entries.items() if entry["seconds"] <= reach}
         ours = []
-        for seed in range(5 if target == GAPS[-1] else 1):
+        # The machine's speed changes by half from one moment to the next, which tiny fits feel.
+        tiny = 0 < best < TINY
+        for seed in range(15 if tiny else 5 if target == GAPS[-1] else 1):
             ours.append(self.ours(target, seed))
-            if seed == 0 or (seed % 2 == 0 and best < 2.5):
+            if seed == 0 or tiny or (seed % 2 == 0 and best < 2.5):
                 for name, times in rivals.items():
                     entry = entries[name]
                     times.append(self.peer(name, entry["tol"], entry["threads"], 2 * self.cap)[0])
