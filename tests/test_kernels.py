@@ -99,6 +99,23 @@ def test_shifted_moments_norms_and_grams(storage, d):
         close(kernel.gram(None, weight), (A[:, [*some, d]].T * weight) @ A[:, [*some, d]])
 
 
+@pytest.mark.parametrize("d", [2, 8, 50, 64, 131])
+@pytest.mark.parametrize(("mean", "spread"), [(3, 1), (2**22, 1), (7, 0)])
+def test_float32_shifts_lose_no_digits(d, mean, spread):
+    """Only mild ones may be taken off the sums, in place of the entries."""
+    rng = np.random.default_rng(d)
+    X, y = random_data("squared", 2051, d)
+    X[:, -1] = mean + spread * X[:, -1]
+    X, shift = X.astype("f4"), np.r_[rng.normal(size=d - 1), mean]
+    A, x = np.column_stack([X - shift, np.ones(len(y))]), rng.normal(size=d + 1)
+    rows = _storage.kernel_rows(X, shift)
+    kernel = LinearKernel(rows, "squared", 0, 1, True, y, 1.0, None, np.zeros(d + 1), 2)
+    per_row = np.empty((3, len(y)))
+    _, sums = kernel.sweep(x, per_row, 0, False, None, None)
+    assert_allclose(per_row[0], A @ x, rtol=0, atol=1e-12)
+    assert_allclose(sums, (A @ x - y) @ A, rtol=1e-11)
+
+
 @pytest.mark.parametrize("storage", STORAGES[:3], ids=str)
 def test_softmax_hessians(storage):
     X, y = random_data("multinomial", 400, 70, density=0.95)

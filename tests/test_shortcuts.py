@@ -1,7 +1,6 @@
-"""What `auto` does under a diagonal H0 beside its usual epochs: dual sweeps, CG and deflation."""
+"""What `auto` does under a diagonal H0 beside its usual epochs: long first epochs and deflation."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +8,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from reference import Linear, assert_solves, targets
 from test_checkpoint import assert_same_run, check_resumes
+from test_dual import few_rows
 
 from slbfgs import ConvergenceWarning, Status, _pace, _sampling, minimize
 from slbfgs._budget import Budget
@@ -18,12 +18,6 @@ from slbfgs._metric import DeflatedMetric, Metric
 @pytest.fixture(autouse=True)
 def no_factorisation(monkeypatch):
     monkeypatch.setattr("slbfgs._strategy._LARGEST_FACTOR", 0)
-
-
-def few_rows(loss, seed=0, **options):
-    rng = np.random.default_rng(seed)
-    X = scipy.sparse.random_array((50, 250), density=0.06, format="csr", rng=rng)
-    return Linear(X, targets(loss, X @ rng.normal(size=250), rng), loss, 0.02, **options)
 
 
 def indicators():
@@ -40,29 +34,6 @@ def counts():
     X = rng.poisson(rng.exponential(size=(4000, 1)) * rng.uniform(0.05, 0.5, 200))
     y = targets("logistic", (X - X.mean(axis=0)) @ rng.normal(size=200) / 10, rng)
     return Linear(X.astype(float), y, "logistic", 1e-2)
-
-
-@pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])
-@pytest.mark.parametrize("intercept", [True, False])
-def test_dual_sweeps_do_the_work_on_few_rows(loss, intercept):
-    rng = np.random.default_rng(1)
-    weight, offset = rng.integers(0, 3, 50), rng.normal(size=50) / 3
-    reference = few_rows(loss, fit_intercept=intercept, sample_weight=weight, offset=offset)
-    optimum = reference.optimum()
-    first = assert_solves(reference, optimum).history[0]
-    assert first.fun == pytest.approx(optimum, rel=1e-6)
-    assert first.passes < 30
-
-
-@pytest.mark.parametrize("seed", range(24))
-def test_rows_that_do_not_suit_the_dual_still_reach_the_optimum(seed):
-    rng = np.random.default_rng(seed)
-    reference = few_rows(["squared", "logistic", "squared_hinge"][seed % 3], seed)
-    X = reference.X.toarray()
-    X[: rng.choice([0, 20])] = X[0]  # rows in one group then move as one
-    X *= 10 ** (rng.choice([0, 0.4]) * rng.normal(size=(50, 1)))
-    X[-1] = 0
-    assert_solves(replace(reference, X=scipy.sparse.csr_array(X), l2=10 ** rng.uniform(-2.5, 0)))
 
 
 def test_a_quadratic_takes_one_epoch_and_no_pass_to_confirm():

@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 
 from ._checks import all_finite
-from ._conjugate import ConjugateGradients
+from ._conjugate import solve_quadratic
 from ._control import LEAST_DAMPING, Control, Outcome
 from ._core import InnerLoop
 from ._line_search import rounding_level, search
 from ._method import Method, OtherObjective, Steps, check_start, check_value, new_memory
 from ._models import Diagonal, Model
 from ._newton_step import NewtonStep
-from ._objective import Anchor, Objective, Plan, Request, new_seed
+from ._objective import Anchor, Objective, Plan, Request, Shortcut, new_seed, threshold
 from ._pace import Pace
 from ._result import Ending, Status
 from ._settings import Settings
-from ._stopping import PROMISE, Judge, threshold
+from ._stopping import PROMISE, Judge
 from ._typing import Array, State
 
 # Under a factorised H0, estimates this far below the threshold call in the stopping rule.
@@ -27,8 +27,6 @@ _MARGIN = 0.35
 _ROUGH_MARGIN = 1e-3
 # They also cost less while the bound is within this many thresholds.
 _NEAR_MISS = 10 * PROMISE
-# Conjugate gradients give way to ordinary epochs, which can change H0 and correct rounding.
-_LONGEST_SOLVE, _FINEST_SOLVE = 100, 1e-14
 _DEFAULTS = Settings()
 
 
@@ -99,15 +97,19 @@ class Auto(Method):
         objective, start, step = self.objective, self.anchor, self._step
         assert step is not None, "`ending` comes first"
         objective.budget.require(objective.n_rows)
-        if self._proposal is None:
-            plan = self._plan(step)
-            x = self._inner_steps(step, plan) if plan.steps > 1 else self._full_batch(step, plan)
-        else:
-            plan, x, self._proposal = Plan(), start.x + self._proposal, None
+        plan, finished = Plan(), False
+        if self._proposal is not None:
+            x, self._proposal = start.x + self._proposal, None
             x = x if objective.corners is None else x.clip(*step.face.box)
+        elif shortcut := self._shortcut(step):
+            x, finished = shortcut.x, shortcut.finished
+        else:
+            plan = self._plan(step)
+            x = self._inner_steps(step, plan) if plan.steps > 1 else step.end(plan.step_size)
         end, share = start, 0.0
         if all_finite(x):
-            trial = objective.sweep(x, self._request(start))
+            request = self._request(start)
+            trial = objective.sweep(x, replace(request, moments=False) if finished else request)
             end, share = search(objective, start, trial, extend=plan.steps == 1)
             far = end if share else trial
             pair = far.x - start.x, far.gradient - start.gradient  # free of noise
@@ -290,29 +292,16 @@ class Auto(Method):
         batches = objective.draw(anchor, 1, size, new_seed(self.rng))
         return batches.hessp(objective.kernel(anchor, frozen=True), 0, anchor.x, v)
 
-    def _full_batch(self, step: NewtonStep, plan: Plan) -> Array:
-        """One step; but a first epoch under a rough H0 goes all the way if it knows how."""
-        objective, x = self.objective, None
+    def _shortcut(self, step: NewtonStep) -> Shortcut | None:
+        """A first epoch under a rough H0 goes all the way if it knows how."""
+        objective = self.objective
         first = self.control.estimate == math.inf and self.settings == _DEFAULTS
-        if first and step.model.rough and objective.corners is None:
-            x = objective.shortcut(self.anchor.x, self.tol, self.rng)
-            if x is None and objective.quadratic:
-                x = self._solve_quadratic(step)
-        return step.end(plan.step_size) if x is None else x
-
-    def _solve_quadratic(self, step: NewtonStep) -> Array | None:
-        """By conjugate gradients, run on until the stopping rule needs none of its own."""
-        objective, anchor = self.objective, self.anchor
-        solver = ConjugateGradients(
-            objective, anchor, anchor.gradient, step.metric, step.model.floor
-        )
-        for _ in range(_LONGEST_SOLVE):
-            limit = threshold(objective, anchor.value - solver.found, max(self.tol, _FINEST_SOLVE))
-            if solver.most_left <= limit / 2 or not objective.budget.has_room(2 * objective.n_rows):
-                break
-            if not solver.advance():
-                break
-        return anchor.x + solver.step if solver.found > 0 else None
+        if not (first and step.model.rough and objective.corners is None):
+            return None
+        shortcut = objective.shortcut(self.anchor.x, self.tol, self.rng)
+        if shortcut is None and objective.quadratic and self._shape(step.model).steps == 1:
+            return solve_quadratic(objective, self.anchor, step.metric, step.model.floor, self.tol)
+        return shortcut
 
     def _inner_steps(self, step: NewtonStep, plan: Plan) -> Array:
         objective, anchor = self.objective, self.anchor

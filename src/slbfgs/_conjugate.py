@@ -3,8 +3,11 @@
 import numpy as np
 
 from ._metric import Metric
-from ._objective import Anchor, Objective
+from ._objective import Anchor, Objective, Shortcut, threshold
 from ._typing import Array
+
+# A whole solve gives way to ordinary epochs, which can change H0 and correct rounding.
+_LONGEST_SOLVE, _FINEST_SOLVE = 100, 1e-14
 
 
 class ConjugateGradients:
@@ -43,3 +46,17 @@ class ConjugateGradients:
         self.direction = self.scaled + self.norm / norm * direction
         self._length = self.norm + (self.norm / norm) ** 2 * self._length
         return True
+
+
+def solve_quadratic(
+    objective: Objective, anchor: Anchor, metric: Metric, floor: float, tol: float
+) -> Shortcut | None:
+    """Runs on until the stopping rule needs no iterations of its own."""
+    solver = ConjugateGradients(objective, anchor, anchor.gradient, metric, floor)
+    for _ in range(_LONGEST_SOLVE):
+        limit = threshold(objective, anchor.value - solver.found, max(tol, _FINEST_SOLVE))
+        if solver.most_left <= limit / 2 or not objective.budget.has_room(2 * objective.n_rows):
+            break
+        if not solver.advance():
+            break
+    return Shortcut(anchor.x + solver.step) if solver.found > 0 else None

@@ -1,17 +1,19 @@
-from ._rows import Rows
+from ._dual_rows import SplitRows
 from ._table import Table
 from ._typing import Array
 
 class DualKernel:
-    total_slope: float
+    total_curvature: float
+    squared_curvature: float
+    total_leverage: float
+    squared_leverage: float
     def __init__(
-        self,
-        rows: Rows,
-        kind: str,
-        table: Table,
-        l2: float,
-        intercept_reach: float,
-        group: int,
-        x: Array,
+        self, rows: SplitRows, kind: str, table: Table, group: int, columns: Array, patience: float
     ) -> None: ...
+    def forget_reaches(self) -> None: ...
+    def choose(self, enough: float, least: float) -> Array: ...
     def visit(self, order: Array) -> tuple[float, float]: ...
+
+def recentre(
+    columns: Array, pull: Array, centre: Array, previous: Array, momentum: float
+) -> tuple[float, float]: ...

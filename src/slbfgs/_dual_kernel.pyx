@@ -1,123 +1,243 @@
-"""Coordinate ascent on the dual of a linear model with one output and one l2 for all columns."""
+"""Coordinate ascent on the dual of a linear model with one output."""
+from cython.parallel cimport prange
+from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
-from ._rows cimport PLACES, Block, Rows
-from ._simd cimport SQUARED_HINGE, LossBlock, LossFunction, LossKind, slbfgs_prefetch
+from ._dual_rows cimport MARGINS, MOVE, REACHES, Column, Group, SplitRows
+from ._kernel cimport now
+from ._simd cimport (
+    LOGISTIC, SQUARED_HINGE, LossBlock, LossFunction, LossKind, slbfgs_narrow_loss, slbfgs_prefetch,
+)
 
 import numpy as np
 
 from ._linear_kernel import LOSS_KINDS
 
 cdef enum:
-    LARGEST_GROUP = 32
-    AHEAD = 16  # rows to prefetch
+    LARGEST_GROUP = 64
+
+cdef LossFunction loss_function = slbfgs_narrow_loss()
+# Time lost in waiting for threads is written off at this share of the time spent without them.
+cdef double FORGIVEN = 0.2
 
 cdef struct Row:
     double target, weight, offset
-    double slope      # the dual variable; the coefficients are -X.T @ slope / l2
-    double reach      # how far the row's margin falls when that rises by one; negative if unknown
-    double curvature  # of the row's loss, at the last visit
+    double slope      # the dual variable
+    double curvature  # of the loss where it has that slope
+    double reach      # how far the margin falls when the slope rises by one
+    double credit     # it is visited on reaching one
+    double version    # of the columns' reaches that its own comes from
 
 
 cdef class DualKernel:
-    """`x` ends in an intercept, which falls by `intercept_reach` times any rise in a slope.
+    """`columns` holds a Column for each, then one for the intercept. It is updated in place.
 
-    `group` rows at a time move without seeing each other's moves.
+    `group` rows at a time move without seeing each other's moves. `patience` is the seconds that
+    may be lost in waiting for threads.
     """
 
-    cdef Rows rows
+    cdef SplitRows rows
     cdef LossKind kind
-    cdef double l2, intercept_reach
     cdef Py_ssize_t group
-    cdef double[::1] x, ones
-    cdef double[:, ::1] state  # a Row for each row, so that its numbers share a cache line
-    cdef readonly double total_slope
+    cdef double[:, ::1] columns, margins, reaches
+    cdef double[:, ::1] state  # a Row for each row, so that its numbers stay together
+    cdef double changes[LARGEST_GROUP]
+    cdef double version, patience, lost, first_done
+    cdef readonly double total_curvature, squared_curvature, total_leverage, squared_leverage
 
-    def __init__(
-        self, Rows rows, kind, table, double l2, double intercept_reach, Py_ssize_t group, x
-    ):
-        self.rows = rows
+    def __init__(self, SplitRows rows, kind, table, Py_ssize_t group, columns, double patience):
+        cdef const double[:] target = table.target, weight, offset
+        cdef double steepest = 0.25 if kind == "logistic" else 1, credit = 0
+        cdef Py_ssize_t i
+        self.rows, self.patience = rows, patience
         self.kind = LOSS_KINDS[kind]
-        self.l2 = l2
-        self.intercept_reach = intercept_reach
         self.group = max(1, min(group, <Py_ssize_t>LARGEST_GROUP))
-        self.x = x
-        self.ones = np.ones(rows.n_columns)
-        offset = 0 if table.offset is None else table.offset
-        steepest = table.weight * (0.25 if kind == "logistic" else 1)
-        state = np.empty((rows.n_rows, sizeof(Row) // sizeof(double)))
-        for field, values in enumerate([table.target, table.weight, offset, 0, -1, steepest]):
-            state[:, field] = values
-        self.state = state
+        self.columns = columns
+        # Spare room keeps the parts off each other's cache lines.
+        self.margins, self.reaches = np.empty((2, rows.parts, LARGEST_GROUP + 16))
+        self.state = np.empty((table.n_rows, sizeof(Row) // sizeof(double)))
+        weight = np.broadcast_to(table.weight, table.n_rows)
+        offset = np.broadcast_to(0.0 if table.offset is None else table.offset, table.n_rows)
+        for i in range(target.shape[0]):
+            credit += 0.6180339887  # so that rarely visited rows take turns
+            credit -= <int>credit
+            self.row(i)[0] = Row(target[i], weight[i], offset[i], 0, steepest * weight[i], 0,
+                                 credit, -1)
 
     cdef inline Row* row(self, int64_t index) noexcept nogil:
         return <Row*>&self.state[index, 0]
 
+    def forget_reaches(self):
+        """The columns' have changed."""
+        self.version += 1
+
+    def choose(self, double enough, double least):
+        """The rows whose turn it is. Leverage `enough` earns every turn; no row gets under `least`.
+
+        Also brings the four totals up to date.
+        """
+        cdef int64_t[::1] chosen = np.empty(self.state.shape[0], np.int64)
+        cdef Py_ssize_t i, count = 0
+        cdef double leverage, curvatures = 0, squares = 0, leverages = 0, squared_leverages = 0
+        cdef double scale = 1 / enough
+        cdef bint due
+        cdef Row* row
+        with nogil:
+            for i in range(chosen.shape[0]):
+                row = self.row(i)
+                leverage = row.curvature * row.reach
+                curvatures += row.curvature
+                squares += row.curvature * row.curvature
+                leverages += leverage
+                squared_leverages += leverage * leverage
+                row.credit += min(max(leverage * scale, least), 1.0)
+                due = row.credit >= 1
+                row.credit -= due
+                chosen[count] = i
+                count += due
+        self.total_curvature, self.squared_curvature = curvatures, squares
+        self.total_leverage, self.squared_leverage = leverages, squared_leverages
+        return chosen.base[:count]
+
     def visit(self, const int64_t[::1] order):
-        """Move each row's dual slope towards its loss's, by a Newton step, and x with it.
+        """Move each row's dual slope towards its loss's, by a Newton step, and the coefficients.
 
         Returns the losses met on the way, and the duality gap as the rows saw it.
         """
-        cdef int64_t places[PLACES]
-        cdef Block block = Block(NULL, 0, 0, 1, NULL, False, &places[0])
+        cdef Group before = Group(NULL, 0, 0), group
         cdef Py_ssize_t start = 0, total = order.shape[0]
+        cdef int part
         cdef double value = 0, gap = 0
+        cdef bint unknown
         with nogil:
             while start < total:
-                block.index = &order[start]
-                block.count = min(self.group, total - start)
-                block.ahead = min(<Py_ssize_t>AHEAD, total - start - block.count)
-                value += self.visit_group(&block, &gap)
-                start += block.count
+                group = Group(&order[start], min(self.group, total - start), 0)
+                start += group.count
+                group.ahead = total - start
+                unknown = self.lacks_reaches(group)
+                if self.rows.parts == 1:
+                    self.work(0, before, group, unknown)
+                else:
+                    self.share_work(before, group, unknown)
+                value += self.update(group, &gap)
+                before = group
+            for part in range(self.rows.parts):
+                self.work(part, before, Group(NULL, 0, 0), False)
         return value, gap
 
-    cdef double visit_group(self, const Block* block, double* gap) noexcept nogil:
+    cdef bint lacks_reaches(self, Group group) noexcept nogil:
+        """Meanwhile prefetches the next group's state."""
+        cdef Py_ssize_t i
+        cdef bint unknown = False
+        for i in range(group.count, group.count + min(group.ahead, max(group.count, 8))):
+            slbfgs_prefetch(&self.row(group.rows[i]).target)
+            slbfgs_prefetch(&self.row(group.rows[i]).version)
+        for i in range(group.count):
+            unknown |= self.row(group.rows[i]).version != self.version
+        return unknown
+
+    cdef void share_work(self, Group before, Group group, bint unknown) noexcept nogil:
+        """Threads that lack cores would wait at every group. After a loss to that, one thread takes
+        all the parts for a while, which gives the same bits.
+        """
+        cdef int part, parts = self.rows.parts
+        cdef double began = now()
+        if self.lost > self.patience:
+            for part in range(parts):
+                self.work(part, before, group, unknown)
+            self.lost -= FORGIVEN * (now() - began)
+            return
+        for part in prange(parts, num_threads=parts, schedule="static"):
+            self.work(part, before, group, unknown)
+            if part == 0:
+                self.first_done = now()
+        self.lost = max(0.0, self.lost + now() - began - parts * (self.first_done - began))
+
+    cdef void work(self, int part, Group before, Group group, bint unknown) noexcept nogil:
+        """Within a part's columns: make the last group's moves, and multiply the next."""
+        cdef Column* columns = <Column*>&self.columns[0, 0]
+        self.rows.perform(MOVE, part, before, columns, self.changes)
+        self.rows.perform(MARGINS, part, group, columns, &self.margins[part, 0])
+        if unknown:
+            self.rows.perform(REACHES, part, group, columns, &self.reaches[part, 0])
+
+    cdef double update(self, Group group, double* gap) noexcept nogil:
         cdef double margin[LARGEST_GROUP]
         cdef double target[LARGEST_GROUP]
         cdef double weight[LARGEST_GROUP]
         cdef double slope[LARGEST_GROUP]
         cdef double curvature[LARGEST_GROUP]
-        cdef double factor[LARGEST_GROUP]
         cdef LossBlock losses = LossBlock(
-            self.kind, 0, block.count, 1, &margin[0], &target[0], &weight[0], &slope[0],
+            self.kind, 0, group.count, 1, &margin[0], &target[0], &weight[0], &slope[0],
             &curvature[0], True, 0,
         )
-        cdef LossFunction loss_function = self.rows.loss_function(1)
-        cdef double* intercept = &self.x[self.rows.n_columns]
-        cdef double value, stiffness, change, error, changes = 0, errors = 0, scale = -1 / self.l2
+        cdef Column* intercept = <Column*>&self.columns[self.columns.shape[0] - 1, 0]
+        cdef double value, error, changes = 0, errors = 0
         cdef Py_ssize_t i
+        cdef int part
         cdef Row* row
-        for i in range(block.count):
-            slbfgs_prefetch(&self.row(block.index[i]).target)
-            slbfgs_prefetch(&self.row(block.index[i]).curvature)
-        self.rows.locate(block)
-        self.rows.multiply(block, &self.x[0], margin)
-        if self.row(block.index[0]).reach < 0:
-            self.rows.norms(block, &self.ones[0], factor)
-            for i in range(block.count):
-                self.row(block.index[i]).reach = factor[i] / self.l2 + self.intercept_reach
-        for i in range(block.count):
-            row = self.row(block.index[i])
-            margin[i] += intercept[0] + row.offset
-            target[i], weight[i] = row.target, row.weight
+        for i in range(group.count):
+            row = self.row(group.rows[i])
+            margin[i], target[i], weight[i] = intercept.coef + row.offset, row.target, row.weight
+            for part in range(self.rows.parts):
+                margin[i] += self.margins[part, i]
+            if row.version != self.version:
+                row.reach, row.version = intercept.reach, self.version
+                for part in range(self.rows.parts):
+                    row.reach += self.reaches[part, i]
         value = loss_function(&losses)
-        for i in range(block.count):
-            row = self.row(block.index[i])
-            if self.kind == SQUARED_HINGE:  # exactly: as for a square, up to a slope of zero
-                stiffness = 1 + row.reach * row.weight
-                change = (row.weight * (margin[i] - row.target) - row.slope) / stiffness
-                change = row.target * min(row.target * change, -row.target * row.slope)
-            else:  # the larger curvature keeps a row that has just left the bend from leaping back
-                stiffness = 1 + row.reach * max(curvature[i], row.curvature)
-                change = (slope[i] - row.slope) / stiffness
-            row.slope += change
-            row.curvature = curvature[i]
-            error = stiffness * change
+        for i in range(group.count):
+            row = self.row(group.rows[i])
+            self.changes[i] = step(self.kind, row, margin[i], slope[i], curvature[i], &error)
             errors += row.reach * error * error
-            changes += change
-            factor[i] = scale * change
-        self.rows.accumulate(block, factor, &self.x[0])
-        intercept[0] -= self.intercept_reach * changes
-        self.total_slope += changes
+            changes += self.changes[i]
+        intercept.coef -= intercept.reach * changes
         gap[0] += errors / 2
         return value
+
+
+cdef inline double step(
+    LossKind kind, Row* row, double margin, double slope, double curvature, double* error
+) noexcept nogil:
+    """Move a row's dual slope, and return the change. `error` is what it had to make up."""
+    cdef double change, stiffness, size
+    if kind == SQUARED_HINGE:  # exactly: as for a square, up to a slope of zero
+        stiffness = 1 + row.reach * row.weight
+        change = (row.weight * (margin - row.target) - row.slope) / stiffness
+        change = row.target * min(row.target * change, -row.target * row.slope)
+        # Rows just beyond the hinge may come back, so they still count for something.
+        row.curvature = row.weight * max(0.0, min(1.0, 5 - 4 * row.target * margin))
+    elif kind == LOGISTIC:  # the largest curvature on the way keeps a row from leaping the bend
+        change = slope - row.slope
+        stiffness = 1 + row.reach * max(curvature, row.curvature, fabs(change) / 4)
+        change /= stiffness
+        size = fabs(row.slope + change)
+        row.curvature = size * (1 - size / row.weight) if size > 0 else 0
+    else:
+        stiffness = 1 + row.reach * row.weight
+        change = (slope - row.slope) / stiffness
+    row.slope += change
+    error[0] = stiffness * change
+    return change
+
+
+def recentre(
+    double[:, ::1] columns, const double[::1] pull, double[::1] centre, double[::1] previous,
+    double momentum
+):
+    """Move the centre of the added penalty `pull` to the coefficients, and beyond by momentum.
+
+    Returns the squared norms of the coefficients and of the force that it had on them.
+    """
+    cdef Py_ssize_t j
+    cdef double coef, ahead, force, norm = 0, forces = 0
+    with nogil:
+        for j in range(pull.shape[0]):
+            coef = columns[j, 0]
+            force = pull[j] * (coef - centre[j])
+            norm += coef * coef
+            forces += force * force
+            ahead = coef + momentum * (coef - previous[j])
+            columns[j, 0] += columns[j, 1] * pull[j] * (ahead - centre[j])
+            previous[j], centre[j] = coef, ahead
+    return norm, forces

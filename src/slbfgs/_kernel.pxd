@@ -1,4 +1,5 @@
 from libc.stdint cimport int64_t
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 
 cdef struct Batch:
@@ -44,6 +45,12 @@ cdef class ThreadedKernel(Kernel):
 
 
 cdef Batch as_batch(const int64_t[::1] rows, const double[::1] factors, Py_ssize_t n_rows) except *
+
+
+cdef inline double now() noexcept nogil:
+    cdef timespec time
+    clock_gettime(CLOCK_MONOTONIC, &time)
+    return time.tv_sec + 1e-9 * time.tv_nsec
 
 
 cdef inline int parts_for(double work, int n_threads) noexcept nogil:

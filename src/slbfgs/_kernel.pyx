@@ -3,7 +3,6 @@ from cpython.exc cimport PyErr_CheckSignals
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from libc.string cimport memset
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from ._simd cimport slbfgs_simd
 
@@ -45,12 +44,6 @@ def openmp_threads():
 def end_workers():
     """GNU OpenMP hangs in a forked child that inherits its pool; it makes a new one on demand."""
     slbfgs_end_workers()
-
-
-cdef inline double now() noexcept nogil:
-    cdef timespec time
-    clock_gettime(CLOCK_MONOTONIC, &time)
-    return time.tv_sec + 1e-9 * time.tv_nsec
 
 
 cdef Batch as_batch(const int64_t[::1] rows, const double[::1] factors, Py_ssize_t n_rows) except *:

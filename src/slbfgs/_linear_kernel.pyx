@@ -6,7 +6,7 @@ from ._kernel cimport Batch, Pull, ThreadedKernel, as_batch, pointer
 from ._rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from ._simd cimport (
     HUBER, LOGISTIC, SOFTMAX, SQUARED, SQUARED_HINGE, TWEEDIE, LossBlock, LossFunction, LossKind,
-    slbfgs_prefetch,
+    Pair, pair, pair_at, pair_high, pair_low, slbfgs_prefetch,
 )
 
 import numpy as np
@@ -44,16 +44,18 @@ cdef struct Buffers:
 cdef inline void add_rows(const Block* block, const double* rows, double* out) noexcept nogil:
     """Add a block's values over its rows, to one sum an output."""
     cdef Py_ssize_t i, k
-    cdef double even = 0, odd = 0
+    cdef Pair a = pair(0, 0), b = a
     if block.outputs > 1:
         for i in range(block.count):
             for k in range(block.outputs):
                 out[k] += rows[i * block.outputs + k]
         return
-    for i in range(0, block.count - 1, 2):
-        even += rows[i]
-        odd += rows[i + 1]
-    out[0] += even + odd + (rows[block.count - 1] if block.count & 1 else 0)
+    for i in range(0, block.count - 3, 4):
+        a += pair_at(rows + i)
+        b += pair_at(rows + i + 2)
+    for i in range(block.count & ~3, block.count):
+        a += pair(rows[i], 0)
+    out[0] += pair_low(a + b) + pair_high(a + b)
 
 
 cdef inline void times_curvature(

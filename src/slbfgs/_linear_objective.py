@@ -22,7 +22,7 @@ from ._local import LocalSource
 from ._machine import useful_threads
 from ._metric import Metric
 from ._models import Diagonal, Model, reciprocal
-from ._objective import Anchor, Objective, Plan, Request, Segment
+from ._objective import Anchor, Objective, Plan, Request, Segment, Shortcut
 from ._source import Form
 from ._strategy import Strategy
 from ._table import Frame
@@ -172,12 +172,11 @@ class LinearObjective(Objective):
         del part.curvature
         return part, self.n_params / size
 
-    def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Array | None:
-        if not (isinstance(self.source, LocalSource) and self.curvature.strategy.few_rows):
+    def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Shortcut | None:
+        if self.data.dense or not isinstance(self.source, LocalSource):
             return None
-        if self.data.dense:  # its passes run on every core, and the dual's sweeps on one
-            return None
-        return dual_fit(self.source, self.survey, x, tol, self.budget, rng)
+        few_rows = self.curvature.strategy.few_rows
+        return dual_fit(self.source, self.survey, x, few_rows, tol, self.budget, rng)
 
     def sweep(self, x: Array, request: Request) -> Anchor:
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))

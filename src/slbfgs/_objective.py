@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 
 Segment = Callable[[float], tuple[float, float]]
 
+# |f*| counts as at least this share of the objective's natural size.
+FLOOR = 1e-12
+
 
 def new_seed(rng: np.random.Generator) -> int:
     return int(rng.bit_generator.random_raw()) >> 1
@@ -55,6 +58,14 @@ class Anchor:
 
     def __post_init__(self) -> None:
         self.finite = math.isfinite(self.value) and _checks.all_finite(self.gradient)
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """Where a long first epoch ended."""
+
+    x: Array
+    finished: bool = False  # it believes that x is within tol
 
 
 @dataclass(frozen=True)
@@ -120,8 +131,8 @@ class Objective(ABC):
         """A smaller objective whose solution is a good start, and the tol to solve it to."""
         return None
 
-    def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Array | None:
-        """In place of a first full-batch step from x: a point that may be within tol."""
+    def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Shortcut | None:
+        """In place of a first epoch from x."""
         return None
 
     @abstractmethod
@@ -250,3 +261,8 @@ class Problem(ABC):
         with self._blas_limit(default_threads()), np.errstate(all="ignore"):
             objective = self._open(default_threads(), Budget(self.n_samples))
             yield objective, objective.sweep(objective.from_user(x), Request())
+
+
+def threshold(objective: Objective, value: float, tol: float) -> float:
+    """tol |f*|, at the least that |f*| can be if the gap is that small."""
+    return tol * max(abs(value) / (1 + tol), FLOOR * objective.reference)

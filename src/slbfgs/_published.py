@@ -12,10 +12,10 @@ from ._checks import all_finite
 from ._control import LEAST_DAMPING
 from ._core import Batches, InnerLoop
 from ._method import Method, Steps, check_start, check_value, new_memory
-from ._objective import Anchor, Problem, Request, new_seed
+from ._objective import Anchor, Problem, Request, new_seed, threshold
 from ._result import Ending, Status
 from ._settings import SCHEDULES, Settings
-from ._stopping import Judge, face_at, threshold
+from ._stopping import Judge, face_at
 from ._typing import Array, State
 
 # A run has diverged once f is this many times its starting value.

@@ -73,16 +73,26 @@ cdef class Rows:
         """Add [rows, 1].T diag(factor) [rows, 1], each pair of columns on one side only."""
 
 
+def _is_mild(array, shift):
+    """Whether sums may be shifted in place of entries, at a loss of two digits at most."""
+    if len(array) < 2000:  # too few to repay the question
+        return False
+    distances = abs(array[:: len(array) // 32] - shift)
+    return (np.count_nonzero(100 * distances >= abs(shift), axis=0) >= 8).all()
+
+
 cdef class DenseRows(Rows):
     """A C-contiguous float64 or float32 array, used in place."""
 
     cdef const unsigned char[:, ::1] data
-    cdef bint single
+    cdef bint single, mild
 
     def __init__(self, array, const double[::1] shift=None):
         super().__init__(array.shape, array.shape[1], shift)
         self.data = array.view("u1")
         self.single = array.itemsize == 4
+        # Rows of float64 wait for memory, and shift their entries meanwhile.
+        self.mild = self.single and shift is not None and _is_mild(array, np.asarray(shift))
 
     cdef void locate(self, const Block* block) noexcept nogil:
         cdef Py_ssize_t i, count = block.count + block.ahead, stride = self.data.shape[1]
@@ -92,7 +102,8 @@ cdef class DenseRows(Rows):
         if block.in_order:
             first += index[0] * stride
             for i in range(count):
-                rows[i] = first + i * stride
+                rows[i] = first
+                first += stride
         else:
             for i in range(count):
                 rows[i] = first + index[i] * stride
@@ -102,7 +113,7 @@ cdef class DenseRows(Rows):
     cdef inline DenseBlock located(self, const Block* block) noexcept nogil:
         return DenseBlock(
             <const void**>block.places, block.count, block.ahead, self.n_columns, self.shift,
-            self.single,
+            self.single, self.mild,
         )
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:

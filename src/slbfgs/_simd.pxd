@@ -8,6 +8,7 @@ cdef extern from "simd/simd.h" nogil:
         Py_ssize_t width
         const double* shift
         int single
+        int mild
 
     ctypedef enum LossKind:
         SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX

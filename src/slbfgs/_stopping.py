@@ -9,19 +9,12 @@ from ._conjugate import ConjugateGradients
 from ._faces import Face
 from ._metric import Metric
 from ._models import Model
-from ._objective import Anchor, Objective, new_seed
+from ._objective import Anchor, Objective, new_seed, threshold
 from ._result import Ending, Status
 from ._typing import Array
 
-# |f*| counts as at least this share of the objective's natural size.
-FLOOR = 1e-12
 # What the manual promises of a converged run: a true gap within this many thresholds.
 PROMISE = 10
-
-
-def threshold(objective: Objective, value: float, tol: float) -> float:
-    """tol |f*|, at the least that |f*| can be if the gap is that small."""
-    return tol * max(abs(value) / (1 + tol), FLOOR * objective.reference)
 
 
 def face_at(objective: Objective, anchor: Anchor) -> Face:

@@ -35,16 +35,18 @@ cython_args = [
 ]
 
 # These keep the innermost sparse loops as they are written.
+apart = cc.get_supported_arguments(
+  '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
+)
 own_args = {
-  '_sparse_rows': cc.get_supported_arguments(
-    '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
-    '-fno-tree-vectorize',
-  ),
+  '_sparse_rows': apart + cc.get_supported_arguments('-fno-tree-vectorize'),
+  '_dual_rows': apart,
 }
 
 foreach module : [
-  '_completion_kernel', '_coordinate_descent', '_core', '_dual_kernel', '_indices', '_kernel',
-  '_linear_kernel', '_memory', '_metric', '_python_kernel', '_rows', '_sampling', '_sparse_rows',
+  '_completion_kernel', '_coordinate_descent', '_core', '_dual_kernel', '_dual_rows', '_indices',
+  '_kernel', '_linear_kernel', '_memory', '_metric', '_python_kernel', '_rows', '_sampling',
+  '_sparse_rows',
 ]
   py.extension_module(
     module, module + '.pyx',
@@ -64,7 +66,8 @@ py.install_sources(
   '_path.py', '_plot.py', '_published.py', '_result.py', '_row_space.py', '_settings.py',
   '_source.py', '_stopping.py', '_storage.py', '_strategy.py', '_table.py', '_targets.py',
   '_typing.py', '_user_objective.py', 'losses.py', '_completion_kernel.pyi',
-  '_coordinate_descent.pyi', '_core.pyi', '_dual_kernel.pyi', '_indices.pyi', '_kernel.pyi',
+  '_coordinate_descent.pyi', '_core.pyi', '_dual_kernel.pyi', '_dual_rows.pyi',
+  '_indices.pyi', '_kernel.pyi',
   '_linear_kernel.pyi', '_memory.pyi', '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi',
   '_sparse_rows.pyi', 'py.typed',
   'sklearn/__init__.py', 'sklearn/_base.py', 'sklearn/_classifiers.py',

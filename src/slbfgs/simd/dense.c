@@ -35,11 +35,13 @@ INLINE void put_totals(Shape shape, const vec *sum, double *out) {
     else *out = total(*sum);
 }
 
-INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *vector, double *out) {
+/* The sum of the lanes of `base` is added to each product. */
+INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *vector, vec base,
+                    double *out) {
     ROW_GROUP;
     const char *next0 = upcoming(block, i >> 1), *next1 = upcoming(block, (i >> 1) + 1);
     const ptrdiff_t bytes = entry_bytes(shape), line = CACHE_LINE / bytes;
-    vec sum[GROUP] = {{0}};
+    vec sum[GROUP] = {base, base, base, base};
     ptrdiff_t j = 0;
 #define ADD_PRODUCTS(length)                                     \
     do {                                                         \
@@ -82,6 +84,28 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
             if (vectors == ((width) - start + LANES - 1) / LANES)                     \
                 tile(start, vectors, last, __VA_ARGS__);                              \
     } while (0)
+
+/* For rows that are one tile wide, so that the vector stays in registers. */
+INLINE void narrow_dots(ptrdiff_t start, int vectors, ptrdiff_t last, Shape shape,
+                        DenseBlock block, const double *vector, vec base, double *out) {
+    const ptrdiff_t bytes = entry_bytes(shape), span = vectors * LANES * bytes;
+    vec term[TILE];
+    EACH_IN_TILE(term[k] = load(vector + j, n);)
+    for (ptrdiff_t i = 0; i < block.count; i += GROUP) {
+        vec sum[GROUP];
+        UNROLLED for (int r = 0; r < GROUP; r++) {
+            const char *row = block.rows[i + r];
+            if (r % 2 == 0) {
+                const char *coming = block.rows[block.count + (i + r) / 2];
+                UNROLLED for (int at = 0; at < span; at += CACHE_LINE) slbfgs_prefetch(coming + at);
+                slbfgs_prefetch(coming + block.width * bytes - 1);
+            }
+            sum[r] = base;
+            EACH_IN_TILE(sum[r] += entries(shape, row, block.shift, j, n) * term[k];)
+        }
+        four_totals(sum, out + i);
+    }
+}
 
 INLINE void combine_tile(ptrdiff_t start, int vectors, ptrdiff_t last, Shape shape,
                          DenseBlock block, const double *factor, double *out) {
@@ -173,31 +197,60 @@ INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *fa
 #define ALL_TILES(single, shifted, function, ...) \
     EACH_TILE(block.width, function, (Shape){1, single, shifted}, block, __VA_ARGS__)
 
+#define ONE_TILE(single, shifted, function, ...)                                    \
+    do {                                                                            \
+        UNROLLED for (int vectors = 1; vectors <= TILE; vectors++)                  \
+            if (vectors == (block.width + LANES - 1) / LANES)                       \
+                function(0, vectors, (block.width - 1) % LANES + 1,                 \
+                         (Shape){1, single, shifted}, block, __VA_ARGS__);          \
+    } while (0)
+
 #define ANY_STORAGE(walk, ...)                                   \
-    const DenseBlock block = *given;                             \
     if (block.single && block.shift) walk(1, 1, __VA_ARGS__);    \
     else if (block.single) walk(1, 0, __VA_ARGS__);              \
     else if (block.shift) walk(0, 1, __VA_ARGS__);               \
     else walk(0, 0, __VA_ARGS__)
 
 static void dots(const DenseBlock *given, const double *vector, double *out) {
-    ANY_STORAGE(ALL_GROUPS, dots_of, vector, out);
+    DenseBlock block = *given;
+    vec base = splat(0);
+    if (block.mild) {
+        EACH_VECTOR(block.width, base -= load(block.shift + j, n) * load(vector + j, n););
+        block.shift = NULL;
+    }
+    if (block.width <= TILE * LANES && block.count % GROUP == 0 && 2 * block.ahead >= block.count) {
+        ANY_STORAGE(ONE_TILE, narrow_dots, vector, base, out);
+    } else {
+        ANY_STORAGE(ALL_GROUPS, dots_of, vector, base, out);
+    }
 }
 
 static void combine(const DenseBlock *given, const double *factor, double *out) {
+    DenseBlock block = *given;
+    if (block.mild) {
+        vec sum = splat(0);
+        EACH_VECTOR(block.count, sum += load(factor + j, n););
+        const vec times = splat(total(sum));
+        EACH_VECTOR(block.width,
+                    store(out + j, load(out + j, n) - times * load(block.shift + j, n), n););
+        block.shift = NULL;
+    }
     ANY_STORAGE(ALL_TILES, combine_tile, factor, out);
 }
 
 static void norms(const DenseBlock *given, const double *metric, double *out) {
+    const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, norms_of, metric, out);
 }
 
 static void moments(const DenseBlock *given, const double *factor, double *first, double *second,
                     double *peak) {
+    const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, moments_of, factor, first, second, peak);
 }
 
 static void pack(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
+    const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, pack_of, factor, out, stride);
 }
 

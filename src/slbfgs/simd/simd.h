@@ -12,6 +12,7 @@ typedef struct {
     ptrdiff_t width;
     const double *shift; /* or NULL */
     int single;          /* the rows hold float32 */
+    int mild;            /* the shift is so small that `dots` and `combine` may apply it to sums */
 } DenseBlock;
 
 typedef enum { SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX } LossKind;

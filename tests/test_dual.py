@@ -1,0 +1,121 @@
+"""Coordinate ascent on the dual: its kernels, and the first epoch that it makes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+from reference import Linear, assert_solves, targets
+from test_checkpoint import assert_same_run
+from test_kernels import STORAGES, stored
+
+from slbfgs import _dual, _storage, minimize
+from slbfgs._dual_kernel import DualKernel
+from slbfgs._dual_rows import SplitRows
+from slbfgs._table import Table
+
+LOSSES = ["squared", "logistic", "squared_hinge"]
+
+
+@pytest.fixture(autouse=True)
+def no_factorisation(monkeypatch):
+    monkeypatch.setattr("slbfgs._strategy._LARGEST_FACTOR", 0)
+
+
+def few_rows(loss, seed=0, **options):
+    rng = np.random.default_rng(seed)
+    X = scipy.sparse.random_array((50, 250), density=0.06, format="csr", rng=rng)
+    return Linear(X, targets(loss, X @ rng.normal(size=250), rng), loss, 0.02, **options)
+
+
+def word_counts(loss, **options):
+    """A few columns are in most rows, and far outweigh the penalty."""
+    rng = np.random.default_rng(0)
+    X = rng.poisson(9 / np.arange(4, 304), (120, 300)).astype(float)
+    y = targets(loss, (X - X.mean(axis=0)) @ rng.normal(size=300) / 5, rng)
+    return Linear(scipy.sparse.csr_array(X), y, loss, 0.008, **options)
+
+
+def sweep_once(X, y, parts, reach, patience=np.inf):
+    """The coefficients and the intercept after one sweep on the squared loss, in groups of five."""
+    matrix = _storage.as_matrix(X)
+    rows, columns = SplitRows(matrix, parts), np.column_stack([np.zeros(len(reach)), reach])
+    kernel = DualKernel(rows, "squared", Table(matrix, y, 0.01, None), 5, columns, patience)
+    kernel.visit(np.arange(len(y)))
+    return columns[:, 0], rows.parts
+
+
+@pytest.mark.parametrize("storage", STORAGES[2:], ids=str)
+@pytest.mark.parametrize("parts", [1, 3])
+@pytest.mark.parametrize("d", [9, 700], ids=["short rows", "long rows"])
+def test_a_sweep_matches_numpy(storage, parts, d):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(43, d)) * (rng.random((43, d)) < 0.6 * rng.random((43, 1)))
+    X[[0, 20, -1]] = 0
+    X, y, reach = stored(X, *storage), rng.normal(size=43), rng.random(d + 1)
+    A, expected = Linear(X, y).A, np.zeros(d + 1)
+    for start in range(0, 43, 5):
+        group, wanted = A[start : start + 5], y[start : start + 5]
+        expected -= reach * (((group @ expected - wanted) / (100 + group**2 @ reach)) @ group)
+
+    found, used = sweep_once(X, y, parts, reach)
+    assert used == parts
+    assert_allclose(found, expected, rtol=1e-10, atol=1e-14)
+    assert np.array_equal(sweep_once(X, y, parts, reach, patience=-np.inf)[0], found)
+
+
+def test_unsorted_rows_are_not_cut():
+    reference, reach = word_counts("squared"), np.full(301, 0.1)
+    X, unsorted = reference.X, reference.X.copy()
+    last = slice(X.indptr[-2], None)
+    unsorted.data[last], unsorted.indices[last] = X.data[last][::-1], X.indices[last][::-1]
+    found, used = sweep_once(unsorted, reference.y, 2, reach)
+    assert used == 1
+    assert_allclose(found, sweep_once(X, reference.y, 2, reach)[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_dual_sweeps_do_the_work_on_few_rows(loss, intercept):
+    rng = np.random.default_rng(1)
+    weight, offset = rng.integers(0, 3, 50), rng.normal(size=50) / 3
+    reference = few_rows(loss, fit_intercept=intercept, sample_weight=weight, offset=offset)
+    optimum = reference.optimum()
+    first = assert_solves(reference, optimum).history[0]
+    assert first.fun == pytest.approx(optimum, rel=1e-6)
+    assert first.passes < 30
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_rows_that_do_not_suit_the_dual_still_reach_the_optimum(seed):
+    rng = np.random.default_rng(seed)
+    reference = few_rows(["squared", "logistic", "squared_hinge"][seed % 3], seed)
+    X = reference.X.toarray()
+    X[: rng.choice([0, 20])] = X[0]  # rows in one group then move as one
+    X *= 10 ** (rng.choice([0, 0.4]) * rng.normal(size=(50, 1)))
+    X[-1] = 0
+    assert_solves(replace(reference, X=scipy.sparse.csr_array(X), l2=10 ** rng.uniform(-2.5, 0)))
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("intercept", [True, False])
+def test_the_pull_copes_with_frequent_columns(loss, intercept, monkeypatch):
+    weight = np.random.default_rng(1).integers(0, 3, 120)
+    reference = word_counts(loss, fit_intercept=intercept, sample_weight=weight)
+    optimum = reference.newton(iterations=15)
+    pulled = assert_solves(reference, optimum)
+    assert pulled.history[0].fun == pytest.approx(optimum, rel=1e-5)
+    monkeypatch.setattr(_dual, "_HEAVY", np.inf)
+    assert pulled.passes < minimize(reference.problem(), rng=0).passes
+
+
+def test_threads_share_a_fit_and_repeat_it(monkeypatch):
+    monkeypatch.setattr("slbfgs._linear_objective.useful_threads", lambda count, _: count)
+    monkeypatch.setattr(_dual, "_GROUP_SHARE", 1)
+    monkeypatch.setattr(_dual, "_SWEEP_SHARE", 1)
+    reference = word_counts("logistic")
+    shared = assert_solves(reference, reference.newton(iterations=15), n_threads=3)
+    assert shared.nit == 1
+    monkeypatch.setattr(_dual, "_PATIENCE", -np.inf)
+    assert_same_run(minimize(reference.problem(), rng=0, n_threads=3), shared)
