@@ -7,15 +7,17 @@ always does. The result is only a proposal, which the line search and the stoppi
 """
 
 import math
+from bisect import bisect_right
 
 import numpy as np
 
-from . import _sampling
+from . import _sampling, _storage
 from ._budget import Budget
 from ._data import Survey
 from ._dual_kernel import DualKernel, recentre
 from ._dual_rows import SplitRows
 from ._local import LocalSource
+from ._models import reciprocal
 from ._objective import Shortcut, new_seed
 from ._storage import Csr
 from ._table import slabs
@@ -36,9 +38,8 @@ _RAREST = 1 / 8
 # Entries that repay a thread: in a group, and in all.
 _GROUP_SHARE, _SWEEP_SHARE = 800, 2e5
 _PATIENCE = 0.01  # seconds that may be lost to threads that lack a core
-# Ordinary epochs beat sweeps that leave more than this share of the gap.
-_SLOW = 0.85
-_MOST_PASSES = 60
+_MOST_PASSES = 200
+_SAMPLE = 128  # rows that show how alike all are
 
 
 def dual_fit(
@@ -51,7 +52,9 @@ def dual_fit(
     rng: np.random.Generator,
 ) -> Shortcut | None:
     """From a start whose coefficients are zero. None where this does not apply, or fails."""
-    form, (n_rows, n_columns) = source.form, source.table.X.shape
+    form, X = source.form, source.table.X
+    assert isinstance(X, Csr)
+    n_rows, n_columns = X.shape
     if form.loss.kind not in ("squared", "logistic", "squared_hinge") or source.shift is not None:
         return None
     l2, norm = float(form.l2[0]), float(survey.square.sum())
@@ -61,18 +64,30 @@ def dual_fit(
     heavy = leverage > _HEAVY and n_rows <= _ROWS_A_COLUMN * n_columns
     if not (heavy or (few_rows and leverage > _EASY)):
         return None
-    penalty = _Penalty(survey, l2, n_rows, start, heavy)
+    penalty = _Penalty(X, survey, l2, start, heavy)
     if not penalty.cosine <= _MOST_ALIKE:
         return None
-    return _sweep(source, penalty, tol, budget, rng)
+    return _sweep(source, penalty, _Progress(leverage), tol, budget, rng)
+
+
+def _likeness(X: Csr, reach: Array) -> tuple[Array, float]:
+    """On a sample of rows: their squared norms under `reach`, and the mean cosine between them."""
+    sample = _storage.take(X, np.arange(0, X.shape[0], max(1, X.shape[0] // _SAMPLE)))
+    assert isinstance(sample, Csr)
+    count = sample.shape[0]
+    owner = np.repeat(np.arange(count), np.diff(sample.indptr))
+    values = sample.data * np.sqrt(reach[sample.indices])
+    norms = np.bincount(owner, values * values, count)
+    total = np.bincount(sample.indices, values * reciprocal(np.sqrt(norms))[owner])
+    return norms, max(float(total @ total) - np.count_nonzero(norms), 0) / max(count**2 - count, 1)
 
 
 class _Penalty:
     """l2 and the pull, and the coefficients that they give for the rows' dual slopes."""
 
-    def __init__(self, survey: Survey, l2: float, n_rows: int, start: Array, heavy: bool):
-        self.survey, self.l2, self.n_rows, self.heavy = survey, l2, n_rows, heavy
-        n_columns = len(survey.square)
+    def __init__(self, X: Csr, survey: Survey, l2: float, start: Array, heavy: bool):
+        self.survey, self.l2, self.heavy = survey, l2, heavy
+        n_rows, n_columns = X.shape
         self.intercept = len(start) > n_columns
         self.columns = np.empty((n_columns + 1, 2))  # as the kernel reads them
         self.columns[:] = 0, 1 / l2
@@ -81,16 +96,17 @@ class _Penalty:
         self.momentum = _MOMENTUM
         self._level = 0.0  # the pull, over a column's mean square
         self.norm = self._plain_norm = float(survey.square.sum()) / l2  # a row's mean reach
-        likeness = float(survey.mean @ survey.mean) / l2
         if heavy:
             self._ranked = np.sort(survey.square[survey.square > 0])[::-1]
             self._pull, self._centre, self._previous = np.zeros((3, n_columns))
             self.adapt(survey.null.curvature, n_rows)
-            likeness = float((survey.mean * self.columns[:-1, 1]) @ survey.mean)
-        # The intercept moves as a column would that had this share of a row's reach.
-        share = self.intercept * min(max(20 / n_rows, 0.005), 0.03)
-        self.columns[-1, 1] = share * (self.norm + n_rows / survey.null.curvature)
-        self.cosine = likeness / self.norm + share
+        reaches, self.cosine = _likeness(X, self.columns[:-1, 1])
+        if (
+            self.intercept
+        ):  # it moves as a column would that had this share of the light rows' reach
+            share = min(max(20 / n_rows, 0.005), 0.03)
+            self.columns[-1, 1] = share / np.mean(1 / (reaches + n_rows / survey.null.curvature))
+            self.cosine += share
 
     def adapt(self, curvature: float, effective_rows: float) -> bool:
         """Suit the pull to the rows' total curvature. False if it already does, roughly."""
@@ -127,8 +143,36 @@ class _Penalty:
         return np.append(coef, [self._intercept_centre] * self.intercept)
 
 
+class _Progress:
+    """Whether the sweeps keep ahead of ordinary epochs, which also slow down as leverage grows."""
+
+    def __init__(self, leverage: float):
+        self._allowed = 8 + 6 * math.log10(1 + leverage)  # passes to divide the gap by ten
+        self.gaps: list[float] = []
+        self._passes: list[float] = []
+
+    def record(self, gap: float, passes: float) -> None:
+        self.gaps.append(gap)
+        self._passes.append(passes)
+
+    def too_slow(self) -> bool:
+        if not self.gaps[-1] <= 1e4 * self.gaps[0]:
+            return True
+        # Least gaps are compared, since a heavy row that comes back into play makes a spike.
+        old = bisect_right(self._passes, self._passes[-1] - self._allowed)
+        return old > 0 and min(self.gaps[old:]) > 0.1 * min(self.gaps[:old])
+
+    def worth_keeping(self) -> bool:
+        return self.gaps[-1] < 0.01 * self.gaps[0]
+
+
 def _sweep(
-    source: LocalSource, penalty: _Penalty, tol: float, budget: Budget, rng: np.random.Generator
+    source: LocalSource,
+    penalty: _Penalty,
+    progress: _Progress,
+    tol: float,
+    budget: Budget,
+    rng: np.random.Generator,
 ) -> Shortcut | None:
     table, X = source.table, source.table.X
     assert isinstance(X, Csr)
@@ -137,8 +181,6 @@ def _sweep(
     rows = SplitRows(X, max(1, int(parts)))
     kernel = DualKernel(rows, source.form.loss.kind, table, group, penalty.columns, _PATIENCE)
     order, enough, visits = np.arange(table.n_rows), 1.0, 0
-    gaps: list[float] = []
-    window = 12 if penalty.heavy else 3  # heavy rows take several sweeps to settle
     while visits < _MOST_PASSES * table.n_rows and budget.has_room(len(order) + table.n_rows):
         budget.spend(len(order))
         visits += len(order)
@@ -146,22 +188,21 @@ def _sweep(
         seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
         loss, gap = sum(part[0] for part in seen), sum(part[1] for part in seen)
         value, pulled_gap = penalty.recentre()
-        gaps.append(gap + pulled_gap)
+        progress.record(gap + pulled_gap, visits / table.n_rows)
         limit = tol * (loss + value)
         # The gap after a sweep is well below the one that its rows saw.
         if gap <= 3 * limit and penalty.unpulled(gap) / 3 + pulled_gap <= 5 * limit:
             return Shortcut(penalty.point(), finished=True)
-        slow = len(gaps) > window and gaps[-1] > _SLOW**window * max(gaps[-1 - window :])
-        if slow or not math.isfinite(gaps[-1]):
-            return Shortcut(penalty.point()) if gaps[-1] < 0.01 * gaps[0] else None
+        if progress.too_slow():
+            return Shortcut(penalty.point()) if progress.worth_keeping() else None
         if not penalty.heavy:
             continue
-        lagging = len(gaps) > 3 and pulled_gap > 0.3 * penalty.unpulled(gap)
+        lagging = len(progress.gaps) > 3 and pulled_gap > 0.3 * penalty.unpulled(gap)
         penalty.momentum = _MORE_MOMENTUM if lagging else _MOMENTUM
-        order = kernel.choose(enough, _RAREST)
+        order = kernel.choose(enough, _RAREST, penalty.norm)
         if kernel.squared_leverage > 0 and kernel.squared_curvature > 0:
             enough = min(1.0, 0.4 * kernel.squared_leverage / kernel.total_leverage)
             curvature = kernel.total_curvature
             if penalty.adapt(curvature, curvature**2 / kernel.squared_curvature):
                 kernel.forget_reaches()
-    return Shortcut(penalty.point()) if gaps else None
+    return Shortcut(penalty.point()) if visits else None

@@ -71,7 +71,7 @@ cdef class DualKernel:
         """The columns' have changed."""
         self.version += 1
 
-    def choose(self, double enough, double least):
+    def choose(self, double enough, double least, double usual_reach):
         """The rows whose turn it is. Leverage `enough` earns every turn; no row gets under `least`.
 
         Also brings the four totals up to date.
@@ -79,7 +79,7 @@ cdef class DualKernel:
         cdef int64_t[::1] chosen = np.empty(self.state.shape[0], np.int64)
         cdef Py_ssize_t i, count = 0
         cdef double leverage, curvatures = 0, squares = 0, leverages = 0, squared_leverages = 0
-        cdef double scale = 1 / enough
+        cdef double scale = 1 / enough, risk = least / usual_reach
         cdef bint due
         cdef Row* row
         with nogil:
@@ -90,7 +90,7 @@ cdef class DualKernel:
                 squares += row.curvature * row.curvature
                 leverages += leverage
                 squared_leverages += leverage * leverage
-                row.credit += min(max(leverage * scale, least), 1.0)
+                row.credit += min(max(leverage * scale, least, row.reach * risk), 1.0)
                 due = row.credit >= 1
                 row.credit -= due
                 chosen[count] = i
