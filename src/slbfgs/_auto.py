@@ -14,7 +14,7 @@ from ._line_search import rounding_level, search
 from ._method import Method, OtherObjective, Steps, check_start, check_value, new_memory
 from ._models import Diagonal, Model
 from ._newton_step import NewtonStep
-from ._objective import Anchor, Objective, Plan, Request, Shortcut, new_seed, threshold
+from ._objective import Anchor, Objective, Plan, Request, new_seed, threshold
 from ._pace import Pace
 from ._result import Ending, Status
 from ._settings import Settings
@@ -79,6 +79,13 @@ class Auto(Method):
         limit = threshold(objective, anchor.value, self.tol)
         if objective.nonnegative and anchor.value <= limit:
             return self.judge.converged(anchor, anchor.value, "at most").ending
+        if old is None and self._plain_start and objective.has_shortcut(anchor.x):
+            return None
+        # A shortcut that asked for no moments holds its point to be within tol.
+        if old is None and control.estimate < math.inf and not anchor.request.moments:
+            self._bound = anchor, (bound := objective.gap_bound(anchor, tight=True))
+            if bound is not None and bound <= PROMISE * limit:
+                return self.judge.converged(anchor, bound, "at most").ending
         # A costly H0 is not rebuilt if the old one already says that the work is done; nor if it
         # comes from the fit before, and says that one epoch will do.
         inherited = control.estimate == math.inf
@@ -95,38 +102,39 @@ class Auto(Method):
 
     def epoch(self) -> None:
         objective, start, step = self.objective, self.anchor, self._step
-        assert step is not None, "`ending` comes first"
         objective.budget.require(objective.n_rows)
-        plan, finished = Plan(), False
+        if step is None:  # `ending` has left the first epoch to the objective
+            if shortcut := objective.shortcut(start.x, self.tol, self.rng):
+                request = Request(self.control.damping, moments=not shortcut.finished)
+                return self._arrive(shortcut.x, request, Plan(), None)
+            step = self._aim(self._next_model())
+        plan, x = Plan(), self._whole_solve(step)
         if self._proposal is not None:
             x, self._proposal = start.x + self._proposal, None
             x = x if objective.corners is None else x.clip(*step.face.box)
-        elif shortcut := self._shortcut(step):
-            x, finished = shortcut.x, shortcut.finished
-        else:
+        elif x is None:
             plan = self._plan(step)
             x = self._inner_steps(step, plan) if plan.steps > 1 else step.end(plan.step_size)
+        self._arrive(x, self._request(start), plan, step)
+
+    def _arrive(self, x: Array, request: Request, plan: Plan, step: NewtonStep | None) -> None:
+        """Move the anchor towards the end of an epoch, and learn. A shortcut has no step."""
+        objective, start = self.objective, self.anchor
         end, share = start, 0.0
         if all_finite(x):
-            request = self._request(start)
-            trial = objective.sweep(x, replace(request, moments=False) if finished else request)
+            trial = objective.sweep(x, request)
             end, share = search(objective, start, trial, extend=plan.steps == 1)
             far = end if share else trial
-            pair = far.x - start.x, far.gradient - start.gradient  # free of noise
-            if not plan.momentum:
-                self.memory.push(*pair)
-            elif self.pace is not None and share == 1:
-                self.pace.measure_bottom(step.model, *pair)
+            if step is not None:
+                pair = far.x - start.x, far.gradient - start.gradient  # free of noise
+                if not plan.momentum:
+                    self.memory.push(*pair)
+                elif self.pace is not None and share == 1:
+                    self.pace.measure_bottom(step.model, *pair)
         self.anchor, self.step_size = end, plan.step_size
-        rounding = rounding_level(objective, end.value)
-        outcome = Outcome(
-            share,
-            start.value - end.value,
-            rounding,
-            step.estimate,
-            plan.steps > 1,
-            step.model.rough,
-        )
+        decrease, rounding = start.value - end.value, rounding_level(objective, end.value)
+        estimate, rough = (decrease, True) if step is None else (step.estimate, step.model.rough)
+        outcome = Outcome(share, decrease, rounding, estimate, plan.steps > 1, rough)
         self.control.learn(outcome, batches_grow=self.settings.batch_size is None)
         if self.pace is not None and share != 1:
             self.pace.velocity[:] = 0
@@ -216,10 +224,12 @@ class Auto(Method):
         if rough and control.remaining(step.estimate) > limit:
             return None
         if not rough or objective.gap_bound_hint(anchor, step.model) <= PROMISE * limit:
-            bound = objective.gap_bound(anchor)
-            if rough and bound is not None and bound > PROMISE * limit:
-                bound = objective.gap_bound(anchor, tight=True)
-            self._bound = anchor, bound
+            if self._bound is None or self._bound[0] is not anchor:
+                bound = objective.gap_bound(anchor)
+                if rough and bound is not None and bound > PROMISE * limit:
+                    bound = objective.gap_bound(anchor, tight=True)
+                self._bound = anchor, bound
+            bound = self._bound[1]
             if bound is not None and bound <= PROMISE * limit:
                 gap, how = (bound, "at most") if bound <= limit else (step.estimate, "about")
                 return self.judge.converged(anchor, gap, how).ending
@@ -292,16 +302,20 @@ class Auto(Method):
         batches = objective.draw(anchor, 1, size, new_seed(self.rng))
         return batches.hessp(objective.kernel(anchor, frozen=True), 0, anchor.x, v)
 
-    def _shortcut(self, step: NewtonStep) -> Shortcut | None:
-        """A first epoch under a rough H0 goes all the way if it knows how."""
-        objective = self.objective
-        first = self.control.estimate == math.inf and self.settings == _DEFAULTS
-        if not (first and step.model.rough and objective.corners is None):
+    def _whole_solve(self, step: NewtonStep) -> Array | None:
+        """On a quadratic under a rough H0, a first full-batch epoch goes all the way."""
+        objective, model = self.objective, step.model
+        if not (self._plain_start and objective.quadratic and model.rough):
             return None
-        shortcut = objective.shortcut(self.anchor.x, self.tol, self.rng)
-        if shortcut is None and objective.quadratic and self._shape(step.model).steps == 1:
-            return solve_quadratic(objective, self.anchor, step.metric, step.model.floor, self.tol)
-        return shortcut
+        if self._proposal is not None or self._shape(model).steps > 1:
+            return None
+        return solve_quadratic(objective, self.anchor, step.metric, model.floor, self.tol)
+
+    @property
+    def _plain_start(self) -> bool:
+        """No epoch has run, and no option, L1 or bound stands in the way of a long one."""
+        first = self.control.estimate == math.inf
+        return first and self.settings == _DEFAULTS and self.objective.corners is None
 
     def _inner_steps(self, step: NewtonStep, plan: Plan) -> Array:
         objective, anchor = self.objective, self.anchor

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ._metric import Metric
-from ._objective import Anchor, Objective, Shortcut, threshold
+from ._objective import Anchor, Objective, threshold
 from ._typing import Array
 
 # A whole solve gives way to ordinary epochs, which can change H0 and correct rounding.
@@ -50,7 +50,7 @@ class ConjugateGradients:
 
 def solve_quadratic(
     objective: Objective, anchor: Anchor, metric: Metric, floor: float, tol: float
-) -> Shortcut | None:
+) -> Array | None:
     """Runs on until the stopping rule needs no iterations of its own."""
     solver = ConjugateGradients(objective, anchor, anchor.gradient, metric, floor)
     for _ in range(_LONGEST_SOLVE):
@@ -59,4 +59,4 @@ def solve_quadratic(
             break
         if not solver.advance():
             break
-    return Shortcut(anchor.x + solver.step) if solver.found > 0 else None
+    return anchor.x + solver.step if solver.found > 0 else None

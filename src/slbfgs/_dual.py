@@ -42,32 +42,40 @@ _MOST_PASSES = 200
 _SAMPLE = 128  # rows that show how alike all are
 
 
-def dual_fit(
+def suits(source: LocalSource, survey: Survey, few_rows: bool) -> bool:
+    """Whether sweeps over these sparse rows are worth a try."""
+    form = source.form
+    if form.loss.kind not in ("squared", "logistic", "squared_hinge") or source.shift is not None:
+        return False
+    if not (form.l2[0] > 0 and (form.l2[: len(survey.square)] == form.l2[0]).all()):
+        return False
+    leverage, heavy = _leverage(source, survey)
+    return heavy or (few_rows and leverage > _EASY)
+
+
+def fit(
     source: LocalSource,
     survey: Survey,
     start: Array,
-    few_rows: bool,
     tol: float,
     budget: Budget,
     rng: np.random.Generator,
 ) -> Shortcut | None:
-    """From a start whose coefficients are zero. None where this does not apply, or fails."""
-    form, X = source.form, source.table.X
+    """From a start whose coefficients are zero. None if the sweeps do not get far."""
+    X = source.table.X
     assert isinstance(X, Csr)
-    n_rows, n_columns = X.shape
-    if form.loss.kind not in ("squared", "logistic", "squared_hinge") or source.shift is not None:
-        return None
-    l2, norm = float(form.l2[0]), float(survey.square.sum())
-    if not (l2 > 0 and norm > 0 and (form.l2[:n_columns] == l2).all()) or start[:n_columns].any():
-        return None
-    leverage = survey.null.curvature * norm / (l2 * n_rows)
-    heavy = leverage > _HEAVY and n_rows <= _ROWS_A_COLUMN * n_columns
-    if not (heavy or (few_rows and leverage > _EASY)):
-        return None
-    penalty = _Penalty(X, survey, l2, start, heavy)
+    leverage, heavy = _leverage(source, survey)
+    penalty = _Penalty(X, survey, float(source.form.l2[0]), start, heavy)
     if not penalty.cosine <= _MOST_ALIKE:
         return None
     return _sweep(source, penalty, _Progress(leverage), tol, budget, rng)
+
+
+def _leverage(source: LocalSource, survey: Survey) -> tuple[float, bool]:
+    """A row's mean leverage at the start, and whether that calls for the pull."""
+    n_rows, l2 = source.n_rows, source.form.l2[0]
+    leverage = float(survey.null.curvature * survey.square.sum() / (l2 * n_rows))
+    return leverage, leverage > _HEAVY and n_rows <= _ROWS_A_COLUMN * len(survey.square)
 
 
 def _likeness(X: Csr, reach: Array) -> tuple[Array, float]:
@@ -90,7 +98,7 @@ class _Penalty:
         n_rows, n_columns = X.shape
         self.intercept = len(start) > n_columns
         self.columns = np.empty((n_columns + 1, 2))  # as the kernel reads them
-        self.columns[:] = 0, 1 / l2
+        self.columns[:, 0], self.columns[:, 1] = 0, 1 / l2
         self.columns[-1] = start[-1], 0
         self._intercept_centre = start[-1]
         self.momentum = _MOMENTUM

@@ -74,6 +74,7 @@ cdef class DualKernel:
     def choose(self, double enough, double least, double usual_reach):
         """The rows whose turn it is. Leverage `enough` earns every turn; no row gets under `least`.
 
+        Rows beyond the usual reach get more, since their margins drift fast.
         Also brings the four totals up to date.
         """
         cdef int64_t[::1] chosen = np.empty(self.state.shape[0], np.int64)

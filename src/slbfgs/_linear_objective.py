@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
-from . import _duality
+from . import _dual, _duality
 from ._budget import Budget
 from ._checks import all_finite
 from ._core import Batches
 from ._curvature import Curvature
 from ._data import Data
-from ._dual import dual_fit
 from ._duality import Plane
 from ._faces import Corners
 from ._kernel import Kernel
@@ -172,11 +171,16 @@ class LinearObjective(Objective):
         del part.curvature
         return part, self.n_params / size
 
+    def has_shortcut(self, x: Array) -> bool:
+        if self.data.dense or not isinstance(self.source, LocalSource) or x[: self.n_coef].any():
+            return False
+        strategy = self.curvature.strategy
+        rough = strategy.kind(None) is Diagonal
+        return rough and _dual.suits(self.source, self.survey, strategy.few_rows)
+
     def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Shortcut | None:
-        if self.data.dense or not isinstance(self.source, LocalSource):
-            return None
-        few_rows = self.curvature.strategy.few_rows
-        return dual_fit(self.source, self.survey, x, few_rows, tol, self.budget, rng)
+        assert isinstance(self.source, LocalSource)
+        return _dual.fit(self.source, self.survey, x, tol, self.budget, rng)
 
     def sweep(self, x: Array, request: Request) -> Anchor:
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))

@@ -131,8 +131,12 @@ class Objective(ABC):
         """A smaller objective whose solution is a good start, and the tol to solve it to."""
         return None
 
+    def has_shortcut(self, x: Array) -> bool:
+        """Whether it has a way of its own from x, which needs no H0."""
+        return False
+
     def shortcut(self, x: Array, tol: float, rng: np.random.Generator) -> Shortcut | None:
-        """In place of a first epoch from x."""
+        """That way, in place of a first epoch. None if it fails."""
         return None
 
     @abstractmethod
