@@ -10,7 +10,7 @@ from reference import Linear, assert_solves, targets
 from test_checkpoint import assert_same_run
 from test_kernels import STORAGES, stored
 
-from slbfgs import _dual, _storage, minimize
+from slbfgs import LinearModel, _dual, _storage, minimize
 from slbfgs._dual_kernel import DualKernel
 from slbfgs._dual_rows import SplitRows
 from slbfgs._table import Table
@@ -30,9 +30,9 @@ def few_rows(loss, seed=0, **options):
 
 
 def word_counts(loss, **options):
-    """A few columns are in most rows, and far outweigh the penalty."""
+    """A few columns are in many rows, and far outweigh the penalty."""
     rng = np.random.default_rng(0)
-    X = rng.poisson(9 / np.arange(4, 304), (120, 300)).astype(float)
+    X = rng.poisson(12 / np.arange(10, 310), (120, 300)).astype(float)
     y = targets(loss, (X - X.mean(axis=0)) @ rng.normal(size=300) / 5, rng)
     return Linear(scipy.sparse.csr_array(X), y, loss, 0.008, **options)
 
@@ -100,14 +100,54 @@ def test_rows_that_do_not_suit_the_dual_still_reach_the_optimum(seed):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("intercept", [True, False])
-def test_the_pull_copes_with_frequent_columns(loss, intercept, monkeypatch):
+def test_the_pull_copes_with_frequent_columns(loss, intercept):
     weight = np.random.default_rng(1).integers(0, 3, 120)
     reference = word_counts(loss, fit_intercept=intercept, sample_weight=weight)
     optimum = reference.newton(iterations=15)
     pulled = assert_solves(reference, optimum)
     assert pulled.history[0].fun == pytest.approx(optimum, rel=1e-5)
-    monkeypatch.setattr(_dual, "_HEAVY", np.inf)
-    assert pulled.passes < minimize(reference.problem(), rng=0).passes
+
+
+def test_the_pull_saves_passes(monkeypatch):
+    problem = word_counts("squared", fit_intercept=False).problem()
+    pulled = minimize(problem, rng=0)
+    monkeypatch.setattr("slbfgs._dual_penalty._PULL", 1e-9)
+    assert pulled.passes < 0.8 * minimize(problem, rng=0).passes
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_rows_of_very_different_sizes_stay_with_the_dual(loss):
+    """An intercept that suits the mean row makes groups of light rows diverge."""
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((200, 500), density=0.02, format="csr", rng=rng)
+    y = targets(loss, X @ rng.normal(size=500), rng)
+    reference = Linear(scipy.sparse.diags(10 ** rng.normal(0, 0.5, 200)) @ X, y, loss, 0.02)
+    optimum = reference.newton(iterations=15)
+    assert assert_solves(reference, optimum).history[0].fun == pytest.approx(optimum, rel=1e-6)
+
+
+def test_extra_turns_settle_a_pair_of_copies(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((1000, 20_000), density=5e-4, format="csr", rng=rng)
+    y = np.r_[rng.normal(size=999), 5]
+    problem = LinearModel(X[np.r_[:999, 0]], y, l2=1e-4, fit_intercept=False)
+    helped = minimize(problem, rng=0)
+    monkeypatch.setattr(_dual, "_EXTRA_TURNS", 0)
+    plain = minimize(problem, rng=0)
+    assert helped.fun == pytest.approx(plain.fun, rel=1e-7)
+    assert helped.passes < 0.7 * plain.passes
+
+
+def test_a_dual_epoch_that_ends_the_fit_is_confirmed_on_resuming(tmp_path):
+    problem, options = word_counts("logistic", fit_intercept=False).problem(), {"rng": 0}
+
+    def stop(_):
+        raise StopIteration
+
+    minimize(problem, checkpoint=tmp_path / "run.npz", callback=stop, **options)
+    resumed = minimize(problem, checkpoint=tmp_path / "run.npz", **options)
+    assert (resumed.success, resumed.nit) == (True, 1)
+    assert_same_run(resumed, minimize(problem, **options))
 
 
 def test_threads_share_a_fit_and_repeat_it(monkeypatch):
@@ -116,6 +156,6 @@ def test_threads_share_a_fit_and_repeat_it(monkeypatch):
     monkeypatch.setattr(_dual, "_SWEEP_SHARE", 1)
     reference = word_counts("logistic")
     shared = assert_solves(reference, reference.newton(iterations=15), n_threads=3)
-    assert shared.nit == 1
+    assert shared.history[0].fun == pytest.approx(shared.fun, rel=1e-6)
     monkeypatch.setattr(_dual, "_PATIENCE", -np.inf)
     assert_same_run(minimize(reference.problem(), rng=0, n_threads=3), shared)

@@ -105,7 +105,7 @@ class Auto(Method):
         objective.budget.require(objective.n_rows)
         if step is None:  # `ending` has left the first epoch to the objective
             if shortcut := objective.shortcut(start.x, self.tol, self.rng):
-                request = Request(self.control.damping, moments=not shortcut.finished)
+                request = replace(self._request(start), moments=not shortcut.finished)
                 return self._arrive(shortcut.x, request, Plan(), None)
             step = self._aim(self._next_model())
         plan, x = Plan(), self._whole_solve(step)

@@ -25,6 +25,7 @@ cdef struct Row:
     double slope      # the dual variable
     double curvature  # of the loss where it has that slope
     double reach      # how far the margin falls when the slope rises by one
+    double gap        # its part of the duality gap, at its last few visits
     double credit     # it is visited on reaching one
     double version    # of the columns' reaches that its own comes from
 
@@ -61,7 +62,7 @@ cdef class DualKernel:
         for i in range(target.shape[0]):
             credit += 0.6180339887  # so that rarely visited rows take turns
             credit -= <int>credit
-            self.row(i)[0] = Row(target[i], weight[i], offset[i], 0, steepest * weight[i], 0,
+            self.row(i)[0] = Row(target[i], weight[i], offset[i], 0, steepest * weight[i], 0, 0,
                                  credit, -1)
 
     cdef inline Row* row(self, int64_t index) noexcept nogil:
@@ -100,9 +101,23 @@ cdef class DualKernel:
         self.total_leverage, self.squared_leverage = leverages, squared_leverages
         return chosen.base[:count]
 
-    def visit(self, const int64_t[::1] order):
+    def worst(self, const int64_t[::1] rows, double least):
+        """Those of these rows that hold at least so much of the gap, and how much they hold."""
+        cdef int64_t[::1] found = np.empty(rows.shape[0], np.int64)
+        cdef Py_ssize_t i, count = 0
+        cdef double held = 0
+        with nogil:
+            for i in range(rows.shape[0]):
+                if self.row(rows[i]).gap >= least:
+                    held += self.row(rows[i]).gap
+                    found[count] = rows[i]
+                    count += 1
+        return found.base[:count], held
+
+    def visit(self, const int64_t[::1] order, bint singly=False):
         """Move each row's dual slope towards its loss's, by a Newton step, and the coefficients.
 
+        `singly` is for rows that may be alike: each then sees the moves of all before it.
         Returns the losses met on the way, and the duality gap as the rows saw it.
         """
         cdef Group before = Group(NULL, 0, 0), group
@@ -112,12 +127,13 @@ cdef class DualKernel:
         cdef bint unknown
         with nogil:
             while start < total:
-                group = Group(&order[start], min(self.group, total - start), 0)
+                group = Group(&order[start], 1 if singly else min(self.group, total - start), 0)
                 start += group.count
                 group.ahead = total - start
                 unknown = self.lacks_reaches(group)
-                if self.rows.parts == 1:
-                    self.work(0, before, group, unknown)
+                if singly or self.rows.parts == 1:
+                    for part in range(self.rows.parts):
+                        self.work(part, before, group, unknown)
                 else:
                     self.share_work(before, group, unknown)
                 value += self.update(group, &gap)
@@ -190,10 +206,12 @@ cdef class DualKernel:
         for i in range(group.count):
             row = self.row(group.rows[i])
             self.changes[i] = step(self.kind, row, margin[i], slope[i], curvature[i], &error)
-            errors += row.reach * error * error
+            error = row.reach * error * error / 2
+            row.gap = max(error, row.gap / 4)
+            errors += error
             changes += self.changes[i]
         intercept.coef -= intercept.reach * changes
-        gap[0] += errors / 2
+        gap[0] += errors
         return value
 
 
