@@ -197,6 +197,13 @@ def jester_onehot(folder):
     return Problem(OneHotEncoder().fit_transform(np.c_[users, jokes]), ratings, "squared", 1e-6)
 
 
+@case("varied")
+def imdb_presence(folder):
+    """Ridge on 5,000 rows that say which of 58,980 words occur."""
+    X, y = load("imdb", folder)
+    return Problem((X[::10] > 0).astype(float), y[::10], "squared", 1e-2)
+
+
 @case("held-out")
 def fashion_wide(folder):
     """500 dense rows of 784 columns."""
@@ -221,10 +228,12 @@ def wordnet_rare(folder):
 
 
 @case("held-out")
-def imdb_presence(folder):
-    """Ridge on 5,000 rows that say which of 58,980 words occur."""
-    X, y = load("imdb", folder)
-    return Problem((X[::10] > 0).astype(float), y[::10], "squared", 1e-2)
+def insteval_wide(folder):
+    """A row for each of 1,128 lecturers, of the ratings by 2,972 students: is their mean high?"""
+    students, lecturers, ratings = load("insteval", folder)
+    X = scipy.sparse.csr_matrix((ratings - 3.0, (lecturers, students)))
+    means = np.bincount(lecturers, ratings) / np.bincount(lecturers)
+    return Problem(X, 1.0 * (means > np.median(means)), "logistic", 1 / len(means))
 
 
 @case("held-out")

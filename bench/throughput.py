@@ -65,11 +65,15 @@ def measure_kernels(name, X, y, probe, pool):
     if sparse:
         w, r = np.ones(X.shape[1], X.dtype), np.ones(len(y), X.dtype)
         jobs["scipy"] = lambda: (X @ w, X.T @ r)
+        if X.dtype == np.float32:  # SciPy's fastest way to sums in float64 is from a copy
+            X64, w64, r64 = (part.astype(float) for part in (X, w, r))
+            jobs["scipy, float64"] = lambda: (X64 @ w64, X64.T @ r64)
     seconds = interleaved(jobs)
     for kernel in ("full pass", "batch gradient", "Hessian product"):
         one, two = (seconds[kernel, threads] for threads in THREADS)
         shares = [size / seconds[kernel, t] / (probe.nbytes / seconds["read", t]) for t in THREADS]
-        versus = f"{seconds['scipy'] / two:.1f}x" if sparse and kernel == "full pass" else ""
+        rivals = [rival for rival in ("scipy", "scipy, float64") if rival in seconds]
+        versus = "; ".join(f"{seconds[rival] / two:.1f}x" for rival in rivals)
         yield [
             f"{name}, {X.dtype}",
             kernel,
@@ -78,7 +82,7 @@ def measure_kernels(name, X, y, probe, pool):
             pair(size / 1e9 / one, size / 1e9 / two),
             pair(*shares, ".0%"),
             f"{one / two:.1f}x",
-            versus,
+            versus if kernel == "full pass" else "",
         ]
 
 
