@@ -58,9 +58,8 @@ class DualPenalty:
             self._pull, self._centre, self._previous = np.zeros((3, n_columns))
             self.adapt(survey.null.curvature, n_rows)
         reaches, self.cosine = _likeness(X, self.columns[:-1, 1])
-        if (
-            self.intercept
-        ):  # it moves as a column would that had this share of the light rows' reach
+        if self.intercept:
+            # It moves as a column would that had this share of the light rows' reach.
             share = min(max(40 / n_rows, 0.005), 0.04)
             self.columns[-1, 1] = share / np.mean(1 / (reaches + n_rows / survey.null.curvature))
             self.cosine += share

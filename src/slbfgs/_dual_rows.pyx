@@ -1,17 +1,10 @@
 """CSR rows for the dual sweeps, cut into stretches of columns so that threads share every row."""
 from libc.stdint cimport int32_t, int64_t
 
+from ._csr_types cimport integer, real
 from ._simd cimport Pair, pair, pair_high, pair_low, slbfgs_prefetch
 
 import numpy as np
-
-ctypedef fused real:
-    float
-    double
-
-ctypedef fused integer:
-    int32_t
-    int64_t
 
 cdef enum:
     # Rows to prefetch ahead

@@ -1,11 +1,9 @@
 """Checks and renumbers the column indices of a CSR matrix."""
 from libc.stdint cimport int32_t, int64_t
 
-import numpy as np
+from ._csr_types cimport integer
 
-ctypedef fused integer:
-    int32_t
-    int64_t
+import numpy as np
 
 
 def inspect_columns(const integer[::1] columns, const int64_t[::1] starts, Py_ssize_t n_columns):

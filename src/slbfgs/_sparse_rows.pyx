@@ -2,6 +2,7 @@
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
+from ._csr_types cimport integer, real
 from ._rows cimport PLACES, Block, Rows
 from ._simd cimport (
     DenseBlock, LossFunction, Pair, Simd, pair, pair_at, pair_at_floats, pair_high, pair_low,
@@ -11,14 +12,6 @@ from ._simd cimport (
 import numpy as np
 
 cdef const Simd* simd = slbfgs_simd()
-
-ctypedef fused real:
-    float
-    double
-
-ctypedef fused integer:
-    int32_t
-    int64_t
 
 cdef enum Operation:
     MULTIPLY, ACCUMULATE, MOMENTS, SURVEY, NORMS, GRAM
