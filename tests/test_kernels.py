@@ -101,12 +101,13 @@ def test_shifted_moments_norms_and_grams(storage, d):
 
 @pytest.mark.parametrize("d", [2, 8, 50, 64, 131])
 @pytest.mark.parametrize(("mean", "spread"), [(3, 1), (2**22, 1), (7, 0)])
-def test_float32_shifts_lose_no_digits(d, mean, spread):
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_shifts_keep_precision(d, mean, spread, dtype):
     """Only mild ones may be taken off the sums, in place of the entries."""
     rng = np.random.default_rng(d)
     X, y = random_data("squared", 2051, d)
     X[:, -1] = mean + spread * X[:, -1]
-    X, shift = X.astype("f4"), np.r_[rng.normal(size=d - 1), mean]
+    X, shift = X.astype(dtype), np.r_[rng.normal(size=d - 1), mean]
     A, x = np.column_stack([X - shift, np.ones(len(y))]), rng.normal(size=d + 1)
     rows = _storage.kernel_rows(X, shift)
     kernel = LinearKernel(rows, "squared", 0, 1, True, y, 1.0, None, np.zeros(d + 1), 2)

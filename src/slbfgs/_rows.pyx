@@ -12,6 +12,8 @@ cdef const Simd* simd = slbfgs_simd()
 
 # Up to this many columns, our own Gram kernel beats BLAS, which packs its operands again.
 cdef Py_ssize_t NARROW = 256
+# Prefetches that hop between rows this short upset some CPUs' own prefetcher.
+cdef Py_ssize_t SHORT_BYTES = 2048
 
 
 cdef class Rows:
@@ -85,14 +87,16 @@ cdef class DenseRows(Rows):
     """A C-contiguous float64 or float32 array, used in place."""
 
     cdef const unsigned char[:, ::1] data
-    cdef bint single, mild
+    cdef bint single, mild, short_rows
 
     def __init__(self, array, const double[::1] shift=None):
         super().__init__(array.shape, array.shape[1], shift)
         self.data = array.view("u1")
         self.single = array.itemsize == 4
-        # Rows of float64 wait for memory, and shift their entries meanwhile.
-        self.mild = self.single and shift is not None and _is_mild(array, np.asarray(shift))
+        self.short_rows = self.data.shape[1] <= SHORT_BYTES
+        # Long rows of float64 wait for memory, and shift their entries meanwhile.
+        busy = self.single or self.short_rows
+        self.mild = busy and shift is not None and _is_mild(array, np.asarray(shift))
 
     cdef void locate(self, const Block* block) noexcept nogil:
         cdef Py_ssize_t i, count = block.count + block.ahead, stride = self.data.shape[1]
@@ -113,7 +117,7 @@ cdef class DenseRows(Rows):
     cdef inline DenseBlock located(self, const Block* block) noexcept nogil:
         return DenseBlock(
             <const void**>block.places, block.count, block.ahead, self.n_columns, self.shift,
-            self.single, self.mild,
+            self.single, self.mild, block.in_order and self.short_rows,
         )
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:

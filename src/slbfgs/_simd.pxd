@@ -9,6 +9,7 @@ cdef extern from "simd/simd.h" nogil:
         const double* shift
         int single
         int mild
+        int streamed
 
     ctypedef enum LossKind:
         SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX

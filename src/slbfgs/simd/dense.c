@@ -41,6 +41,8 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
     ROW_GROUP;
     const char *next0 = upcoming(block, i >> 1), *next1 = upcoming(block, (i >> 1) + 1);
     const ptrdiff_t bytes = entry_bytes(shape), line = CACHE_LINE / bytes;
+    const char *second = block.streamed ? next0 + CACHE_LINE : next1;
+    const ptrdiff_t pace = block.streamed ? 2 * bytes : bytes;
     vec sum[GROUP] = {base, base, base, base};
     ptrdiff_t j = 0;
 #define ADD_PRODUCTS(length)                                     \
@@ -51,14 +53,16 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
         j += n;                                                  \
     } while (0)
     while (j + line <= block.width) {
-        slbfgs_prefetch(next0 + j * bytes);
-        slbfgs_prefetch(next1 + j * bytes);
+        slbfgs_prefetch(next0 + j * pace);
+        slbfgs_prefetch(second + j * pace);
         UNROLLED for (int part = 0; part < line / LANES; part++) ADD_PRODUCTS(LANES);
     }
-    slbfgs_prefetch(next0 + j * bytes);
-    slbfgs_prefetch(next1 + j * bytes);
-    slbfgs_prefetch(next0 + block.width * bytes - 1);
-    slbfgs_prefetch(next1 + block.width * bytes - 1);
+    slbfgs_prefetch(next0 + j * pace);
+    slbfgs_prefetch(second + j * pace);
+    if (!block.streamed) {
+        slbfgs_prefetch(next0 + block.width * bytes - 1);
+        slbfgs_prefetch(next1 + block.width * bytes - 1);
+    }
     while (j + LANES <= block.width) ADD_PRODUCTS(LANES);
     if (j < block.width) ADD_PRODUCTS(less_than_a_vector(block.width - j));
     put_totals(shape, sum, out + i);
@@ -113,11 +117,14 @@ INLINE void combine_tile(ptrdiff_t start, int vectors, ptrdiff_t last, Shape sha
     vec sum[TILE] = {{0}};
 #define ADD_ROW(i) \
     EACH_IN_TILE(sum[k] += splat(factor[i]) * entries(shape, block.rows[i], block.shift, j, n);)
+    const ptrdiff_t half = block.count / 2, used = ((vectors - 1) * LANES + last) * bytes;
+    const char *stream = upcoming(block, half) + start * bytes * half;
     ptrdiff_t i = 0;
-    for (ptrdiff_t next = block.count / 2; next < block.ahead && i + 1 < block.count; i += 2) {
-        const char *coming = (const char *)block.rows[block.count + next++] + start * bytes;
+    for (ptrdiff_t next = half; next < block.ahead && i + 1 < block.count; i += 2, next++) {
+        const char *coming = block.streamed ? stream : upcoming(block, next) + start * bytes;
+        stream += used;
         UNROLLED for (int at = 0; at < span; at += CACHE_LINE) slbfgs_prefetch(coming + at);
-        if (vectors < TILE) slbfgs_prefetch(coming + ((vectors - 1) * LANES + last) * bytes - 1);
+        if (vectors < TILE) slbfgs_prefetch(coming + used - 1);
         ADD_ROW(i)
         ADD_ROW(i + 1)
     }

@@ -13,6 +13,7 @@ typedef struct {
     const double *shift; /* or NULL */
     int single;          /* the rows hold float32 */
     int mild;            /* the shift is so small that `dots` and `combine` may apply it to sums */
+    int streamed;        /* the rows are adjacent, and are to be prefetched in address order */
 } DenseBlock;
 
 typedef enum { SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX } LossKind;
