@@ -48,6 +48,18 @@ class Survey:
     peak: Array
     null: NullModel
 
+    def widened(self, places: Array, n_columns: int) -> "Survey":
+        """With these places for its columns, among others that are empty."""
+
+        def spread(values: Array) -> Array:
+            whole = np.zeros(n_columns)
+            whole[places] = values
+            return whole
+
+        shift = None if self.frame.shift is None else spread(self.frame.shift)
+        mean, square, peak = map(spread, (self.mean, self.square, self.peak))
+        return Survey(replace(self.frame, shift=shift), mean, square, peak, self.null)
+
 
 class Data(ABC):
     """Rows that can be visited as one or more tables."""

@@ -14,10 +14,11 @@ from ._budget import Budget
 from ._data import Survey
 from ._dual_kernel import DualKernel
 from ._dual_penalty import DualPenalty, pull_matters
+from ._dual_plain import PlainKernel
 from ._dual_rows import SplitRows
 from ._local import LocalSource
 from ._objective import Shortcut, new_seed
-from ._storage import Csr
+from ._storage import Csr, n_entries
 from ._table import slabs
 from ._typing import Array
 
@@ -96,6 +97,18 @@ class _Progress:
         return self.gaps[-1] < 0.01 * self.gaps[0]
 
 
+def _kernel(source: LocalSource, penalty: DualPenalty) -> DualKernel | PlainKernel:
+    table, X, kind = source.table, source.table.X, source.form.loss.kind
+    assert isinstance(X, Csr)
+    group, entries = min(64, int(1 / (penalty.cosine + 0.005))), X.nnz / table.n_rows
+    parts = min(source.n_threads, group * entries / _GROUP_SHARE, X.nnz / _SWEEP_SHARE)
+    if parts < 2 and not penalty.heavy:
+        return PlainKernel(kind, table, penalty.columns)
+    penalty.columns = np.ascontiguousarray(penalty.columns)
+    rows = SplitRows(X, max(1, int(parts)))
+    return DualKernel(rows, kind, table, group, penalty.columns, _PATIENCE)
+
+
 def _sweep(
     source: LocalSource,
     penalty: DualPenalty,
@@ -104,12 +117,8 @@ def _sweep(
     budget: Budget,
     rng: np.random.Generator,
 ) -> Shortcut | None:
-    table, X = source.table, source.table.X
-    assert isinstance(X, Csr)
-    group, entries = min(64, int(1 / (penalty.cosine + 0.005))), X.nnz / table.n_rows
-    parts = min(source.n_threads, group * entries / _GROUP_SHARE, X.nnz / _SWEEP_SHARE)
-    rows = SplitRows(X, max(1, int(parts)))
-    kernel = DualKernel(rows, source.form.loss.kind, table, group, penalty.columns, _PATIENCE)
+    table, kernel = source.table, _kernel(source, penalty)
+    entries = n_entries(table.X) / table.n_rows
     order, enough, visits = np.arange(table.n_rows), 1.0, 0
     while visits < _MOST_PASSES * table.n_rows and budget.has_room(len(order) + table.n_rows):
         budget.spend(len(order))
@@ -118,6 +127,7 @@ def _sweep(
         seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
         loss, gap = sum(part[0] for part in seen), sum(part[1] for part in seen)
         if penalty.heavy:
+            assert isinstance(kernel, DualKernel)
             worst, held = kernel.worst(order, _STUBBORN * gap / len(order))
             extra = np.tile(worst, _EXTRA_TURNS)
             if held > 0.3 * gap and budget.has_room(len(extra) + table.n_rows):
@@ -134,6 +144,7 @@ def _sweep(
             return Shortcut(penalty.point()) if progress.worth_keeping() else None
         if not penalty.heavy:
             continue
+        assert isinstance(kernel, DualKernel)
         penalty.lagging = len(progress.gaps) > 3 and pulled_gap > 0.3 * penalty.unpulled(gap)
         order = kernel.choose(enough, _RAREST, 2 * penalty.norm)
         if kernel.squared_leverage > 0 and kernel.squared_curvature > 0:

@@ -1,13 +1,11 @@
 """Coordinate ascent on the dual of a linear model with one output."""
 from cython.parallel cimport prange
-from libc.math cimport fabs
 from libc.stdint cimport int64_t
 
 from ._dual_rows cimport MARGINS, MOVE, REACHES, Column, Group, SplitRows
+from ._dual_step cimport Row, step
 from ._kernel cimport now
-from ._simd cimport (
-    LOGISTIC, SQUARED_HINGE, LossBlock, LossFunction, LossKind, slbfgs_narrow_loss, slbfgs_prefetch,
-)
+from ._simd cimport LossBlock, LossFunction, LossKind, slbfgs_narrow_loss, slbfgs_prefetch
 
 import numpy as np
 
@@ -19,15 +17,6 @@ cdef enum:
 cdef LossFunction loss_function = slbfgs_narrow_loss()
 # Time lost in waiting for threads is written off at this share of the time spent without them.
 cdef double FORGIVEN = 0.2
-
-cdef struct Row:
-    double target, weight, offset
-    double slope      # the dual variable
-    double curvature  # of the loss where it has that slope
-    double reach      # how far the margin falls when the slope rises by one
-    double gap        # its part of the duality gap, at its last few visits
-    double credit     # it is visited on reaching one
-    double version    # of the columns' reaches that its own comes from
 
 
 cdef class DualKernel:
@@ -213,31 +202,6 @@ cdef class DualKernel:
         intercept.coef -= intercept.reach * changes
         gap[0] += errors
         return value
-
-
-cdef inline double step(
-    LossKind kind, Row* row, double margin, double slope, double curvature, double* error
-) noexcept nogil:
-    """Move a row's dual slope, and return the change. `error` is what it had to make up."""
-    cdef double change, stiffness, size
-    if kind == SQUARED_HINGE:  # exactly: as for a square, up to a slope of zero
-        stiffness = 1 + row.reach * row.weight
-        change = (row.weight * (margin - row.target) - row.slope) / stiffness
-        change = row.target * min(row.target * change, -row.target * row.slope)
-        # Rows just beyond the hinge may come back, so they still count for something.
-        row.curvature = row.weight * max(0.0, min(1.0, 5 - 4 * row.target * margin))
-    elif kind == LOGISTIC:  # the largest curvature on the way keeps a row from leaping the bend
-        change = slope - row.slope
-        stiffness = 1 + row.reach * max(curvature, row.curvature, fabs(change) / 4)
-        change /= stiffness
-        size = fabs(row.slope + change)
-        row.curvature = size * (1 - size / row.weight) if size > 0 else 0
-    else:
-        stiffness = 1 + row.reach * row.weight
-        change = (slope - row.slope) / stiffness
-    row.slope += change
-    error[0] = stiffness * change
-    return change
 
 
 def recentre(

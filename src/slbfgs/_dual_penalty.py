@@ -46,7 +46,8 @@ class DualPenalty:
         self.survey, self.l2, self.heavy = survey, l2, heavy
         n_rows, n_columns = X.shape
         self.intercept = len(start) > n_columns
-        self.columns = np.empty((n_columns + 1, 2))  # as the kernel reads them
+        # Coefficients and reaches, as the kernels read them
+        self.columns = np.empty((n_columns + 1, 2), order="C" if heavy else "F")
         self.columns[:, 0], self.columns[:, 1] = 0, 1 / l2
         self.columns[-1] = start[-1], 0
         self._intercept_centre = start[-1]

@@ -58,6 +58,14 @@ cdef inline void add_rows(const Block* block, const double* rows, double* out) n
     out[0] += pair_low(a + b) + pair_high(a + b)
 
 
+cdef inline bint all_zero(const double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(count):
+        if values[j] != 0:
+            return False
+    return True
+
+
 cdef inline void times_curvature(
     Py_ssize_t outputs, const double* curvature, double factor, double* along
 ) noexcept nogil:
@@ -348,8 +356,8 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double[::1] sums = np.zeros(width)
         cdef double value
         task.damping, task.moments = damping, moments
-        # Something must prefetch the rows: `multiply`, or for sparse ones `norms`.
-        task.at_zero = norms is not None and self.rows.sparse and not np.any(x[:self.n_coef])
+        # Dense rows rely on `multiply` to prefetch them.
+        task.at_zero = self.rows.sparse and all_zero(&x[0], self.n_coef)
         if per_row is not None:
             task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
         if norms is not None:

@@ -35,10 +35,37 @@ _NORM_FLOOR = 0.1
 
 
 class LocalData(Data):
+    # Where many columns are empty: the data without them, and the numbers of the others.
+    without_empty_columns: "tuple[LocalData, Array] | None" = None
+
     def __init__(self, given: Given):
         self._names, X = _storage.column_names(given.X), _storage.as_matrix(given.X)
+        self._whole = X
         self.table = Table.read(X, given.y, given.weight, given.offset, given.loss)
+        # New indices then take no more memory than a few vectors of coefficients.
+        if isinstance(X, _storage.Csr) and 0 < X.nnz <= 16 * X.shape[1]:
+            self._prepare_stored_columns(given, X)
+        else:
+            self._prepare(given)
+
+    def _prepare_stored_columns(self, given: Given, X: _storage.Csr) -> None:
+        stored, indices = renumber_columns(X.indices, X.shape[1])
+        narrow = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
+        self.table = replace(self.table, X=narrow)
         self._prepare(given)
+        lean = copy.copy(self)
+        self.table, self.n_columns = replace(self.table, X=X), X.shape[1]
+        if np.count_nonzero(lean.survey.peak > 0) > 0.8 * self.n_columns:
+            self.survey = lean.survey.widened(stored, self.n_columns)
+        else:
+            self.without_empty_columns = lean, stored
+            del self.survey  # until something needs it
+
+    @cached_property
+    def survey(self) -> Survey:  # type: ignore[override]
+        assert self.without_empty_columns is not None
+        lean, stored = self.without_empty_columns
+        return lean.survey.widened(stored, self.n_columns)
 
     def reduce(
         self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
@@ -48,29 +75,8 @@ class LocalData(Data):
     def source(self, frame: Frame, form: Form, n_threads: int) -> Source:
         return LocalSource(self.table.in_frame(frame), frame.shift, form, n_threads)
 
-    @cached_property
-    def without_empty_columns(self) -> "tuple[LocalData, Array] | None":
-        """Where many columns are empty: the data without them, and the numbers of the others."""
-        X, survey = self.table.X, self.survey
-        # The new indices then take no more memory than a few vectors of coefficients.
-        if not isinstance(X, _storage.Csr) or not 0 < X.nnz <= 16 * self.n_columns:
-            return None
-        if np.count_nonzero(survey.peak > 0) > 0.8 * self.n_columns:
-            return None
-        stored, indices = renumber_columns(X.indices, self.n_columns)
-        count = len(stored)
-        shift = None if survey.frame.shift is None else survey.frame.shift[stored]
-        mean, square, peak = (
-            part.take(stored) for part in (survey.mean, survey.square, survey.peak)
-        )
-        lean = copy.copy(self)
-        lean.n_columns = count
-        lean.table = replace(self.table, X=X._replace(indices=indices, shape=(self.n_rows, count)))
-        lean.survey = Survey(replace(survey.frame, shift=shift), mean, square, peak, survey.null)
-        return lean, stored
-
     def _refuse_not_finite(self) -> None:
-        _storage.refuse_not_finite(self.table.X, self._names)
+        _storage.refuse_not_finite(self._whole, self._names)
 
     def _encode(self, total_weight: float) -> None:
         self.table = self.table.encoded(self.classes, self.loss, total_weight)

@@ -38,15 +38,17 @@ cython_args = [
 apart = cc.get_supported_arguments(
   '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
 )
+scalar = cc.get_supported_arguments('-fno-tree-vectorize')
 own_args = {
-  '_sparse_rows': apart + cc.get_supported_arguments('-fno-tree-vectorize'),
+  '_sparse_rows': apart + scalar,
+  '_dual_plain': apart + scalar,
   '_dual_rows': apart,
 }
 
 foreach module : [
-  '_completion_kernel', '_coordinate_descent', '_core', '_dual_kernel', '_dual_rows', '_indices',
-  '_kernel', '_linear_kernel', '_memory', '_metric', '_python_kernel', '_rows', '_sampling',
-  '_sparse_rows',
+  '_completion_kernel', '_coordinate_descent', '_core', '_dual_kernel', '_dual_plain', '_dual_rows',
+  '_indices', '_kernel', '_linear_kernel', '_memory', '_metric', '_python_kernel', '_rows',
+  '_sampling', '_sparse_rows',
 ]
   py.extension_module(
     module, module + '.pyx',
@@ -66,8 +68,9 @@ py.install_sources(
   '_result.py', '_row_space.py', '_settings.py', '_source.py', '_stopping.py', '_storage.py',
   '_strategy.py', '_table.py', '_targets.py', '_typing.py', '_user_objective.py', 'losses.py',
   '_completion_kernel.pyi', '_coordinate_descent.pyi', '_core.pyi', '_dual_kernel.pyi',
-  '_dual_rows.pyi', '_indices.pyi', '_kernel.pyi', '_linear_kernel.pyi', '_memory.pyi',
-  '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi', '_sparse_rows.pyi', 'py.typed',
+  '_dual_plain.pyi', '_dual_rows.pyi', '_indices.pyi', '_kernel.pyi', '_linear_kernel.pyi',
+  '_memory.pyi', '_metric.pyi', '_python_kernel.pyi', '_rows.pyi', '_sampling.pyi',
+  '_sparse_rows.pyi', 'py.typed',
   'sklearn/__init__.py', 'sklearn/_base.py', 'sklearn/_classifiers.py',
   'sklearn/_cross_validation.py', 'sklearn/_regressors.py',
   preserve_path: true, subdir: 'slbfgs',
