@@ -40,7 +40,7 @@ cdef inline DenseBlock nodes(
     cdef Py_ssize_t k
     for k in range(run.count):
         rows[k] = table + run.others[k] * stride
-    return DenseBlock(rows, run.count, 0, width, NULL, False, False, False)
+    return DenseBlock(rows, run.count, 0, width, NULL, False, False, NULL, 0)
 
 
 cdef class CompletionKernel(ThreadedKernel):

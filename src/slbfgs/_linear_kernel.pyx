@@ -166,8 +166,11 @@ cdef class LinearKernel(ThreadedKernel):
         cdef LossBlock losses = LossBlock(
             self.kind, self.parameter, block.count, self.outputs, at.margin,
             &self.target[block.index[0]], &self.uniform[0], at.slope, at.curvature,
-            want_value, task.damping,
+            want_value, task.damping, NULL, 0, task.margin != NULL and block.ahead > 0,
+            self.weight is None and self.uniform[0] > 0,
         )
+        if block.with_loss:
+            self.rows.share_prefetching(block, &losses)
         if self.weight is not None:
             losses.weight = &self.weight[block.index[0]]
         if not block.in_order:
@@ -197,12 +200,11 @@ cdef class LinearKernel(ThreadedKernel):
         if task.margin != NULL:
             at.margin, at.slope = task.margin + first, task.slope + first
             at.curvature = task.curvature + first
+        if task.margin != NULL and outputs > 1:  # a pointwise loss does this itself
             for k in range(block.count * outputs, (block.count + block.ahead) * outputs, 8):
                 slbfgs_prefetch(at.margin + k)
                 slbfgs_prefetch(at.slope + k)
                 slbfgs_prefetch(at.curvature + k)
-        for i in range(block.count, block.count + block.ahead, 8):
-            slbfgs_prefetch(&self.target[block.index[0] + i])
         if task.at_zero:
             memset(at.margin, 0, block.count * outputs * sizeof(double))
             self.add_constants(block, task.x, True, at.margin)
@@ -287,7 +289,8 @@ cdef class LinearKernel(ThreadedKernel):
         cdef Py_ssize_t i, room = MAX_BLOCK * self.outputs, size = MAX_BLOCK
         cdef Buffers at = Buffers(memory, memory + room, memory + 2 * room, memory + 3 * room)
         cdef Block block = Block(
-            &first, 0, 0, self.outputs, &self.scratch[part, 0], task.batch.rows == NULL, &places[0]
+            &first, 0, 0, self.outputs, &self.scratch[part, 0], task.batch.rows == NULL, &places[0],
+            task.operation == SWEEP or task.operation == GRADIENT,
         )
         cdef const double* factor = same_factor
         cdef double term, previous, value = 0, lost = 0
@@ -411,7 +414,7 @@ def survey(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t sto
     cdef int64_t first
     cdef int64_t places[PLACES]
     cdef double ones[MAX_BLOCK]
-    cdef Block block = Block(&first, 0, 0, 1, NULL, True, &places[0])
+    cdef Block block = Block(&first, 0, 0, 1, NULL, True, &places[0], False)
     cdef Py_ssize_t i, size = rows.block_rows(1)
     with nogil:
         for i in range(size):

@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t
 
-from ._simd cimport LossFunction
+from ._simd cimport LossBlock, LossFunction
 
 cdef enum:
     MAX_BLOCK = 256
@@ -15,6 +15,7 @@ cdef struct Block:
     double* scratch
     bint in_order       # the rows are neighbours, and `index` holds the first alone
     int64_t* places     # PLACES numbers, in which `locate` notes where the rows are stored
+    bint with_loss      # one runs between `multiply` and `accumulate`
 
 
 cdef inline int64_t row_of(const Block* block, Py_ssize_t i) noexcept nogil:
@@ -30,6 +31,7 @@ cdef class Rows:
 
     cdef LossFunction loss_function(self, Py_ssize_t outputs) noexcept nogil
     cdef void locate(self, const Block* block) noexcept nogil
+    cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil
     cdef Py_ssize_t gram_rows(self) noexcept nogil

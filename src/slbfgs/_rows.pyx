@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t
 
 from ._blas cimport add_gram, add_transposed_product, product
 from ._kernel cimport pointer
-from ._simd cimport DenseBlock, LossFunction, Simd, slbfgs_simd
+from ._simd cimport CACHE_LINE, DenseBlock, LossBlock, LossFunction, Simd, slbfgs_simd
 
 import numpy as np
 
@@ -12,8 +12,8 @@ cdef const Simd* simd = slbfgs_simd()
 
 # Up to this many columns, our own Gram kernel beats BLAS, which packs its operands again.
 cdef Py_ssize_t NARROW = 256
-# Prefetches that hop between rows this short upset some CPUs' own prefetcher.
-cdef Py_ssize_t SHORT_BYTES = 2048
+# A row's loss takes about as long as this many of its entries.
+cdef Py_ssize_t LOSS_ENTRIES = 16
 
 
 cdef class Rows:
@@ -35,6 +35,9 @@ cdef class Rows:
 
     cdef void locate(self, const Block* block) noexcept nogil:
         """Comes before anything else on a block."""
+
+    cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
+        """Give the loss its part of the next block to prefetch."""
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         """How many rows stay in the cache from `multiply` to `accumulate`."""
@@ -83,23 +86,29 @@ def _is_mild(array, shift):
     return (np.count_nonzero(100 * distances >= abs(shift), axis=0) >= 8).all()
 
 
+cdef inline Py_ssize_t listed_ahead(const Block* block) noexcept nogil:
+    """Coming rows that need a pointer, for want of a stream."""
+    return 0 if block.in_order and block.with_loss and block.outputs == 1 else block.ahead
+
+
 cdef class DenseRows(Rows):
     """A C-contiguous float64 or float32 array, used in place."""
 
     cdef const unsigned char[:, ::1] data
-    cdef bint single, mild, short_rows
+    cdef bint single, mild
+    cdef Py_ssize_t stride_with_loss
 
     def __init__(self, array, const double[::1] shift=None):
         super().__init__(array.shape, array.shape[1], shift)
         self.data = array.view("u1")
         self.single = array.itemsize == 4
-        self.short_rows = self.data.shape[1] <= SHORT_BYTES
+        self.stride_with_loss = max(40, CACHE_LINE - CACHE_LINE * LOSS_ENTRIES // self.n_columns)
         # Long rows of float64 wait for memory, and shift their entries meanwhile.
-        busy = self.single or self.short_rows
+        busy = self.single or self.n_columns <= 256
         self.mild = busy and shift is not None and _is_mild(array, np.asarray(shift))
 
     cdef void locate(self, const Block* block) noexcept nogil:
-        cdef Py_ssize_t i, count = block.count + block.ahead, stride = self.data.shape[1]
+        cdef Py_ssize_t i, count = block.count + listed_ahead(block), stride = self.data.shape[1]
         cdef const unsigned char* first = &self.data[0, 0]
         cdef const int64_t* index = block.index
         cdef const void** rows = <const void**>block.places
@@ -116,12 +125,33 @@ cdef class DenseRows(Rows):
 
     cdef inline DenseBlock located(self, const Block* block) noexcept nogil:
         return DenseBlock(
-            <const void**>block.places, block.count, block.ahead, self.n_columns, self.shift,
-            self.single, self.mild, block.in_order and self.short_rows,
+            <const void**>block.places, block.count, listed_ahead(block), self.n_columns,
+            self.shift, self.single, self.mild, NULL, 0,
         )
 
+    cdef inline DenseBlock streaming(self, const Block* block) noexcept nogil:
+        """Rows in order prefetch the next block: a part each for product, loss and sum."""
+        cdef DenseBlock dense = self.located(block)
+        if block.in_order:
+            dense.stream = <const char*>dense.rows[block.count - 1] + self.data.shape[1]
+            dense.stride = self.stride_with_loss if block.with_loss else <Py_ssize_t>CACHE_LINE
+            dense.ahead = 0
+        return dense
+
+    cdef inline Py_ssize_t part_bytes(self, DenseBlock dense) noexcept nogil:
+        """Of the stream, for the product or for the sum."""
+        return dense.count * self.data.shape[1] * dense.stride // (2 * CACHE_LINE)
+
+    cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
+        cdef DenseBlock dense = self.streaming(block)
+        if block.in_order and block.outputs == 1:
+            losses.stream = dense.stream + self.part_bytes(dense)
+            losses.pace = self.data.shape[1] - self.data.shape[1] * dense.stride // CACHE_LINE
+
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
-        cdef Py_ssize_t rows = 12800 // self.data.shape[1]
+        # Within the first cache; but some work is done once a block, so long rows use the second.
+        cdef Py_ssize_t size = self.data.shape[1]
+        cdef Py_ssize_t rows = max(12800 // size, min(32, 131072 // size))
         if outputs > 1:  # BLAS needs more of them
             rows = 32768 // self.n_columns
         return max(8, min(<Py_ssize_t>MAX_BLOCK, rows) & ~7)
@@ -139,6 +169,7 @@ cdef class DenseRows(Rows):
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         cdef DenseBlock dense = self.located(block)
         if block.outputs == 1:
+            dense = self.streaming(block)
             simd.dots(&dense, coef, out)
         else:
             simd.pack(&dense, NULL, block.scratch, dense.width)
@@ -147,8 +178,10 @@ cdef class DenseRows(Rows):
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
-        cdef DenseBlock dense = self.located(block)
+        cdef DenseBlock dense = self.streaming(block)
         if block.outputs == 1:
+            if block.in_order:
+                dense.stream += block.count * self.data.shape[1] - self.part_bytes(dense)
             simd.combine(&dense, factor, out)
         else:
             add_transposed_product(

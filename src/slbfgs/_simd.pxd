@@ -1,6 +1,8 @@
 # The vector primitives; simd/simd.h says what each does.
 
 cdef extern from "simd/simd.h" nogil:
+    enum: CACHE_LINE
+
     ctypedef struct DenseBlock:
         const void** rows
         Py_ssize_t count
@@ -9,7 +11,8 @@ cdef extern from "simd/simd.h" nogil:
         const double* shift
         int single
         int mild
-        int streamed
+        const char* stream
+        Py_ssize_t stride
 
     ctypedef enum LossKind:
         SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX
@@ -26,6 +29,10 @@ cdef extern from "simd/simd.h" nogil:
         double* curvature
         int want_value
         double damping
+        const char* stream
+        Py_ssize_t pace
+        int followed
+        int uniform
 
     ctypedef double (*LossFunction)(const LossBlock*) noexcept nogil
 

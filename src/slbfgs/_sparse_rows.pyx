@@ -117,7 +117,7 @@ cdef inline void row_of_outputs(
     cdef const void* rows[RUN]
     cdef double values[RUN]
     cdef Py_ssize_t k, start = 0, outputs = job.block.outputs
-    cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, outputs, NULL, False, False, False)
+    cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, outputs, NULL, False, False, NULL, 0)
     cdef const double* table = job.given if job.operation == MULTIPLY else job.out
     if job.operation == MULTIPLY:
         for k in range(outputs):

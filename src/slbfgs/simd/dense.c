@@ -3,7 +3,6 @@
 #include "vector.h"
 
 #define GROUP 4
-#define CACHE_LINE 64
 #define UNROLLED _Pragma("GCC unroll 8")
 #define EACH_ROW(rows) UNROLLED for (int k = 0; k < (rows); k++)
 
@@ -28,6 +27,11 @@ INLINE const char *upcoming(DenseBlock block, ptrdiff_t next) {
     return block.rows[next < block.ahead ? block.count + next : 0];
 }
 
+/* Where the stream is once so many bytes of the block have been read. */
+INLINE const char *streamed(DenseBlock block, size_t read) {
+    return block.stream + read * block.stride / (2 * CACHE_LINE);
+}
+
 INLINE ptrdiff_t entry_bytes(Shape shape) { return shape.single ? 4 : 8; }
 
 INLINE void put_totals(Shape shape, const vec *sum, double *out) {
@@ -39,10 +43,15 @@ INLINE void put_totals(Shape shape, const vec *sum, double *out) {
 INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *vector, vec base,
                     double *out) {
     ROW_GROUP;
-    const char *next0 = upcoming(block, i >> 1), *next1 = upcoming(block, (i >> 1) + 1);
     const ptrdiff_t bytes = entry_bytes(shape), line = CACHE_LINE / bytes;
-    const char *second = block.streamed ? next0 + CACHE_LINE : next1;
-    const ptrdiff_t pace = block.streamed ? 2 * bytes : bytes;
+    const char *next = streamed(block, i * block.width * bytes);
+    ptrdiff_t apart = block.stride, pace = 2 * block.stride;
+    if (!block.stream) {
+        next = upcoming(block, i >> 1);
+        apart = upcoming(block, (i >> 1) + 1) - next, pace = CACHE_LINE;
+        slbfgs_prefetch(next + block.width * bytes - 1);
+        slbfgs_prefetch(next + apart + block.width * bytes - 1);
+    }
     vec sum[GROUP] = {base, base, base, base};
     ptrdiff_t j = 0;
 #define ADD_PRODUCTS(length)                                     \
@@ -53,16 +62,13 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
         j += n;                                                  \
     } while (0)
     while (j + line <= block.width) {
-        slbfgs_prefetch(next0 + j * pace);
-        slbfgs_prefetch(second + j * pace);
+        slbfgs_prefetch(next);
+        slbfgs_prefetch(next + apart);
+        next += pace;
         UNROLLED for (int part = 0; part < line / LANES; part++) ADD_PRODUCTS(LANES);
     }
-    slbfgs_prefetch(next0 + j * pace);
-    slbfgs_prefetch(second + j * pace);
-    if (!block.streamed) {
-        slbfgs_prefetch(next0 + block.width * bytes - 1);
-        slbfgs_prefetch(next1 + block.width * bytes - 1);
-    }
+    slbfgs_prefetch(next);
+    slbfgs_prefetch(next + apart);
     while (j + LANES <= block.width) ADD_PRODUCTS(LANES);
     if (j < block.width) ADD_PRODUCTS(less_than_a_vector(block.width - j));
     put_totals(shape, sum, out + i);
@@ -89,10 +95,15 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
                 tile(start, vectors, last, __VA_ARGS__);                              \
     } while (0)
 
+INLINE void prefetch_lines(const char *start, ptrdiff_t span, ptrdiff_t stride) {
+    UNROLLED for (int k = 0; k * CACHE_LINE < span; k++) slbfgs_prefetch(start + k * stride);
+}
+
 /* For rows that are one tile wide, so that the vector stays in registers. */
 INLINE void narrow_dots(ptrdiff_t start, int vectors, ptrdiff_t last, Shape shape,
                         DenseBlock block, const double *vector, vec base, double *out) {
     const ptrdiff_t bytes = entry_bytes(shape), span = vectors * LANES * bytes;
+    const ptrdiff_t stride = block.stream ? block.stride : CACHE_LINE;
     vec term[TILE];
     EACH_IN_TILE(term[k] = load(vector + j, n);)
     for (ptrdiff_t i = 0; i < block.count; i += GROUP) {
@@ -100,9 +111,10 @@ INLINE void narrow_dots(ptrdiff_t start, int vectors, ptrdiff_t last, Shape shap
         UNROLLED for (int r = 0; r < GROUP; r++) {
             const char *row = block.rows[i + r];
             if (r % 2 == 0) {
-                const char *coming = block.rows[block.count + (i + r) / 2];
-                UNROLLED for (int at = 0; at < span; at += CACHE_LINE) slbfgs_prefetch(coming + at);
-                slbfgs_prefetch(coming + block.width * bytes - 1);
+                const char *coming = block.stream ? streamed(block, (i + r) * block.width * bytes)
+                                                  : block.rows[block.count + (i + r) / 2];
+                prefetch_lines(coming, span, stride);
+                if (!block.stream) slbfgs_prefetch(coming + block.width * bytes - 1);
             }
             sum[r] = base;
             EACH_IN_TILE(sum[r] += entries(shape, row, block.shift, j, n) * term[k];)
@@ -118,12 +130,17 @@ INLINE void combine_tile(ptrdiff_t start, int vectors, ptrdiff_t last, Shape sha
 #define ADD_ROW(i) \
     EACH_IN_TILE(sum[k] += splat(factor[i]) * entries(shape, block.rows[i], block.shift, j, n);)
     const ptrdiff_t half = block.count / 2, used = ((vectors - 1) * LANES + last) * bytes;
-    const char *stream = upcoming(block, half) + start * bytes * half;
+    const char *stream = streamed(block, start * bytes * block.count);
+    const ptrdiff_t pace = (used * block.stride + CACHE_LINE - 1) / CACHE_LINE;
     ptrdiff_t i = 0;
+    for (; block.stream && i + 1 < block.count; i += 2, stream += pace) {
+        prefetch_lines(stream, span, block.stride);
+        ADD_ROW(i)
+        ADD_ROW(i + 1)
+    }
     for (ptrdiff_t next = half; next < block.ahead && i + 1 < block.count; i += 2, next++) {
-        const char *coming = block.streamed ? stream : upcoming(block, next) + start * bytes;
-        stream += used;
-        UNROLLED for (int at = 0; at < span; at += CACHE_LINE) slbfgs_prefetch(coming + at);
+        const char *coming = upcoming(block, next) + start * bytes;
+        prefetch_lines(coming, span, CACHE_LINE);
         if (vectors < TILE) slbfgs_prefetch(coming + used - 1);
         ADD_ROW(i)
         ADD_ROW(i + 1)
@@ -222,10 +239,16 @@ static void dots(const DenseBlock *given, const double *vector, double *out) {
     DenseBlock block = *given;
     vec base = splat(0);
     if (block.mild) {
-        EACH_VECTOR(block.width, base -= load(block.shift + j, n) * load(vector + j, n););
+        vec older = base, oldest = base; /* they take turns, so that no sum waits for the last */
+        EACH_VECTOR(block.width, {
+            const vec sum = oldest - load(block.shift + j, n) * load(vector + j, n);
+            oldest = older, older = base, base = sum;
+        });
+        base += older + oldest;
         block.shift = NULL;
     }
-    if (block.width <= TILE * LANES && block.count % GROUP == 0 && 2 * block.ahead >= block.count) {
+    if (block.width <= TILE * LANES && block.count % GROUP == 0 &&
+        (block.stream || 2 * block.ahead >= block.count)) {
         ANY_STORAGE(ONE_TILE, narrow_dots, vector, base, out);
     } else {
         ANY_STORAGE(ALL_GROUPS, dots_of, vector, base, out);

@@ -56,15 +56,63 @@ INLINE vec damp(Point point, double damping) {
     return larger(choose(point.value > 0, floor, splat(0)), point.curvature);
 }
 
-INLINE double pointwise(const LossBlock *given, LossKind kind, int want_value) {
-    const LossBlock block = *given;
-    vec sum = splat(0);
-    /* In one loop the chain of dependent operations is too long for the CPU to overlap rows. */
-    if (kind == LOGISTIC)
-        EACH_VECTOR(block.count, {
-            store(block.curvature + j, finite_exp(-magnitude(load(block.margin + j, n))), n);
-        });
+/* Over these bytes of the stream. */
+INLINE void prefetch_stream(LossBlock block, ptrdiff_t start, ptrdiff_t size) {
+    for (ptrdiff_t at = 0; at < size; at += CACHE_LINE) slbfgs_prefetch(block.stream + start + at);
+}
+
+INLINE void prefetch_follower(LossBlock block, ptrdiff_t j, const double *one, const double *other) {
+    if (block.followed && j % 8 == 0) {
+        slbfgs_prefetch(one + block.count + j);
+        slbfgs_prefetch(other + block.count + j);
+    }
+}
+
+/* Leaves exp(-|z|) in `curvature`, and takes half of the stream. In one loop with the rest of the
+ * loss, the chain of dependent operations is too long for the CPU to overlap rows. */
+INLINE void logistic_odds(LossBlock *block) {
+    const ptrdiff_t pace = block->pace / 2;
+    EACH_VECTOR(block->count, {
+        prefetch_stream(*block, pace * j, pace * LANES);
+        prefetch_follower(*block, j, block->margin, block->target);
+        store(block->curvature + j, finite_exp(-magnitude(load(block->margin + j, n))), n);
+    });
+    if (pace) block->stream += pace * block->count, block->pace -= pace;
+}
+
+/* With equal weights, one logarithm of a product serves for all rows. */
+INLINE double uniform_logistic(const LossBlock *given, int want_value) {
+    LossBlock block = *given;
+    const vec weight = splat(block.weight[0]);
+    vec linear = splat(0), excess = splat(0); /* of the product over one, so that no digit is lost */
+    logistic_odds(&block);
     EACH_VECTOR(block.count, {
+        prefetch_stream(block, block.pace * j, block.pace * LANES);
+        prefetch_follower(block, j, block.slope, block.curvature);
+        const vec z = load(block.margin + j, n), y = load(block.target + j, n);
+        const vec e = load(block.curvature + j, n);
+        const Point point = logistic(z, y, e, 0);
+        linear += larger(splat(0), -(y * z));
+        excess = excess * (1 + e) + e;
+        store(block.slope + j, weight * point.slope, n);
+        store(block.curvature + j, weight * point.curvature, n);
+    });
+    if (!want_value) return 0;
+    double all = 0;
+    for (int lane = 0; lane < LANES; lane++) all = all * (1 + excess[lane]) + excess[lane];
+    return total(weight * linear) + weight[0] * log1p(all);
+}
+
+INLINE double pointwise(const LossBlock *given, LossKind kind, int want_value) {
+    if (kind == LOGISTIC && given->uniform && !(want_value && given->damping > 0))
+        return uniform_logistic(given, want_value);
+    LossBlock block = *given;
+    vec sum = splat(0);
+    if (kind == LOGISTIC) logistic_odds(&block);
+    EACH_VECTOR(block.count, {
+        prefetch_stream(block, block.pace * j, block.pace * LANES);
+        prefetch_follower(block, j, block.slope, block.curvature);
+        if (kind != LOGISTIC) prefetch_follower(block, j, block.margin, block.target);
         vec z = load(block.margin + j, n), y = load(block.target + j, n);
         vec weight = load(block.weight + j, n), zero = splat(0);
         Point point = kind == SQUARED         ? squared(z, y)

@@ -4,6 +4,8 @@
 
 #include <stddef.h>
 
+#define CACHE_LINE 64
+
 /* Dense rows, anywhere in memory. Every primitive reads a row as (row - shift). */
 typedef struct {
     const void *const *rows;
@@ -13,7 +15,10 @@ typedef struct {
     const double *shift; /* or NULL */
     int single;          /* the rows hold float32 */
     int mild;            /* the shift is so small that `dots` and `combine` may apply it to sums */
-    int streamed;        /* the rows are adjacent, and are to be prefetched in address order */
+    /* Adjacent rows are prefetched in address order, from `stream` on, in place of those `ahead`.
+     * `dots` and `combine` each advance by `stride` bytes for every two cache lines they read. */
+    const char *stream; /* or NULL */
+    ptrdiff_t stride;   /* at most a line */
 } DenseBlock;
 
 typedef enum { SQUARED, LOGISTIC, SQUARED_HINGE, HUBER, TWEEDIE, SOFTMAX } LossKind;
@@ -27,6 +32,12 @@ typedef struct {
     double *slope, *curvature;
     int want_value;
     double damping; /* see `damp` in losses.c */
+    /* So that memory does not idle meanwhile, a pointwise loss prefetches `pace` bytes a row from
+     * `stream` on; and if it is `followed` by an adjacent block, that block's own arrays. */
+    const char *stream;
+    ptrdiff_t pace;
+    int followed;
+    int uniform; /* at most 256 rows, whose weights are all one positive number */
 } LossBlock;
 
 /* Returns the weighted sum of the losses. */

@@ -90,7 +90,8 @@ INLINE void four_totals(const vec *v, double *out) {
     both = _mm512_shuffle_f64x2(both, both, 0x08) + _mm512_shuffle_f64x2(both, both, 0x0d);
     _mm256_storeu_pd(out, _mm512_castpd512_pd256(both));
 #elif LANES == 4
-    vec low = _mm256_hadd_pd(v[0], v[1]), high = _mm256_hadd_pd(v[2], v[3]);
+    vec low = _mm256_unpacklo_pd(v[0], v[1]) + _mm256_unpackhi_pd(v[0], v[1]);
+    vec high = _mm256_unpacklo_pd(v[2], v[3]) + _mm256_unpackhi_pd(v[2], v[3]);
     _mm256_storeu_pd(out, _mm256_permute2f128_pd(low, high, 0x21) + _mm256_blend_pd(low, high, 12));
 #else
     for (int k = 0; k < 4; k++) out[k] = total(v[k]);
