@@ -42,7 +42,7 @@ def kernel_jobs(X, y, threads):
     n_rows = len(y)
     objective = slbfgs.LinearModel(X, y, loss="logistic", l2=1e-6)._open(threads, Budget(n_rows))
     x = np.random.default_rng(0).normal(size=objective.n_params) * 1e-4
-    anchor = objective.sweep(x, Request())
+    anchor = objective.sweep(-x, Request())  # at x, a batch's terms would be zero, and skipped
     batches = _sampling.strata(n_rows, 20, n_rows // 20, 0)  # one pass in all
     kernel = objective.kernel(anchor, frozen=True)
     return {

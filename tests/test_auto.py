@@ -95,6 +95,19 @@ def test_empty_columns_are_left_out(loss, penalty, intercept):
     assert_allclose(result.jac, problem.gradient(result.x), atol=1e-9)
 
 
+@pytest.mark.parametrize("empty", [1, 30], ids=["too few to leave out", "many"])
+def test_the_survey_has_a_place_for_empty_columns(empty):
+    X, y = random_data("squared", 12, 8, density=0.7)
+    X[:, 2] = 1e4 + np.arange(12) % 2
+    X = np.insert(X, [1] * empty, 0.0, axis=1)
+    data = slbfgs.LinearModel(scipy.sparse.csr_array(X), y)._data
+    assert (data.without_empty_columns is None) == (empty == 1)
+    survey, shifted = data.survey, X - data.survey.frame.shift
+    assert np.flatnonzero(survey.frame.shift) == [2 + empty]
+    expected = shifted.mean(axis=0), (shifted**2).mean(axis=0), abs(shifted).max(axis=0)
+    assert_allclose([survey.mean, survey.square, survey.peak], expected, atol=1e-14)
+
+
 def test_empty_columns_along_a_path():
     X, y = random_data("logistic", 200, 6, density=0.7)
     X = scipy.sparse.csr_array(np.kron(X, np.eye(1, 20, 7)))

@@ -12,6 +12,7 @@ from test_kernels import STORAGES, stored
 
 from slbfgs import LinearModel, _dual, _storage, minimize
 from slbfgs._dual_kernel import DualKernel
+from slbfgs._dual_plain import PlainKernel
 from slbfgs._dual_rows import SplitRows
 from slbfgs._table import Table
 
@@ -63,6 +64,29 @@ def test_a_sweep_matches_numpy(storage, parts, d):
     assert used == parts
     assert_allclose(found, expected, rtol=1e-10, atol=1e-14)
     assert np.array_equal(sweep_once(X, y, parts, reach, patience=-np.inf)[0], found)
+
+
+@pytest.mark.parametrize("storage", STORAGES[2:], ids=str)
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("d", [9, 200], ids=["short rows", "long rows"])
+def test_plain_sweeps_match_groups_of_one_and_reach_the_optimum(storage, loss, d):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(43, d)) * (rng.random((43, d)) < rng.random((43, 1))) / d**0.5
+    X[[0, 20, -1]] = 0
+    X, y = stored(X, *storage), rng.choice([-1.0, 1.0], 43)
+    weight, offset = rng.integers(0, 3, 43), rng.normal(size=43) / 3
+    table = Table(_storage.as_matrix(X), y, weight / weight.sum(), offset)
+    grouped = np.tile([0.0, 20.0], (d + 1, 1))
+    plain = np.asfortranarray(grouped)
+    kernel = PlainKernel(loss, table, plain)
+    other = DualKernel(SplitRows(table.X, 1), loss, table, 1, grouped, np.inf)
+    for _ in range(40):
+        order = rng.permutation(43)
+        assert_allclose(kernel.visit(order), other.visit(order), rtol=1e-9, atol=1e-15)
+    assert_allclose(plain, grouped, atol=1e-12)
+    # Without the pull, the intercept is penalised as a column is.
+    reference = Linear(X, y, loss, sample_weight=weight, offset=offset)
+    assert_allclose(reference.gradient(plain[:, 0]), -plain[:, 0] / 20, atol=1e-8)
 
 
 def test_unsorted_rows_are_not_cut():
@@ -150,11 +174,12 @@ def test_a_dual_epoch_that_ends_the_fit_is_confirmed_on_resuming(tmp_path):
     assert_same_run(resumed, minimize(problem, **options))
 
 
-def test_threads_share_a_fit_and_repeat_it(monkeypatch):
+@pytest.mark.parametrize("data", [word_counts, few_rows])
+def test_threads_share_a_fit_and_repeat_it(monkeypatch, data):
     monkeypatch.setattr("slbfgs._linear_objective.useful_threads", lambda count, _: count)
     monkeypatch.setattr(_dual, "_GROUP_SHARE", 1)
     monkeypatch.setattr(_dual, "_SWEEP_SHARE", 1)
-    reference = word_counts("logistic")
+    reference = data("logistic")
     shared = assert_solves(reference, reference.newton(iterations=15), n_threads=3)
     assert shared.history[0].fun == pytest.approx(shared.fun, rel=1e-6)
     monkeypatch.setattr(_dual, "_PATIENCE", -np.inf)

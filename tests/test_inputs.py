@@ -122,6 +122,7 @@ def corrupt(part, index, value, form="csr"):
 FRAME = pd.DataFrame(X, columns=list("abcd"))
 BAD = [
     ({"X": changed(X, (7, 2), np.nan)}, "X has NaN .* at row 7, column 2"),
+    ({"X": sp.kron(changed(X, (7, 2), np.nan), np.eye(1, 9, 4), "csr")}, "row 7, column 22"),
     ({"X": changed(X, (7, 2), np.nan), "sample_weight": np.arange(60) != 7}, "row 7, column 2"),
     ({"X": changed(X, (59, 3), -np.inf, "f4")}, r"X has infinity \(-inf\) at row 59, column 3"),
     ({"X": changed(X, (slice(None), 1), np.inf)}, "X has infinity .* row 0, column 1"),

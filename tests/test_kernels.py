@@ -1,6 +1,7 @@
 """Every kernel against NumPy, over every storage kind."""
 
 import itertools
+import math
 import os
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from reference import LOSSES, Linear, pointwise, random_data
 
 from slbfgs import _kernel, _sampling, _storage
 from slbfgs._budget import Budget
+from slbfgs._indices import inspect_columns
 from slbfgs._linear_kernel import LinearKernel
 from slbfgs._objective import Request
 from slbfgs._sparse_rows import SparseRows
@@ -183,6 +185,31 @@ def test_exp_and_log_are_accurate_over_their_range(kind, power, loss):
         # Rounding z - log(y) costs the Poisson value |z| units in the last place.
         assert_allclose(value, expected[0], rtol=1e-15 * (4 + power * abs(z)), atol=2e-15 * power)
         assert_allclose(per_row[1:, 0], expected[1:], rtol=4e-15, atol=2e-15 * power)
+
+
+@pytest.mark.parametrize("margin", [0, 5, 30, 500, -500])
+@pytest.mark.parametrize("spread", [0, 3])
+@pytest.mark.parametrize("n", [3, 256, 1001])
+def test_exp_and_log_are_accurate_for_a_product_of_rows(margin, spread, n):
+    z, target = margin + spread * np.random.default_rng(0).normal(size=n), np.ones(n)
+    rows, per_row = _storage.kernel_rows(z[:, None], None), np.empty((3, n))
+    kernel = LinearKernel(rows, "logistic", 0, 1, False, target, 0.25, None, np.zeros(1), 1)
+    value, _ = kernel.sweep(np.ones(1), per_row)
+    assert_allclose(4 * value, math.fsum(np.logaddexp(0, -z)), rtol=4e-15)
+    assert_allclose(4 * per_row[1:], pointwise("logistic", z, target)[1:], rtol=4e-15)
+
+
+@given(st.integers(0, 2**32), st.sampled_from(["i4", "i8"]), st.integers(0, 2))
+def test_column_indices_are_inspected(seed, dtype, faults):
+    rng = np.random.default_rng(seed)
+    X = scipy.sparse.csr_array(rng.random((150, 5)) < rng.choice([0.02, 0.5]))
+    columns, starts = X.indices.astype(dtype), X.indptr.astype("i8")
+    columns[rng.integers(X.nnz or 1, size=faults * (X.nnz > 0))] = rng.integers(-1, 6)
+    rows = np.split(columns, starts[1:-1])
+    bad = next((i for i, row in enumerate(rows) if ((row < 0) | (row > 4)).any()), -1)
+    found, repeats = inspect_columns(columns, starts, 5)
+    assert found == bad
+    assert bad >= 0 or repeats == any(len(set(row)) < len(row) for row in rows)
 
 
 @pytest.mark.skipif("SLBFGS_SIMD" in os.environ, reason="this is the inner run")

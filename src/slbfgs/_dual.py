@@ -98,6 +98,7 @@ class _Progress:
 
 
 def _kernel(source: LocalSource, penalty: DualPenalty) -> DualKernel | PlainKernel:
+    """Groups of rows pay only where threads share them, or where rows take unequal turns."""
     table, X, kind = source.table, source.table.X, source.form.loss.kind
     assert isinstance(X, Csr)
     group, entries = min(64, int(1 / (penalty.cosine + 0.005))), X.nnz / table.n_rows

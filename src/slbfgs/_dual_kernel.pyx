@@ -1,4 +1,4 @@
-"""Coordinate ascent on the dual of a linear model with one output."""
+"""Coordinate ascent on the dual of a linear model with one output, a group of rows at a time."""
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 

@@ -1,6 +1,7 @@
 """CSR rows for the dual sweeps, cut into stretches of columns so that threads share every row."""
 from libc.stdint cimport int32_t, int64_t
 
+from ._csr_row cimport SHORT_ROW
 from ._csr_types cimport integer, real
 from ._simd cimport Pair, pair, pair_high, pair_low, slbfgs_prefetch
 
@@ -10,7 +11,6 @@ cdef enum:
     # Rows to prefetch ahead
     LONG_LEAD = 4
     SHORT_LEAD = 12
-    SHORT_ROW = 24  # with fewer entries, an unrolled loop loses more at its ends than it gains
 
 cdef struct Job:
     int operation

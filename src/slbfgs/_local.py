@@ -40,7 +40,7 @@ class LocalData(Data):
 
     def __init__(self, given: Given):
         self._names, X = _storage.column_names(given.X), _storage.as_matrix(given.X)
-        self._whole = X
+        self._whole = X  # errors name its columns
         self.table = Table.read(X, given.y, given.weight, given.offset, given.loss)
         # New indices then take no more memory than a few vectors of coefficients.
         if isinstance(X, _storage.Csr) and 0 < X.nnz <= 16 * X.shape[1]:

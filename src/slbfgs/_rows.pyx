@@ -102,6 +102,7 @@ cdef class DenseRows(Rows):
         super().__init__(array.shape, array.shape[1], shift)
         self.data = array.view("u1")
         self.single = array.itemsize == 4
+        # The loss takes the rest of each line: up to three eighths.
         self.stride_with_loss = max(40, CACHE_LINE - CACHE_LINE * LOSS_ENTRIES // self.n_columns)
         # Long rows of float64 wait for memory, and shift their entries meanwhile.
         busy = self.single or self.n_columns <= 256
@@ -132,7 +133,7 @@ cdef class DenseRows(Rows):
     cdef inline DenseBlock streaming(self, const Block* block) noexcept nogil:
         """Rows in order prefetch the next block: a part each for product, loss and sum."""
         cdef DenseBlock dense = self.located(block)
-        if block.in_order:
+        if block.in_order and block.outputs == 1:
             dense.stream = <const char*>dense.rows[block.count - 1] + self.data.shape[1]
             dense.stride = self.stride_with_loss if block.with_loss else <Py_ssize_t>CACHE_LINE
             dense.ahead = 0
@@ -144,7 +145,7 @@ cdef class DenseRows(Rows):
 
     cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
-        if block.in_order and block.outputs == 1:
+        if dense.stream != NULL:
             losses.stream = dense.stream + self.part_bytes(dense)
             losses.pace = self.data.shape[1] - self.data.shape[1] * dense.stride // CACHE_LINE
 
@@ -167,9 +168,8 @@ cdef class DenseRows(Rows):
         return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)))
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
-        cdef DenseBlock dense = self.located(block)
+        cdef DenseBlock dense = self.streaming(block)
         if block.outputs == 1:
-            dense = self.streaming(block)
             simd.dots(&dense, coef, out)
         else:
             simd.pack(&dense, NULL, block.scratch, dense.width)
@@ -180,7 +180,7 @@ cdef class DenseRows(Rows):
     ) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
         if block.outputs == 1:
-            if block.in_order:
+            if dense.stream != NULL:
                 dense.stream += block.count * self.data.shape[1] - self.part_bytes(dense)
             simd.combine(&dense, factor, out)
         else:

@@ -37,7 +37,8 @@ def shuffle(int64_t[::1] rows, uint64_t seed):
     cdef Py_ssize_t k, other
     with nogil:
         for k in range(1, rows.shape[0]):
-            other = <Py_ssize_t>(uniform(&seed) * (k + 1))
+            seed = seed * 6364136223846793005ULL + 1  # Knuth's; its top half is random enough
+            other = (seed >> 32) * <uint64_t>(k + 1) >> 32
             rows[k], rows[other] = rows[other], rows[k]
 
 

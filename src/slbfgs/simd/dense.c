@@ -21,7 +21,7 @@ INLINE vec entries(Shape shape, const void *row, const double *shift, ptrdiff_t 
     EACH_ROW(shape.rows) row[k] = block.rows[i + k]
 #define ENTRIES(k) entries(shape, row[k], block.shift, j, n)
 
-/* A pass calls `dots`, then `combine`. Each prefetches one half of the next block, so that
+/* A pass calls `dots`, then `combine`. Each prefetches its part of the next block, so that
  * memory keeps streaming while the current block is worked on. */
 INLINE const char *upcoming(DenseBlock block, ptrdiff_t next) {
     return block.rows[next < block.ahead ? block.count + next : 0];
@@ -29,7 +29,7 @@ INLINE const char *upcoming(DenseBlock block, ptrdiff_t next) {
 
 /* Where the stream is once so many bytes of the block have been read. */
 INLINE const char *streamed(DenseBlock block, size_t read) {
-    return block.stream + read * block.stride / (2 * CACHE_LINE);
+    return (const char *)((uintptr_t)block.stream + read * block.stride / (2 * CACHE_LINE));
 }
 
 INLINE ptrdiff_t entry_bytes(Shape shape) { return shape.single ? 4 : 8; }

@@ -61,10 +61,11 @@ INLINE void prefetch_stream(LossBlock block, ptrdiff_t start, ptrdiff_t size) {
     for (ptrdiff_t at = 0; at < size; at += CACHE_LINE) slbfgs_prefetch(block.stream + start + at);
 }
 
-INLINE void prefetch_follower(LossBlock block, ptrdiff_t j, const double *one, const double *other) {
+/* Row j of the next block, in two of its arrays. */
+INLINE void prefetch_follower(LossBlock block, ptrdiff_t j, const double *a, const double *b) {
     if (block.followed && j % 8 == 0) {
-        slbfgs_prefetch(one + block.count + j);
-        slbfgs_prefetch(other + block.count + j);
+        slbfgs_prefetch(a + block.count + j);
+        slbfgs_prefetch(b + block.count + j);
     }
 }
 
@@ -84,7 +85,7 @@ INLINE void logistic_odds(LossBlock *block) {
 INLINE double uniform_logistic(const LossBlock *given, int want_value) {
     LossBlock block = *given;
     const vec weight = splat(block.weight[0]);
-    vec linear = splat(0), excess = splat(0); /* of the product over one, so that no digit is lost */
+    vec linear = splat(0), excess = splat(0); /* the product less one, which keeps tiny losses */
     logistic_odds(&block);
     EACH_VECTOR(block.count, {
         prefetch_stream(block, block.pace * j, block.pace * LANES);
@@ -93,13 +94,13 @@ INLINE double uniform_logistic(const LossBlock *given, int want_value) {
         const vec e = load(block.curvature + j, n);
         const Point point = logistic(z, y, e, 0);
         linear += larger(splat(0), -(y * z));
-        excess = excess * (1 + e) + e;
+        excess += e + excess * e;
         store(block.slope + j, weight * point.slope, n);
         store(block.curvature + j, weight * point.curvature, n);
     });
     if (!want_value) return 0;
     double all = 0;
-    for (int lane = 0; lane < LANES; lane++) all = all * (1 + excess[lane]) + excess[lane];
+    for (int lane = 0; lane < LANES; lane++) all += excess[lane] + all * excess[lane];
     return total(weight * linear) + weight[0] * log1p(all);
 }
 
