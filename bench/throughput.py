@@ -19,7 +19,7 @@ from slbfgs._objective import Request
 THREADS = (1, 2)
 
 
-def interleaved(jobs, repeats=5):
+def interleaved(jobs, repeats=15):
     """Median seconds for each job. They take turns, so that all meet the same background."""
 
     def second_call(job):
@@ -44,14 +44,17 @@ def kernel_jobs(X, y, threads):
     x = np.random.default_rng(0).normal(size=objective.n_params) * 1e-4
     anchor = objective.sweep(-x, Request())  # at x, a batch's terms would be zero, and skipped
     batches = _sampling.strata(n_rows, 20, n_rows // 20, 0)  # one pass in all
-    kernel = objective.kernel(anchor, frozen=True)
+
+    def kernel():  # this keeps the anchor alive, or later passes would reuse its arrays
+        return objective.kernel(anchor, frozen=True)
+
     return {
         ("full pass", threads): lambda: objective.sweep(x, Request()),
         ("batch gradient", threads): lambda: [
-            kernel.batch_gradient(x, n_rows, rows) for rows in batches
+            kernel().batch_gradient(x, n_rows, rows) for rows in batches
         ],
         ("Hessian product", threads): lambda: [
-            kernel.batch_hessp(x, x, n_rows, rows) for rows in batches
+            kernel().batch_hessp(x, x, n_rows, rows) for rows in batches
         ],
     }
 
@@ -154,7 +157,7 @@ def published_method(folder):
     x, memory = np.zeros(problem.n_params), Memory(problem.n_params, 10, 2)
     for step in rng.normal(size=(10, len(x))):
         memory.push(step, step)
-    kernel = objective.kernel(objective.sweep(x, Request()))
+    kernel = objective.kernel(objective.sweep(x + 1e-3, Request()))
     parts = interleaved(
         {
             "epoch": lambda: slbfgs.minimize(
