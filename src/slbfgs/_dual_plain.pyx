@@ -2,10 +2,12 @@
 from libc.math cimport exp, fabs, log
 from libc.stdint cimport int32_t, int64_t
 
-from ._csr_row cimport LONG_LEAD, SHORT_ROW, row_add, row_dot
+from ._csr_row cimport LONG_LEAD, SHORT_ROW, entries, row_add, row_dot, selected
 from ._csr_types cimport integer, real
 from ._dual_step cimport PlainRow, step
-from ._simd cimport LOGISTIC, SQUARED_HINGE, LossKind, slbfgs_prefetch
+from ._simd cimport (
+    LOGISTIC, SQUARED_HINGE, LossKind, Pair, pair, pair_high, pair_low, slbfgs_prefetch,
+)
 
 import numpy as np
 
@@ -42,6 +44,34 @@ cdef inline double loss_at(
     return row.weight * residual * residual / 2
 
 
+# Short rows go in pairs. The first entry is counted 0 or 1 times before them, to spare a branch.
+
+cdef inline double short_dot(
+    const real* data, const integer* columns, Py_ssize_t start, Py_ssize_t stop, const double* coef
+) noexcept nogil:
+    cdef Py_ssize_t k, odd = (stop - start) & 1
+    if start == stop:
+        return 0
+    cdef Pair sums = pair(<double>odd * data[start] * coef[columns[start]], 0)
+    for k in range(start + odd, stop, 2):
+        sums += entries(data, columns, k, NULL) * selected(coef, columns + k)
+    return pair_low(sums) + pair_high(sums)
+
+
+cdef inline void short_add(
+    const real* data, const integer* columns, Py_ssize_t start, Py_ssize_t stop, double factor,
+    double* coef
+) noexcept nogil:
+    cdef Py_ssize_t k, odd = (stop - start) & 1
+    cdef Pair moved, times = pair(factor, factor)
+    if start == stop:
+        return
+    coef[columns[start]] += factor * (<double>odd * data[start])
+    for k in range(start + odd, stop, 2):
+        moved = selected(coef, columns + k) + times * entries(data, columns, k, NULL)
+        coef[columns[k]], coef[columns[k + 1]] = pair_low(moved), pair_high(moved)
+
+
 cdef void visit_rows(
     const real* data, const integer* columns, const int64_t* order, Py_ssize_t count, Sweep* shared
 ) noexcept nogil:
@@ -62,9 +92,7 @@ cdef void visit_rows(
             slbfgs_prefetch(data + later.stop)
             slbfgs_prefetch(columns + later.start)
             slbfgs_prefetch(columns + later.stop)
-            margin = 0
-            for k in range(start, stop):
-                margin += data[k] * coef[columns[k]]
+            margin = short_dot(data, columns, start, stop, coef)
         else:
             later = sweep.rows + order[min(i + LONG_LEAD, count - 1)]
             margin = row_dot(
@@ -82,8 +110,7 @@ cdef void visit_rows(
         sweep.intercept -= sweep.intercept_reach * change
         change *= -sweep.reach
         if sweep.short_rows:
-            for k in range(start, stop):
-                coef[columns[k]] += change * data[k]
+            short_add(data, columns, start, stop, change, coef)
         elif change != 0:
             row_add(data + start, columns + start, stop - start, NULL, change, coef)
     shared.intercept, shared.value, shared.gap = sweep.intercept, value, gap / 2
