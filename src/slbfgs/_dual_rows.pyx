@@ -1,7 +1,7 @@
 """CSR rows for the dual sweeps, cut into stretches of columns so that threads share every row."""
 from libc.stdint cimport int32_t, int64_t
 
-from ._csr_row cimport SHORT_ROW
+from ._csr_row cimport SHORT_ROW, prefetch_row
 from ._csr_types cimport integer, real
 from ._simd cimport Pair, pair, pair_high, pair_low, slbfgs_prefetch
 
@@ -54,12 +54,7 @@ cdef void margins(const real* data, const integer* indices, Job job) noexcept no
             ahead += 8
         for k in range(k, stop):
             rest += data[k] * columns[indices[k]].coef
-        for k in range(ahead, min(ahead_stop, ahead + 256), 16):
-            slbfgs_prefetch(data + k)
-            slbfgs_prefetch(data + k + 8)
-            slbfgs_prefetch(indices + k)
-        slbfgs_prefetch(data + ahead_stop)
-        slbfgs_prefetch(indices + ahead_stop)
+        prefetch_row(data, indices, ahead, ahead_stop)
         job.values[i] = pair_low(a + b) + pair_high(a + b) + rest
 
 
