@@ -26,7 +26,7 @@ test-checked: $(VENV)/test.stamp
 test-serial: $(VENV)/test.stamp
 	$(call variant,serial,-Dopenmp=disabled -Doptimization=1)
 	PYTHONPATH=$(abspath build/serial/site) $(BIN)/python -m pytest -q \
-		tests/test_kernels.py tests/test_memory.py tests/test_api.py tests/test_guest.py
+		tests/kernels tests/run/test_api.py tests/run/test_guest.py
 
 # Python itself is not instrumented, so the runtimes are preloaded, and its leaks are ignored.
 test-sanitize: $(VENV)/test.stamp
@@ -41,7 +41,8 @@ test-install:
 lint: $(VENV)/lint.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint src/slbfgs/*.pyx src/slbfgs/*.pxd
+	$(BIN)/cython-lint $(filter %.pyx %.pxd,$(SOURCES))
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench: $(VENV)/bench.stamp

@@ -204,6 +204,30 @@ def imdb_presence(folder):
     return Problem((X[::10] > 0).astype(float), y[::10], "squared", 1e-2)
 
 
+@case("varied")
+def fashion_few(folder):
+    """200 dense rows of 784 raw pixels."""
+    X, y = load("fashion", folder)
+    return Problem(X[:200].copy(), 1.0 * (y[:200] == 2), "logistic", 1e-2)
+
+
+@case("varied")
+def imdb_frequent(folder):
+    """Raw counts of the 10,000 most frequent words."""
+    X, y = load("imdb", folder)
+    X = X[:, np.argsort(-X.getnnz(axis=0))[:10_000]].sorted_indices()
+    return Problem(X, y, "logistic", 1 / len(y))
+
+
+@case("varied")
+def wordnet_hashed(folder):
+    """23,532 short rows, their words hashed into 2^20 columns."""
+    X, y = load("wordnet", folder)
+    X, places = tfidf(X)[::5].tocoo(), np.random.default_rng(0).integers(2**20, size=X.shape[1])
+    X = scipy.sparse.csr_matrix((X.data, (X.row, places[X.col])), shape=(X.shape[0], 2**20))
+    return Problem(X, 1.0 * (y[::5] < 10), "logistic", 1e-5)
+
+
 @case("held-out")
 def fashion_wide(folder):
     """500 dense rows of 784 columns."""

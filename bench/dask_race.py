@@ -12,7 +12,7 @@ from datasets import load
 from distributed import Client, LocalCluster, wait
 
 import slbfgs
-from slbfgs._dask import DaskData
+from slbfgs._data.dask_blocks import DaskDataset
 
 GAP = 1e-8
 
@@ -88,18 +88,18 @@ def admm(X, y, case, optimum, meter, cap):
 
 def traffic(X, y, l2):
     """The seconds and the bytes out and back of each round of a fit."""
-    rounds, reduce = [], DaskData.reduce
+    rounds, reduce = [], DaskDataset.reduce
 
     def measured(data, function, *rest):
         seconds, result = timed(lambda: reduce(data, function, *rest))
         rounds.append((seconds, len(pickle.dumps(function)), len(pickle.dumps(result))))
         return result
 
-    DaskData.reduce = measured
+    DaskDataset.reduce = measured
     try:
         ours(X, y, l2)
     finally:
-        DaskData.reduce = reduce
+        DaskDataset.reduce = reduce
     return max(rounds, key=lambda found: found[2]), np.median(
         [s for s, _, back in rounds if back > 0.5 * max(r[2] for r in rounds)]
     )

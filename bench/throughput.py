@@ -11,10 +11,10 @@ from common import markdown, parser, show, timed
 from threadpoolctl import threadpool_limits
 
 import slbfgs
-from slbfgs import _sampling
-from slbfgs._budget import Budget
-from slbfgs._memory import Memory
-from slbfgs._objective import Request
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
+from slbfgs._kernels import sampling
+from slbfgs._kernels.lbfgs.memory import Memory
 
 THREADS = (1, 2)
 
@@ -42,14 +42,16 @@ def kernel_jobs(X, y, threads):
     n_rows = len(y)
     objective = slbfgs.LinearModel(X, y, loss="logistic", l2=1e-6)._open(threads, Budget(n_rows))
     x = np.random.default_rng(0).normal(size=objective.n_params) * 1e-4
-    anchor = objective.sweep(-x, Request())  # at x, a batch's terms would be zero, and skipped
-    batches = _sampling.strata(n_rows, 20, n_rows // 20, 0)  # one pass in all
+    anchor = objective.full_pass(
+        -x, PassRequest()
+    )  # at x, a batch's terms would be zero, and skipped
+    batches = sampling.strata(n_rows, 20, n_rows // 20, 0)  # one pass in all
 
     def kernel():  # this keeps the anchor alive, or later passes would reuse its arrays
-        return objective.kernel(anchor, frozen=True)
+        return objective.batch_kernel(anchor, frozen=True)
 
     return {
-        ("full pass", threads): lambda: objective.sweep(x, Request()),
+        ("full pass", threads): lambda: objective.full_pass(x, PassRequest()),
         ("batch gradient", threads): lambda: [
             kernel().batch_gradient(x, n_rows, rows) for rows in batches
         ],
@@ -157,7 +159,7 @@ def published_method(folder):
     x, memory = np.zeros(problem.n_params), Memory(problem.n_params, 10, 2)
     for step in rng.normal(size=(10, len(x))):
         memory.push(step, step)
-    kernel = objective.kernel(objective.sweep(x + 1e-3, Request()))
+    kernel = objective.batch_kernel(objective.full_pass(x + 1e-3, PassRequest()))
     parts = interleaved(
         {
             "epoch": lambda: slbfgs.minimize(
@@ -166,11 +168,11 @@ def published_method(folder):
             "two-loop": lambda: [memory(step) for _ in range(500)],
             "batch gradients": lambda: [
                 kernel.batch_gradient(x, n_rows, rows)
-                for rows in _sampling.subsets(n_rows, 500, 100, 0)
+                for rows in sampling.subsets(n_rows, 500, 100, 0)
             ],
             "Hessian products": lambda: [
                 kernel.batch_hessp(x, x, n_rows, rows)
-                for rows in _sampling.subsets(n_rows, 50, 1000, 0)
+                for rows in sampling.subsets(n_rows, 50, 1000, 0)
             ],
         },
         3,

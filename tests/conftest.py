@@ -1,7 +1,7 @@
 import hypothesis
 import pytest
 
-from slbfgs import _strategy
+from slbfgs._problems.linear import strategy
 
 hypothesis.settings.register_profile(
     "quick", derandomize=True, max_examples=30, deadline=None, database=None
@@ -13,4 +13,4 @@ hypothesis.settings.load_profile("quick")
 def either_h0(request, monkeypatch):
     """Small problems would never reach the code for large ones."""
     if request.param == "diagonal H0":
-        monkeypatch.setattr(_strategy, "_LARGEST_FACTOR", 0)
+        monkeypatch.setattr(strategy, "_LARGEST_FACTOR", 0)

@@ -1,13 +1,21 @@
-"""Variance-reduced stochastic L-BFGS: fast, precise fits with nothing to tune."""
+"""Variance-reduced stochastic L-BFGS: fast, precise fits with nothing to tune.
 
-from . import losses
-from ._finite_sum import FiniteSum, check_gradient
-from ._linear_model import LinearModel
-from ._matrix_completion import MatrixCompletion
-from ._minimize import minimize
-from ._path import path
-from ._plot import plot_convergence
-from ._result import ConvergenceWarning, Result, Status
+This file only gathers the public names. docs/architecture.md maps the layers below it.
+"""
+
+from slbfgs import _old_pickles, losses
+from slbfgs._interface.ending import Status
+from slbfgs._problems.completion.problem import Factors as Factors
+from slbfgs._problems.completion.problem import MatrixCompletion
+from slbfgs._problems.finite_sum.problem import FiniteSum, check_gradient
+from slbfgs._problems.linear.problem import LinearModel
+from slbfgs._problems.linear.problem import LinearParameters as LinearParameters
+from slbfgs._run.minimize import minimize
+from slbfgs._run.path import path
+from slbfgs._run.plot import plot_convergence
+from slbfgs._run.result import ConvergenceWarning, Result
+
+_old_pickles.install()
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,6 +1,6 @@
-from ._kernel import Kernel
-from ._memory import Memory
-from ._typing import Array, State
+from slbfgs._kernels.kernel import Kernel
+from slbfgs._kernels.lbfgs.memory import Memory
+from slbfgs._support.types import Array, State
 
 class Batches:
     def __init__(self, rows: Array, factors: Array | None, n_rows: int) -> None: ...

@@ -2,8 +2,8 @@
 from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-from ._kernel cimport Batch, Kernel, part_start, parts_for, pointer
-from ._memory cimport Memory
+from slbfgs._kernels.kernel cimport Batch, Kernel, part_start, parts_for, pointer
+from slbfgs._kernels.lbfgs.memory cimport Memory
 
 import numpy as np
 

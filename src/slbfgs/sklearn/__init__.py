@@ -1,13 +1,22 @@
-"""Estimators with scikit-learn's names and meanings. docs/sklearn.md lists the differences."""
+"""Estimators with scikit-learn's names and meanings. docs/sklearn.md lists the differences.
+
+A front end: it may import every other layer, and none imports it.
+"""
 
 import importlib.util as _util
 
 if _util.find_spec("sklearn") is None:
     raise ImportError("slbfgs.sklearn needs scikit-learn, from the extra slbfgs[sklearn]")
 
-from ._classifiers import LinearSVC, LogisticRegression
-from ._cross_validation import LogisticRegressionCV
-from ._regressors import ElasticNet, GammaRegressor, PoissonRegressor, Ridge, TweedieRegressor
+from slbfgs.sklearn._classifiers import LinearSVC, LogisticRegression
+from slbfgs.sklearn._cross_validation import LogisticRegressionCV
+from slbfgs.sklearn._regressors import (
+    ElasticNet,
+    GammaRegressor,
+    PoissonRegressor,
+    Ridge,
+    TweedieRegressor,
+)
 
 __all__ = [
     "ElasticNet",

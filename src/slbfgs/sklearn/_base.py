@@ -8,16 +8,17 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning as SklearnWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import _checks, _result
-from .._linear_model import LinearModel, is_dask
-from .._minimize import Run
-from .._result import Result
-from .._settings import Settings
-from .._storage import as_matrix, check_sparse, column_names
-from .._typing import Array
+from slbfgs._data.matrix import as_matrix, check_sparse, column_names
+from slbfgs._methods.options import Options
+from slbfgs._problems.linear.problem import LinearModel, is_dask
+from slbfgs._run.limits import Limits
+from slbfgs._run.result import ConvergenceWarning, Result
+from slbfgs._run.run import Run
+from slbfgs._support import checks
+from slbfgs._support.types import Array
 
 
-class EstimatorConvergenceWarning(_result.ConvergenceWarning, SklearnWarning):
+class EstimatorConvergenceWarning(ConvergenceWarning, SklearnWarning):
     """Caught by a filter for either library's warning."""
 
 
@@ -40,14 +41,14 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Any, Any, Any]:
+    def _read(self, X: Any, y: Any, sample_weight: Any, **validation: Any) -> tuple[Any, Any, Any]:
         """LinearModel checks the values of X and the weights, in the pass that it makes anyway."""
         if is_dask(X):
             self._check_dask(X, reset=True)
             return X, lazy_array(y), lazy_array(sample_weight)
-        X, y = validate_data(self, X, y, accept_sparse=True, ensure_all_finite=False, **checks)
+        X, y = validate_data(self, X, y, accept_sparse=True, ensure_all_finite=False, **validation)
         if sample_weight is not None:
-            weights = _checks.real_array("sample_weight", sample_weight)
+            weights = checks.real_array("sample_weight", sample_weight)
             weights = np.full(len(y), weights) if weights.ndim == 0 else weights
             if weights.shape != y.shape[:1]:
                 raise ValueError(
@@ -74,7 +75,7 @@ class LinearEstimator(BaseEstimator):
     ) -> tuple[Array, Any, int, float]:
         """Coefficients, intercept, epochs and gap bound. `target` picks rows of a warm start."""
         progress = bool(getattr(self, "verbose", 0))
-        run = Run(problem, Settings(), rng=self._seed(), progress=progress, **self._limits())
+        run = Run(problem, Options(), self._limits(), rng=self._seed(), progress=progress)
         result = self._checked(run.solve(self._warm_start(problem, target)))
         return (
             *problem.unpack(result.x),
@@ -82,9 +83,9 @@ class LinearEstimator(BaseEstimator):
             np.nan if result.gap_bound is None else result.gap_bound,
         )
 
-    def _limits(self) -> dict[str, Any]:
-        epochs = _checks.integer("max_iter", 1000 if self.max_iter is None else self.max_iter, 0)
-        return {"tol": self.tol, "max_passes": np.inf, "max_epochs": epochs}
+    def _limits(self) -> Limits:
+        epochs = checks.integer("max_iter", 1000 if self.max_iter is None else self.max_iter, 0)
+        return Limits.check(tol=self.tol, max_passes=np.inf, max_epochs=epochs)
 
     def _checked(self, result: Result) -> Result:
         if not result.success:
@@ -134,6 +135,6 @@ def lazy_array(values: Any) -> Any:
 
 
 def l1_share(l1_ratio: Any) -> float:
-    if _checks.number("l1_ratio", l1_ratio) > 1:
+    if checks.number("l1_ratio", l1_ratio) > 1:
         raise ValueError(f"l1_ratio must be between 0 and 1, not {l1_ratio}")
     return float(l1_ratio)

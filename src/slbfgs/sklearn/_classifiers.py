@@ -8,11 +8,12 @@ from scipy.special import expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import _checks
-from .._linear_model import LinearModel, is_dask
-from .._targets import distinct
-from .._typing import Array
-from ._base import LinearEstimator, l1_share
+from slbfgs._data.targets import distinct
+from slbfgs._problems.linear.problem import LinearModel, is_dask
+from slbfgs._support import checks
+from slbfgs._support.stored import public
+from slbfgs._support.types import Array
+from slbfgs.sklearn._base import LinearEstimator, l1_share
 
 
 class LinearClassifier(ClassifierMixin, LinearEstimator):
@@ -46,9 +47,9 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
                     f"class_weight names {unknown}, but the classes of y are {classes}"
                 )
             return np.array(
-                [_checks.number("class_weight", self.class_weight.get(c, 1)) for c in classes]
+                [checks.number("class_weight", self.class_weight.get(c, 1)) for c in classes]
             )
-        _checks.choice("class_weight", self.class_weight, ["balanced"])
+        checks.choice("class_weight", self.class_weight, ["balanced"])
         totals = np.asarray(
             np.bincount(labels, weights=aligned(sample_weight, labels), minlength=len(classes))
         )
@@ -121,11 +122,11 @@ class LogisticBase(LinearClassifier):
     def _penalties(self, problem: LinearModel, C: Any, l1_ratio: Any) -> tuple[float, float]:
         """(l2, l1). `penalty`, which scikit-learn has deprecated, overrules `l1_ratio`."""
         strength = 1 / (
-            _checks.number("C", C, positive=True, infinite=True) * problem._data.total_weight
+            checks.number("C", C, positive=True, infinite=True) * problem._data.total_weight
         )
         if self.penalty is None:
             return 0.0, 0.0
-        penalty = _checks.choice("penalty", self.penalty, ("deprecated", "l1", "l2", "elasticnet"))
+        penalty = checks.choice("penalty", self.penalty, ("deprecated", "l1", "l2", "elasticnet"))
         share = {"l1": 1.0, "l2": 0.0}.get(penalty, l1_ratio)
         share = 0.0 if share is None and penalty == "deprecated" else l1_share(share)
         return (1 - share) * strength, share * strength
@@ -144,6 +145,7 @@ class LogisticBase(LinearClassifier):
         return self._predict(X, _log_probabilities)
 
 
+@public("slbfgs.sklearn")
 class LogisticRegression(LogisticBase):
     """As `sklearn.linear_model.LogisticRegression`; multinomial for more than two classes."""
 
@@ -177,6 +179,7 @@ class LogisticRegression(LogisticBase):
         return self
 
 
+@public("slbfgs.sklearn")
 class LinearSVC(LinearClassifier):
     """As `sklearn.svm.LinearSVC` with the squared hinge, but the intercept is not penalised."""
 
@@ -205,10 +208,10 @@ class LinearSVC(LinearClassifier):
         self._store(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        _checks.choice("loss", self.loss, ["squared_hinge"])
-        _checks.choice("multi_class", self.multi_class, ["ovr"])
-        lasso = _checks.choice("penalty", self.penalty, ("l1", "l2")) == "l1"
-        C = _checks.number("C", self.C, positive=True, infinite=True)
+        checks.choice("loss", self.loss, ["squared_hinge"])
+        checks.choice("multi_class", self.multi_class, ["ovr"])
+        lasso = checks.choice("penalty", self.penalty, ("l1", "l2")) == "l1"
+        C = checks.number("C", self.C, positive=True, infinite=True)
         X, labels, sample_weight, class_weights = self._read_classes(X, y, sample_weight)
         classes = np.arange(len(class_weights))
         fits = []

@@ -7,15 +7,17 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
-from .. import _checks
-from .._linear_model import is_dask
-from .._mapped import is_out_of_core
-from .._path import solve_path
-from .._typing import Array
-from ._base import lazy_array
-from ._classifiers import LogisticBase, LogisticRegression, row_weights
+from slbfgs._data.mapped import is_out_of_core
+from slbfgs._problems.linear.problem import is_dask
+from slbfgs._run.path import solve_path
+from slbfgs._support import checks
+from slbfgs._support.stored import public
+from slbfgs._support.types import Array
+from slbfgs.sklearn._base import lazy_array
+from slbfgs.sklearn._classifiers import LogisticBase, LogisticRegression, row_weights
 
 
+@public("slbfgs.sklearn")
 class LogisticRegressionCV(LogisticBase):
     """As `sklearn.linear_model.LogisticRegressionCV`."""
 
@@ -63,9 +65,9 @@ class LogisticRegressionCV(LogisticBase):
         weights = row_weights(labels, sample_weight, class_weights)
         whole = self._problem(X, labels, weights)
         if isinstance(self.Cs, int | np.integer):
-            self.Cs_ = np.logspace(-4, 4, _checks.integer("Cs", self.Cs))
+            self.Cs_ = np.logspace(-4, 4, checks.integer("Cs", self.Cs))
         else:
-            self.Cs_ = _checks.real_array("Cs", self.Cs).reshape(-1)
+            self.Cs_ = checks.real_array("Cs", self.Cs).reshape(-1)
         self.l1_ratios_ = np.array([None] if self.l1_ratios is None else self.l1_ratios)
         folds = list(check_cv(self.cv, labels, classifier=True).split(X, labels))
         found = Parallel(self.n_jobs, prefer="threads")(
@@ -106,7 +108,7 @@ class LogisticRegressionCV(LogisticBase):
                 X[train], labels[train], None if weights is None else weights[train]
             )
         penalties = [self._penalties(problem, C, ratio) for C in self.Cs_]
-        results = solve_path(problem, penalties, self._seed(), **self._limits())
+        results = solve_path(problem, penalties, self._seed(), self._limits())
         model = LogisticRegression()
         model.classes_, model.n_features_in_ = self.classes_, X.shape[1]
         scorer = check_scoring(model, self.scoring)

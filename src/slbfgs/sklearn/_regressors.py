@@ -8,11 +8,12 @@ from scipy.optimize import Bounds
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 
-from .. import _checks
-from .._linear_model import LinearModel
-from .._typing import Array
-from ..losses import Tweedie
-from ._base import LinearEstimator, l1_share
+from slbfgs._data.losses import Tweedie
+from slbfgs._problems.linear.problem import LinearModel
+from slbfgs._support import checks
+from slbfgs._support.stored import public
+from slbfgs._support.types import Array
+from slbfgs.sklearn._base import LinearEstimator, l1_share
 
 
 class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
@@ -26,9 +27,9 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
     ) -> tuple[list[int], list[float]]:
         """Returns each target's epochs and gap bound. `penalties(alpha, problem)` is (l2, l1)."""
         X, y, weights = self._read(X, y, sample_weight, multi_output=True, y_numeric=True)
-        bounds = Bounds(0, np.inf) if _checks.flag("positive", self.positive) else None
+        bounds = Bounds(0, np.inf) if checks.flag("positive", self.positive) else None
         columns = [y] if y.ndim == 1 else [y[:, k] for k in range(y.shape[1])]
-        alphas = _checks.real_array("alpha", self.alpha).reshape(-1)
+        alphas = checks.real_array("alpha", self.alpha).reshape(-1)
         if len(alphas) not in (1, len(columns)):
             raise ValueError(f"alpha has {len(alphas)} values, but y has {len(columns)} targets")
         fits = []
@@ -40,7 +41,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
             )
             fits.append(
                 self._solve(
-                    problem._with_penalty(*penalties(_checks.number("alpha", alpha), problem)), k
+                    problem._with_penalty(*penalties(checks.number("alpha", alpha), problem)), k
                 )
             )
         coef, intercept, epochs, gaps = map(np.array, zip(*fits, strict=True))
@@ -52,6 +53,7 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
         return self._predict(X, np.asarray)
 
 
+@public("slbfgs.sklearn")
 class Ridge(LeastSquares):
     """As `sklearn.linear_model.Ridge`."""
 
@@ -78,6 +80,7 @@ class Ridge(LeastSquares):
         return self
 
 
+@public("slbfgs.sklearn")
 class ElasticNet(LeastSquares):
     """As `sklearn.linear_model.ElasticNet`."""
 
@@ -142,7 +145,7 @@ class Glm(RegressorMixin, LinearEstimator):
         return tags
 
     def _log_link(self) -> bool:
-        link = _checks.choice("link", self.link, ("auto", "identity", "log"))
+        link = checks.choice("link", self.link, ("auto", "identity", "log"))
         power = Tweedie(self.power).power
         if link == "log" or (link == "auto" and power > 0):
             return True
@@ -155,7 +158,7 @@ class Glm(RegressorMixin, LinearEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         loss = Tweedie(self.power) if self._log_link() else "squared"
         X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
-        l2 = _checks.number("alpha", self.alpha)
+        l2 = checks.number("alpha", self.alpha)
         problem = LinearModel(
             X, y, loss=loss, l2=l2, fit_intercept=self.fit_intercept, sample_weight=weights
         )
@@ -171,18 +174,21 @@ class Glm(RegressorMixin, LinearEstimator):
         return d2_tweedie_score(y, predictions, sample_weight=sample_weight, power=self.power)
 
 
+@public("slbfgs.sklearn")
 class PoissonRegressor(Glm):
     """As `sklearn.linear_model.PoissonRegressor`."""
 
     power = 1.0
 
 
+@public("slbfgs.sklearn")
 class GammaRegressor(Glm):
     """As `sklearn.linear_model.GammaRegressor`."""
 
     power = 2.0
 
 
+@public("slbfgs.sklearn")
 class TweedieRegressor(Glm):
     """As `sklearn.linear_model.TweedieRegressor`."""
 

@@ -1,5 +1,0 @@
-from ._typing import Array
-
-def descend(
-    hessian: Array, l1: Array, lower: Array, upper: Array, x: Array, gradient: Array, sweeps: int
-) -> None: ...

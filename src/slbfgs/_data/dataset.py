@@ -1,0 +1,236 @@
+"""A linear model's rows, in memory or in blocks, and what one look at them tells."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from slbfgs._data.matrix import n_entries
+from slbfgs._data.table import SAFE_SIZE, Scaling, Table, median, target_scale
+from slbfgs._data.targets import check_classes, distinct
+from slbfgs._data.term import DataTerm, ModelSpec
+from slbfgs._interface.loss import Loss, NullModel
+from slbfgs._support import checks
+from slbfgs._support.csr import Csr
+from slbfgs._support.linalg import spread
+from slbfgs._support.types import Array, State
+
+T = TypeVar("T")
+ROW_ARGUMENTS = ("X", "y", "sample_weight", "offset")
+
+# A column whose mean is this share of its peak loses three digits unless it is shifted.
+_NEARLY_CONSTANT = 0.999
+
+
+@dataclass(frozen=True)
+class RowArguments:
+    """LinearModel's arguments about its rows. The arrays are not checked yet."""
+
+    X: Any
+    y: Any
+    weight: Any
+    offset: Any
+    loss: Loss
+    intercept: bool
+    sample_bytes: int
+
+    @property
+    def per_row(self) -> dict[str, Any]:
+        return {"y": self.y, "sample_weight": self.weight, "offset": self.offset}
+
+
+@dataclass(frozen=True)
+class GivenBlocks:
+    """In place of X and all that goes with it: Dask tasks that each give a block's four parts."""
+
+    blocks: list[Any]
+    columns: list[Any] | None
+
+
+@dataclass(frozen=True)
+class ColumnStats:
+    """The columns and the target, in the coordinates of `scaling`."""
+
+    scaling: Scaling
+    mean: Array
+    square: Array
+    peak: Array
+    null: NullModel
+
+    def widened(self, places: Array, n_columns: int) -> "ColumnStats":
+        """With these places for its columns, among others that are empty."""
+        wide = partial(spread, places=places, size=n_columns)
+        shift = None if self.scaling.shift is None else wide(self.scaling.shift)
+        mean, square, peak = map(wide, (self.mean, self.square, self.peak))
+        return ColumnStats(replace(self.scaling, shift=shift), mean, square, peak, self.null)
+
+
+class Dataset(ABC):
+    """Rows that can be visited as one or more tables."""
+
+    n_rows: int
+    n_columns: int
+    row_entries: float
+    dense: bool
+    total_weight: float
+    largest_share: float  # of any row's weight
+    classes: Array | None
+    loss: Loss
+    intercept: bool
+    stats: ColumnStats
+
+    @abstractmethod
+    def reduce(
+        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
+    ) -> T:
+        """The function's results on the tables, merged in a fixed order; None without rows."""
+
+    def map(self, function: Callable[[Table], T]) -> list[T]:
+        return self.reduce(partial(_listed, function), operator.add) or []
+
+    @abstractmethod
+    def term(self, scaling: Scaling, spec: ModelSpec, n_threads: int) -> DataTerm:
+        """What one fit works with."""
+
+    @abstractmethod
+    def arguments(self) -> State:
+        """X, y, sample_weight and offset, as plain arrays from which an equal dataset is made."""
+
+    @abstractmethod
+    def _refuse_not_finite(self) -> None:
+        """Raise an error that locates the first NaN or infinity in X, if there is one."""
+
+    @abstractmethod
+    def _encode(self, total_weight: float) -> None:
+        """From now on, `map` visits encoded tables."""
+
+    def _prepare(self, given: RowArguments) -> None:
+        self.loss, self.intercept = loss, intercept = given.loss, given.intercept
+        looks = self.map(partial(_first_look, loss=loss))
+        if not looks:
+            raise ValueError("X is empty: it has no rows")
+        self.n_rows = sum(look.n_rows for look in looks)
+        self.n_columns = looks[0].n_columns
+        if any(look.n_columns != self.n_columns for look in looks):
+            raise ValueError("the blocks of X differ in their number of columns")
+        self.row_entries = sum(look.n_entries for look in looks) / self.n_rows
+        self.dense = all(look.columns is not None for look in looks)
+        self.total_weight = total_weight = sum(look.total_weight for look in looks)
+        if not 0 < total_weight < np.inf:
+            raise ValueError(f"sample_weight must have a positive, finite sum, not {total_weight}")
+        self.largest_share = max(look.largest_weight for look in looks) / total_weight
+        self.classes = None
+        if loss._classifies:
+            self.classes = distinct(np.concatenate([look.classes for look in looks]))
+            check_classes(self.classes, loss)
+        self._encode(total_weight)
+
+        looks = [look for look in looks if look.total_weight > 0]
+        scaling = Scaling(target_scale=target_scale(max(look.target_size for look in looks)))
+        if intercept:
+            shift = median([look.columns for look in looks]) if self.dense else None
+            centre = float(median([look.target for look in looks]))
+            scaling = Scaling(shift, None, centre, scaling.target_scale)
+        self.stats = self.measure(scaling)
+        if not checks.all_finite(self.stats.square):
+            self._refuse_not_finite()
+        if intercept and not self.dense:
+            self._shift_full_columns()
+
+    @property
+    def outputs(self) -> int:
+        if self.loss._per_class and self.classes is not None:
+            return len(self.classes)
+        return 1
+
+    def measure(self, scaling: Scaling) -> ColumnStats:
+        sums = partial(_sums, scaling=scaling, loss=self.loss, outputs=self.outputs)
+        columns, targets = self.reduce(sums, _merge_sums)
+        if self.classes is not None and self.intercept and targets.min() <= 0:
+            raise ValueError(
+                "sample_weight is zero for all of class "
+                f"{self.classes.tolist()[np.argmin(targets)]!r} of y, "
+                "so the intercept has no finite optimum"
+            )
+        loss = self.loss._for_target_scale(scaling.target_scale)
+        null = loss._null_model(targets, self.intercept)
+        return ColumnStats(scaling, columns[0], columns[1], columns[2], null)
+
+    def _shift_full_columns(self) -> None:
+        """A sparse column can have a huge mean beside its spread only if every row stores it."""
+        stats = self.stats
+        with np.errstate(all="ignore"):
+            suspects = abs(stats.mean / stats.peak) > _NEARLY_CONSTANT
+        if suspects.any():
+            full = suspects & (self.reduce(_stored_counts, operator.add) == self.n_rows)
+            if full.any():
+                shift = np.where(full, np.copysign(stats.peak, stats.mean), 0.0)
+                self.stats = self.measure(replace(stats.scaling, shift=shift))
+
+    def safe_stats(self, l2: Array) -> ColumnStats:
+        """The statistics, taken again with scaled columns if some have an extreme size."""
+        peak, scaling = self.stats.peak, self.stats.scaling
+        extreme = (peak > SAFE_SIZE) | ((peak < 1 / SAFE_SIZE) & (peak > 0))
+        if not np.count_nonzero(extreme):
+            return self.stats
+        # The penalty on a scaled coefficient must not overflow either.
+        size = np.where(extreme, np.clip(np.maximum(peak, np.sqrt(l2)), 1e-300, 1e307), 1.0)
+        scale = 2.0 ** np.floor(np.log2(size))
+        shift = None if scaling.shift is None else scaling.shift / scale
+        return self.measure(replace(scaling, shift=shift, column_scale=scale))
+
+
+@dataclass(frozen=True)
+class _Look:
+    n_rows: int
+    n_columns: int
+    n_entries: int
+    total_weight: float
+    largest_weight: float
+    classes: Any
+    columns: Array | None
+    target: float
+    target_size: float
+
+
+def _first_look(table: Table, loss: Loss) -> _Look:
+    return _Look(
+        table.n_rows,
+        table.X.shape[1],
+        n_entries(table.X),
+        table.total_weight(),
+        table.weight if isinstance(table.weight, float) else float(table.weight.max()),
+        distinct(table.target) if loss._classifies else None,
+        *table.typical(loss),
+    )
+
+
+def _sums(table: Table, scaling: Scaling, loss: Loss, outputs: int) -> tuple[Array, Array]:
+    with np.errstate(all="ignore"):
+        table = table.scaled(scaling)
+        targets = loss._target_sums(table.target, table.weight, table.offset, outputs)
+        return table.column_sums(scaling.shift), targets
+
+
+def _merge_sums(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
+    with np.errstate(all="ignore"):
+        columns = one[0] + other[0]
+        columns[2] = np.maximum(one[0][2], other[0][2])
+        return columns, one[1] + other[1]
+
+
+def _listed(function: Callable[[Table], T], table: Table) -> list[T]:
+    return [function(table)]
+
+
+def _stored_counts(table: Table) -> Any:
+    if not isinstance(table.X, Csr):
+        return table.n_rows
+    counts = np.zeros(table.X.shape[1], np.int64)
+    for start in range(0, table.X.nnz, 2**22):
+        counts += np.bincount(table.X.indices[start : start + 2**22], minlength=len(counts))
+    return counts

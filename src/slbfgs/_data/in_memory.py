@@ -1,0 +1,307 @@
+"""Rows in this process's memory."""
+
+import copy
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from slbfgs._core import Batches
+from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
+from slbfgs._data.matrix import as_matrix, column_names, kernel_rows, refuse_not_finite
+from slbfgs._data.table import Scaling, Table
+from slbfgs._data.targets import decode
+from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
+from slbfgs._interface.abilities import Line
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
+from slbfgs._kernels import sampling
+from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._kernels.objectives.linear import LinearKernel
+from slbfgs._kernels.rows.indices import renumber_columns
+from slbfgs._kernels.rows.rows import Rows
+from slbfgs._kernels.rows.sparse import SparseRows
+from slbfgs._kernels.threads import blas_limit
+from slbfgs._support.csr import Csr, take_rows
+from slbfgs._support.machine import require_memory, slabs
+from slbfgs._support.types import Array, State
+
+T = TypeVar("T")
+
+_SKETCH_ROWS = 2000
+# Rows with no curvature now may gain some during the epoch, so they keep this share of the mean.
+_CURVATURE_FLOOR = 0.2
+# Likewise for norms, which a few outlying rows could otherwise take for themselves.
+_NORM_FLOOR = 0.1
+
+
+class InMemoryDataset(Dataset):
+    # Where many columns are empty: the data without them, and the numbers of the others.
+    # Fitting that gains 4x on wordnet-hashed.
+    without_empty_columns: "tuple[InMemoryDataset, Array] | None" = None
+
+    def __init__(self, given: RowArguments):
+        self._names, X = column_names(given.X), as_matrix(given.X)
+        self._whole = X  # errors name its columns
+        self.table = Table.read(X, given.y, given.weight, given.offset, given.loss)
+        # New indices then take no more memory than a few vectors of coefficients.
+        if isinstance(X, Csr) and 0 < X.nnz <= 16 * X.shape[1]:
+            self._prepare_stored_columns(given, X)
+        else:
+            self._prepare(given)
+
+    def _prepare_stored_columns(self, given: RowArguments, X: Csr) -> None:
+        stored, indices = renumber_columns(X.indices, X.shape[1])
+        narrow = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
+        self.table = replace(self.table, X=narrow)
+        self._prepare(given)
+        reduced = copy.copy(self)
+        self.table, self.n_columns = replace(self.table, X=X), X.shape[1]
+        if np.count_nonzero(reduced.stats.peak > 0) > 0.8 * self.n_columns:
+            self.stats = reduced.stats.widened(stored, self.n_columns)
+        else:
+            self.without_empty_columns = reduced, stored
+            del self.stats  # until something needs it
+
+    @cached_property
+    def stats(self) -> ColumnStats:  # type: ignore[override]
+        assert self.without_empty_columns is not None
+        reduced, stored = self.without_empty_columns
+        return reduced.stats.widened(stored, self.n_columns)
+
+    def reduce(
+        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
+    ) -> T:
+        return function(self.table)
+
+    def term(self, scaling: Scaling, spec: ModelSpec, n_threads: int) -> DataTerm:
+        return InMemoryTerm(self.table.scaled(scaling), scaling.shift, spec, n_threads)
+
+    def arguments(self) -> State:
+        table = self.table
+        y = table.target if self.classes is None else decode(table.target, self.classes, self.loss)
+        X = table.X.to_scipy() if isinstance(table.X, Csr) else table.X
+        return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
+
+    def _refuse_not_finite(self) -> None:
+        refuse_not_finite(self._whole, self._names)
+
+    def _encode(self, total_weight: float) -> None:
+        # Shares times their total would not give the same bits back.
+        self._weight = None if isinstance(self.table.weight, float) else self.table.weight
+        self.table = self.table.encoded(self.classes, self.loss, total_weight)
+
+
+@dataclass
+class RowState:
+    """What a full pass leaves for each row. Slopes and curvatures include the row's weight.
+
+    The arrays are used again once this object has gone, so copy what must outlive it.
+    """
+
+    margin: Array
+    slope: Array
+    curvature: Array  # for a softmax, the probabilities
+    importance: Array | None = None  # running totals
+    intercept_hessian: Array | None = None
+
+
+class InMemoryTerm(DataTerm):
+    def __init__(self, table: Table, shift: Array | None, spec: ModelSpec, n_threads: int):
+        self.table, self.shift, self.spec, self.n_threads = table, shift, spec, n_threads
+        self.n_rows = table.n_rows
+        require_memory(48 * self.n_rows * spec.outputs, f"{spec.outputs:,} outputs for each row")
+        self._rows = kernel_rows(table.X, shift)
+        self._kernel = self._new_kernel(table)
+        self._norms: Array | None = None
+        self._norms_metric = spec.row_metric
+        self._spare: list[Array] = []  # fresh pages would cost a narrow pass a fifth of its time
+
+    def _new_kernel(self, table: Table, rows: Rows | None = None) -> LinearKernel:
+        spec = self.spec
+        offset = None if table.offset is None else table.offset.reshape(-1)
+        return LinearKernel(
+            rows or self._rows,
+            spec.loss._kernel,
+            spec.loss._parameter,
+            spec.outputs,
+            spec.intercept,
+            table.target,
+            table.weight,
+            offset,
+            spec.l2,
+            self.n_threads,
+        )
+
+    def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
+        kernel = self._kernel
+        if request.beyond:
+            here = self.full_pass(x, PassRequest()).rows
+            fading = np.any([self._fading(x, here, step) for step in request.beyond], axis=0)
+            if self.spec.outputs == 1:
+                table = replace(self.table, weight=self.table.weight * ~fading)
+            else:  # a class is left out of a row by a margin so low that its exp is zero
+                offset = 0.0 if self.table.offset is None else self.table.offset
+                table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
+            kernel = self._new_kernel(table)
+        per_row = (
+            self._spare.pop() if self._spare else np.empty((3, self.n_rows * self.spec.outputs))
+        )
+        # Sampling will follow, and its norms are cheapest while the rows are in the cache.
+        norms = np.empty(self.n_rows) if self._norms is None and sampled else None
+        value, sums = kernel.full_pass(
+            x, per_row, request.damping, request.moments, self.spec.row_metric, norms
+        )
+        if norms is not None:
+            self._norms = norms
+        rows = RowState(*per_row)
+        weakref.finalize(rows, self._spare.append, per_row).atexit = False
+        curvature = rows.curvature.reshape(self.n_rows, -1)
+        sketch = curvature[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
+        return Pass(x, request, value, sums, sketch, rows)
+
+    def inherit(self, other: DataTerm) -> None:
+        assert isinstance(other, InMemoryTerm)
+        # Sampling suffers little from a metric that is somewhat out of date.
+        if (self.spec.row_metric <= 10 * other._norms_metric).all():
+            self._norms, self._norms_metric = other._norms, other._norms_metric
+
+    def _fading(self, x: Array, here: RowState, step: Array) -> Array:
+        """Margins that lose most of their slope, and of their curvature, within twice this step."""
+        there = self.full_pass(x + 2 * step, PassRequest()).rows
+        fading = there.curvature < 0.3 * here.curvature
+        fading[fading] = abs(there.slope[fading]) < 0.3 * abs(here.slope[fading])
+        return fading
+
+    def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
+        budget.spend(self.n_rows)
+        rows = np.flatnonzero(self._fading(at.x, at.rows, step))
+        if len(rows) * len(step) > 1e6 or (len(rows) and self.spec.outputs > 1):
+            return np.inf
+        vectors = self._dense_rows(rows)[:, : len(step)]
+        return sum(
+            h * float(v @ h0(v)) for h, v in zip(at.rows.curvature[rows], vectors, strict=True)
+        )
+
+    def _dense_rows(self, rows: Array) -> Array:
+        """[X - shift, 1]"""
+        X = take_rows(self.table.X, rows)
+        X = X.to_scipy().toarray() if isinstance(X, Csr) else X
+        return np.column_stack([X if self.shift is None else X - self.shift, np.ones(len(rows))])
+
+    def _row_curvature(self, rows: RowState) -> Array:
+        """The trace of each row's loss Hessian."""
+        if self.spec.outputs == 1:
+            return rows.curvature
+        odds = rows.curvature.reshape(self.n_rows, -1)
+        weight = self.table.weight
+        return np.maximum(weight - np.einsum("ik,ik->i", odds, odds) / (weight + 1e-300), 0)
+
+    def kernel(self, at: Pass | None, frozen: bool) -> LinearKernel:
+        if at is None:
+            self._kernel.set_anchor(None, None, None)
+        else:
+            self._kernel.set_anchor(at.x, at.rows.slope, at.rows.curvature if frozen else None)
+        return self._kernel
+
+    def importance(self, at: Pass) -> Array:
+        if at.rows.importance is None:
+            if self._norms is None:
+                self._norms = np.empty(self.n_rows)
+                self._kernel.full_pass(at.x, None, 0, False, self.spec.row_metric, self._norms)
+            curvature = self._row_curvature(at.rows)
+            weight = self.table.weight
+            weights = None if isinstance(weight, float) else weight
+            floor = _CURVATURE_FLOOR * (float(curvature.sum()) or 1.0) / (self._total_weight or 1.0)
+            if weights is None:
+                floor *= self._total_weight
+            at.rows.importance = sampling.importance(
+                curvature, weights, self._norms, floor, self._norm_floor
+            )
+        return at.rows.importance
+
+    @cached_property
+    def _total_weight(self) -> float:
+        return self.table.total_weight()
+
+    @cached_property
+    def _norm_floor(self) -> float:
+        assert self._norms is not None
+        return _NORM_FLOOR * float(self._norms.mean()) or 1.0
+
+    def draw(self, at: Pass, batches: int, size: int, seed: int) -> Batches:
+        return Batches(*sampling.weighted(self.importance(at), batches, size, seed), self.n_rows)
+
+    def sample(self, at: Pass, size: int, seed: int) -> tuple[Array, Array]:
+        """Distinct rows drawn by importance, and the factors that make their sum unbiased."""
+        (rows,), (factors,) = sampling.weighted(self.importance(at), 1, size, seed)
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+        return rows[firsts], np.add.reduceat(factors, firsts)
+
+    def hessp(self, at: Pass, v: Array) -> Array:
+        return self.kernel(at, True).batch_hessp(at.x, v, self.n_rows)
+
+    def product(self, x: Array, v: Array) -> Array:
+        return self.kernel(None, False).batch_hessp(x, v, self.n_rows)
+
+    def grams(self, at: Pass, size: int | None, seed: int) -> Array:
+        rows, curvature = None, at.rows.curvature.reshape(self.n_rows, -1)
+        factors: Any = 1.0
+        if size is not None:
+            rows, factors = self.sample(at, size, seed)
+            curvature = curvature[rows]
+        if self.spec.outputs == 1:
+            return self._kernel.gram(rows, curvature[:, 0] * factors)[None]
+        weight = curvature.sum(axis=1)
+        factors = factors / (weight + 1e-300)
+        odds = np.ascontiguousarray(curvature.T)
+        weights = (odds[k] * factors * odds[j] for k, j in class_pairs(len(odds)))
+        return np.array([self._kernel.gram(rows, each) for each in weights])
+
+    def root(self, at: Pass, size: int | None, seed: int) -> Array:
+        rows, factors = (
+            (np.arange(self.n_rows), 1.0) if size is None else self.sample(at, size, seed)
+        )
+        roots = np.sqrt(at.rows.curvature[rows] * factors)
+        root: Any = np.zeros((0, self._rows.n_columns + 1))
+        for start, stop in slabs(len(rows), root.shape[1], 2**19):
+            block = self._dense_rows(rows[start:stop]) * roots[start:stop, None]
+            with blas_limit(1):  # a small fit has set no limit
+                root = np.linalg.qr(np.vstack([root, block]), mode="r")
+        return root
+
+    def gram_of(self, at: Pass, columns: Array) -> Array | None:
+        if not isinstance(self.table.X, Csr):
+            return None
+        kernel = self._new_kernel(self.table, SparseRows(self.table.X, self.shift, columns))
+        return kernel.gram(None, at.rows.curvature)
+
+    def intercept_hessian(self, at: Pass) -> Array:
+        if self.spec.outputs == 1:
+            return np.array([[at.rows.curvature.sum()]])
+        if at.rows.intercept_hessian is None:
+            at.rows.intercept_hessian = self._class_hessian(at.rows.curvature)
+        return at.rows.intercept_hessian
+
+    def _class_hessian(self, curvature: Array) -> Array:
+        odds = curvature.reshape(self.n_rows, -1)
+        weight = self.table.weight  # the sum of a row's odds
+        if isinstance(weight, float):
+            between = odds.T @ odds / weight
+        else:
+            between = (odds / (weight[:, None] + 1e-300)).T @ odds
+        np.fill_diagonal(between, 0)
+        return np.diag(between.sum(axis=1)) - between
+
+    def intercept_slope(self, at: Pass, move: float) -> float:
+        return self._kernel.line(at.rows.margin, None, move)[1]
+
+    def line(self, start: Pass, end: Pass) -> Line:
+        return lambda share: self._kernel.line(start.rows.margin, end.rows.margin, share)
+
+    def subsample(self, size: int, seed: int, spec: ModelSpec) -> DataTerm:
+        table = self.table.take(sampling.strata(self.n_rows, 1, size, seed)[0], 1.0)
+        return InMemoryTerm(table.normalised(), self.shift, spec, self.n_threads)

@@ -1,0 +1,117 @@
+"""The built-in losses. Each is one class here, and one function in `_kernels/simd/losses.c`."""
+
+import math
+from dataclasses import dataclass, is_dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from slbfgs._interface.loss import (
+    ClassLoss,
+    LogLinkLoss,
+    Loss,
+    NullModel,
+    ResidualLoss,
+    require_sign,
+)
+from slbfgs._support import checks
+from slbfgs._support.stored import public
+from slbfgs._support.types import Array
+
+
+class Squared(ResidualLoss):
+    _kernel = "squared"
+    _quadratic = _has_dual_step = True
+
+
+class Logistic(ClassLoss):
+    _kernel = "logistic"
+    _infimum_at_infinity = _has_dual_step = True
+
+
+class Multinomial(ClassLoss):
+    _kernel = "multinomial"
+    _infimum_at_infinity = _per_class = True
+
+
+class SquaredHinge(ClassLoss):
+    _kernel = "squared_hinge"
+    _curvature_jumps = _has_dual_step = True
+
+    def _null_for_shares(self, shares: Array) -> NullModel:
+        return NullModel(shares[1:] - shares[:1], float(shares @ (1 - shares)), 1.0)
+
+
+@public("slbfgs.losses")
+@dataclass(frozen=True)
+class Huber(ResidualLoss):
+    """r^2 / 2 for a residual r up to `delta` in size, and delta (|r| - delta / 2) beyond."""
+
+    delta: float
+
+    _kernel = "huber"
+    _needs_damping = True
+
+    def __post_init__(self) -> None:
+        checks.number("delta", self.delta, positive=True)
+
+    @property
+    def _parameter(self) -> float:
+        return float(self.delta)
+
+    def _for_target_scale(self, scale: float) -> Loss:
+        return self if scale == 1 else Huber(min(max(self.delta / scale, 1e-300), 1e300))
+
+    def _null_model(self, sums: Array, intercept: bool) -> NullModel:
+        """Outliers spoil the mean; y is centred on its median."""
+        squared = super()._null_model(sums, intercept).value
+        return NullModel(np.zeros(1), min(squared, self._parameter * (2 * squared) ** 0.5), 1.0)
+
+
+@public("slbfgs.losses")
+@dataclass(frozen=True)
+class Tweedie(LogLinkLoss):
+    """Half the Tweedie unit deviance, with a log link.
+
+    Power 1 is the Poisson loss and power 2 the gamma loss. Outside [1, 2] the loss is not convex,
+    and between 0 and 1 there is no such distribution.
+    """
+
+    power: float
+
+    _kernel = "tweedie"
+
+    def __post_init__(self) -> None:
+        if 0 < checks.number("power", self.power, signed=True) < 1:
+            raise ValueError(f"power must not lie between 0 and 1, but is {self.power}")
+
+    @property
+    def _parameter(self) -> float:
+        return float(self.power)
+
+    @property
+    def _convex(self) -> bool:
+        return 1 <= self.power <= 2
+
+    def _check_target(self, y: Array) -> None:
+        if self.power >= 1:
+            names = {1.0: "the poisson loss", 2.0: "the gamma loss"}
+            require_sign(y, names.get(self._parameter, "this power"), strict=self.power >= 2)
+
+    def _curvature_at(self, mean: float) -> float:
+        return math.exp(min(max((2 - self._parameter) * math.log(mean), -690), 690))
+
+
+def as_loss(loss: Any) -> Loss:
+    """A class without a parameter goes by its kernel's name."""
+    if isinstance(loss, Loss):
+        return loss
+    kinds = [kind for family in Loss.__subclasses__() for kind in family.__subclasses__()]
+    named = {kind._kernel: cast(Any, kind)() for kind in kinds if not is_dataclass(kind)}
+    named |= {"poisson": Tweedie(1.0), "gamma": Tweedie(2.0)}
+    if not isinstance(loss, str) or loss not in named:
+        raise ValueError(
+            f"loss must be one of {', '.join(map(repr, named))}, or an object from slbfgs.losses, "
+            f"not {loss!r}"
+        )
+    return named[loss]

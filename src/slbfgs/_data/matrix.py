@@ -1,0 +1,168 @@
+"""X as the kernels read it: a C-contiguous array or the parts of a valid CSR matrix."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from slbfgs._kernels.rows.indices import inspect_columns
+from slbfgs._kernels.rows.rows import DenseRows, Rows
+from slbfgs._kernels.rows.sparse import SparseRows
+from slbfgs._support import checks
+from slbfgs._support.csr import Csr
+from slbfgs._support.machine import require_memory
+from slbfgs._support.types import Array, Matrix
+
+
+def column_names(X: Any) -> list[Any] | None:
+    return None if getattr(X, "columns", None) is None else list(X.columns)
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"X must have two dimensions, rows and columns, but has shape {shape}")
+    if 0 in shape:
+        raise ValueError(f"X is empty: its shape is {shape}")
+    require_memory(200 * shape[1], f"a model of X's {shape[1]:,} columns")
+
+
+def as_matrix(X: Any) -> Matrix:
+    """X itself where the kernels can read it, otherwise a converted copy."""
+    if isinstance(X, Csr) or scipy.sparse.issparse(X):
+        check_shape(X.shape)
+        return _as_csr(X)
+    names = column_names(X)
+    array = checks.real_array(
+        "X", X if names is None else _frame_values(X), keep_single=True, names=names
+    )
+    check_shape(array.shape)
+    return array
+
+
+def _frame_values(frame: Any) -> Array:
+    """A pandas or polars frame, converted a column at a time to keep clear of object arrays."""
+    pandas = hasattr(frame, "iloc")
+    kinds = set(frame.dtypes)
+    if pandas and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
+        return frame.to_numpy()
+    single = all(str(kind).lower() == "float32" for kind in kinds)
+    values = np.empty(frame.shape[::-1], np.float32 if single else np.float64)
+    for j, name in enumerate(frame.columns):
+        column = frame.iloc[:, j] if pandas else frame.to_series(j)
+        values[j] = checks.real_array(f"column {name!r} of X", column.to_numpy())
+    return values.T
+
+
+def _as_csr(X: Any) -> Csr:
+    if not isinstance(X, Csr) and X.format != "csr":
+        check_sparse("X", X)
+        X = X.tocsr()
+    indices, indptr, repeats = _compressed("X", X, X.shape, "row", "column")
+    data = np.asarray(X.data)[: indptr[-1]]
+    if data.dtype.kind not in "fiub":
+        where = _locate_entry(indices, indptr, int(np.argmax(np.iscomplex(data))))
+        raise TypeError(f"X must hold real numbers, but has {data.dtype} values, as at {where}")
+    matrix = Csr(checks.real_array("X", data, keep_single=True), indices, indptr, X.shape)
+    if repeats:  # squares of entries would be wrong; the sums are formed in float64
+        summed = matrix.to_scipy().astype(np.float64, copy=True)
+        summed.has_canonical_format = False
+        summed.sum_duplicates()
+        return Csr.from_scipy(summed)
+    return matrix
+
+
+def check_sparse(name: str, X: Any) -> None:
+    """SciPy's own conversions trust the indices, and crash on bad ones."""
+    if X.format == "csr":
+        _compressed(name, X, X.shape, "row", "column")
+    elif X.format == "csc":
+        _compressed(name, X, X.shape[::-1], "column", "row")
+    elif X.format == "coo":
+        for axis, indices, size in zip(("row", "column"), (X.row, X.col), X.shape, strict=True):
+            if len(indices) != len(X.data):
+                raise ValueError(f"{name} has {len(X.data)} values but {len(indices)} {axis}s")
+            if indices.size and not 0 <= indices.min() <= indices.max() < size:
+                entry = int(np.argmax((indices < 0) | (indices >= size)))
+                raise ValueError(f"{name} has {axis} index {indices[entry]} at entry {entry}")
+    elif X.format == "bsr":
+        grid = X.shape[0] // X.blocksize[0], X.shape[1] // X.blocksize[1]
+        _compressed(name, X, grid, "block row", "block column")
+
+
+def check_indptr(name: str, X: Any, n_lines: int, line: str) -> Array:
+    indptr = _index_array(f"{name}.indptr", X.indptr)
+    if len(indptr) != n_lines + 1:
+        raise ValueError(f"{name}.indptr has {len(indptr)} entries, not {n_lines + 1}")
+    if indptr[0] != 0:
+        raise ValueError(f"{name}.indptr must start at 0, not {indptr[0]}")
+    falls = indptr[1:] < indptr[:-1]
+    if falls.any():
+        raise ValueError(f"{name}.indptr decreases at {line} {np.argmax(falls)}")
+    if indptr[-1] > min(len(X.indices), len(X.data)):
+        raise ValueError(
+            f"{name}.indptr ends at {indptr[-1]}, but there are {len(X.indices)} indices "
+            f"and {len(X.data)} values"
+        )
+    return indptr
+
+
+def _compressed(
+    name: str, X: Any, shape: tuple[int, int], line: str, other: str
+) -> tuple[Array, Array, bool]:
+    """Valid indices and indptr, and whether some line repeats an index."""
+    indptr = check_indptr(name, X, shape[0], line)
+    indices = _index_array(f"{name}.indices", X.indices)[: indptr[-1]]
+    bad, repeats = inspect_columns(indices, indptr.astype(np.int64, copy=False), shape[1])
+    if bad >= 0:
+        held = indices[indptr[bad] : indptr[bad + 1]]
+        raise ValueError(
+            f"{name}.indices has {other} {held[(held < 0) | (held >= shape[1])][0]} in {line} "
+            f"{bad}, outside 0 to {shape[1] - 1}"
+        )
+    return indices, indptr, repeats
+
+
+def _index_array(name: str, given: Any) -> Array:
+    array = np.asarray(given)
+    if array.ndim != 1 or array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be a vector of integers, not {array.ndim}-d {array.dtype}")
+    return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
+
+
+def _locate_entry(indices: Array, indptr: Array, entry: int) -> str:
+    row = np.searchsorted(indptr, entry, side="right") - 1
+    return checks.place((row, indices[entry]))
+
+
+def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
+    values = X.data if isinstance(X, Csr) else X.reshape(-1)
+    stride = 2**22
+    for start in range(0, len(values), stride):
+        good = np.isfinite(values[start : start + stride])
+        if not good.all():
+            entry = start + int(np.argmin(good))
+            if isinstance(X, Csr):
+                where = _locate_entry(X.indices, X.indptr, entry)
+            else:
+                row, column = divmod(entry, X.shape[1])
+                where = checks.place((row, column), names)
+            raise checks.not_finite("X", values[entry], where)
+
+
+def kernel_rows(X: Matrix, shift: Array | None) -> Rows:
+    return SparseRows(X, shift) if isinstance(X, Csr) else DenseRows(X, shift)
+
+
+def n_entries(X: Matrix) -> int:
+    return X.nnz if isinstance(X, Csr) else X.size
+
+
+def stack_rows(blocks: list[Matrix]) -> Matrix:
+    if not any(isinstance(block, Csr) for block in blocks):
+        return np.concatenate(blocks)
+    parts = [b.to_scipy() if isinstance(b, Csr) else scipy.sparse.csr_array(b) for b in blocks]
+    return Csr.from_scipy(scipy.sparse.vstack(parts, format="csr"))
+
+
+def divide_columns(X: Matrix, scale: Array) -> Matrix:
+    return X._replace(data=X.data / scale[X.indices]) if isinstance(X, Csr) else X / scale

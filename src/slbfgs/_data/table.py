@@ -1,0 +1,164 @@
+"""Validated rows held in one place, and the coordinates that the solver sees them in."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from slbfgs._data.matrix import divide_columns, kernel_rows, stack_rows
+from slbfgs._data.targets import encode, read_target
+from slbfgs._interface.loss import Loss
+from slbfgs._kernels.objectives.linear import add_stats
+from slbfgs._support import checks
+from slbfgs._support.csr import Csr, take_rows
+from slbfgs._support.machine import slabs
+from slbfgs._support.types import Array, Matrix
+
+# Squares and products of numbers within this range, and its reciprocal, are safe in float64.
+SAFE_SIZE = 1e60
+_PROBE_ROWS = 31
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The solver sees X / column_scale - shift, and (y - target_shift) / target_scale.
+
+    The kernels subtract `shift` as they read, so a column with a huge mean loses no digits.
+    `column_scale` is only for columns whose squares would overflow or vanish.
+    """
+
+    shift: Array | None = None
+    column_scale: Array | None = None
+    target_shift: float = 0.0
+    target_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class Table:
+    X: Matrix
+    target: Array
+    weight: Array | float  # each row's share of the objective, or one share for all
+    offset: Array | None
+
+    @classmethod
+    def read(cls, matrix: Matrix, y: Any, weight: Any, offset: Any, loss: Loss) -> "Table":
+        """Checks what goes with the matrix. Labels and weights are still as given."""
+        n_rows = matrix.shape[0]
+        target = read_target(y, loss, n_rows)
+        if weight is not None:
+            name = "sample_weight"
+            weight = checks.one_a_row(name, checks.real_array(name, weight), n_rows)
+            checks.not_negative(name, checks.finite(name, weight))
+        if offset is not None:
+            offset = checks.finite("offset", checks.real_array("offset", offset))
+            if not loss._per_class:
+                offset = checks.one_a_row("offset", offset, n_rows)
+        return cls(matrix, target, 1.0 if weight is None else weight, offset)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _aligned_table, (self.X, self.target, self.weight, self.offset)
+
+    @property
+    def n_rows(self) -> int:
+        return self.X.shape[0]
+
+    def total_weight(self) -> float:
+        if isinstance(self.weight, float):
+            return self.weight * self.n_rows
+        return float(self.weight.sum())
+
+    def normalised(self) -> "Table":
+        return replace(self, weight=self.weight / (self.total_weight() or 1.0))
+
+    def encoded(self, classes: Array | None, loss: Loss, total_weight: float) -> "Table":
+        """With the target as the kernels read it, and weights as shares."""
+        if loss._per_class and classes is not None and self.offset is not None:
+            shape = (self.n_rows, len(classes))
+            if self.offset.shape != shape:
+                raise ValueError(f"offset must have shape {shape}, not {self.offset.shape}")
+        target = encode(self.target, classes, loss)
+        return replace(self, target=target, weight=self.weight / total_weight)
+
+    def scaled(self, scaling: Scaling) -> "Table":
+        X, target, offset = self.X, self.target, self.offset
+        if scaling.column_scale is not None:
+            X = divide_columns(X, scaling.column_scale)
+        if scaling.target_shift:
+            target = target - scaling.target_shift
+        if scaling.target_scale != 1:
+            target = target / scaling.target_scale
+            offset = None if offset is None else offset / scaling.target_scale
+        return Table(X, target, self.weight, offset)
+
+    def take(self, rows: Array, factors: Array | float) -> "Table":
+        """A copy of these rows, their weights multiplied by `factors`."""
+        weight = self.weight if isinstance(self.weight, float) else self.weight[rows]
+        offset = None if self.offset is None else self.offset[rows]
+        return Table(take_rows(self.X, rows), self.target[rows], weight * factors, offset)
+
+    @classmethod
+    def stack(cls, tables: list["Table"]) -> "Table":
+        offsets = [table.offset for table in tables if table.offset is not None]
+        return cls(
+            stack_rows([table.X for table in tables]),
+            np.concatenate([table.target for table in tables]),
+            np.concatenate([np.broadcast_to(table.weight, table.n_rows) for table in tables]),
+            np.concatenate(offsets) if offsets else None,
+        )
+
+    def typical(self, loss: Loss) -> tuple[Array | None, float, float]:
+        """Medians of a few rows of dense X and of y, and the largest size of y.
+
+        Unlike a mean, a median ignores outliers, leaves an indicator column as it is, and turns
+        a constant column into exact zeros.
+        """
+        rows: Any = slice(None, None, max(1, self.n_rows // _PROBE_ROWS))
+        if not isinstance(self.weight, float) and not self.weight[rows].all():
+            rows = np.flatnonzero(self.weight) if self.weight.any() else np.arange(1)
+            rows = rows[:: max(1, len(rows) // _PROBE_ROWS)]
+        columns = None if isinstance(self.X, Csr) else median(self.X[rows])
+        if not loss._on_residuals:
+            return columns, 0.0, 1.0
+        target = self.target if self.offset is None else self.target - self.offset
+        return columns, float(median(target[rows])), float(max(target.max(), -target.min()))
+
+    def column_sums(self, shift: Array | None) -> Array:
+        """Three rows: the columns' weighted sums, weighted sums of squares and largest sizes."""
+        rows = kernel_rows(self.X, shift)
+        sums = rows.new_stats()
+        weight = None if isinstance(self.weight, float) else self.weight
+        for start, stop in slabs(self.n_rows, rows.row_entries):
+            add_stats(rows, weight, start, stop, sums)
+        sums = np.ascontiguousarray(sums)
+        if weight is None:
+            sums[:2] *= self.weight
+        return sums
+
+
+def _aligned_table(*parts: Any) -> Table:
+    """Arrays that come off a network can start at any byte, which the kernels do not allow."""
+
+    def aligned(part: Any) -> Any:
+        if isinstance(part, Csr):
+            return Csr(*map(aligned, part))
+        return part.copy() if isinstance(part, np.ndarray) and not part.flags.aligned else part
+
+    return Table(*map(aligned, parts))
+
+
+def median(values: Any) -> Array:
+    """Along the first axis; always one of the values."""
+    ordered = np.sort(values, axis=0) if len(values) > 1 else values
+    return np.array(ordered[len(values) // 2], np.float64)
+
+
+def target_scale(size: float, name: str = "y") -> float:
+    """A power of two that brings a residual target of this size into the safe range."""
+    if size > 1e150:
+        raise ValueError(
+            f"{name} has values of size {size:.3g}, whose squares overflow; rescale it"
+        )
+    if size == 0 or 1 / SAFE_SIZE < size < SAFE_SIZE:
+        return 1.0
+    return 2.0 ** max(math.floor(math.log2(size)), -1000)

@@ -1,6 +1,0 @@
-from ._table import Table
-from ._typing import Array
-
-class PlainKernel:
-    def __init__(self, kind: str, table: Table, columns: Array) -> None: ...
-    def visit(self, order: Array) -> tuple[float, float]: ...

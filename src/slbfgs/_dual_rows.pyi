@@ -1,5 +1,0 @@
-from ._storage import Csr
-
-class SplitRows:
-    parts: int
-    def __init__(self, matrix: Csr, parts: int) -> None: ...

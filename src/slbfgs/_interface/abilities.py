@@ -1,0 +1,142 @@
+"""Small protocols that an objective may also implement. A method asks with `isinstance`.
+
+They are abstract classes, since checking a `typing.Protocol` would cost a small fit a third of its
+time.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from slbfgs._interface.ending import Ending, Status
+from slbfgs._interface.objective import Anchor, Objective
+from slbfgs._interface.preconditioner import Preconditioner
+from slbfgs._interface.strategy import EpochPlan, Strategy
+from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._support.types import Array, Matrix
+
+Line = Callable[[float], tuple[float, float]]  # from a share of a step to a value and a derivative
+
+
+class ChoosesStart(ABC):
+    @abstractmethod
+    def start(self, x0: Array | None, rng: np.random.Generator) -> Array:
+        """A first point: x0 or a better one, or its own if none is given."""
+
+
+class PlansEpochs(ABC):
+    """Without this, the default strategy holds and every epoch is one full-batch step."""
+
+    @property
+    def strategy(self) -> Strategy:
+        return Strategy()
+
+    @abstractmethod
+    def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
+        """Each level means fewer, larger batches; the last is a single step."""
+
+
+class Subsamples(ABC):
+    @abstractmethod
+    def subproblem(self, n_rows: int, seed: int) -> Objective:
+        """An objective on so many rows, whose solution is a good start."""
+
+
+class GathersMoments(ABC):
+    @abstractmethod
+    def wants_moments(self, anchor: Anchor | None, preconditioner: Preconditioner | None) -> bool:
+        """Whether the pass after this anchor should gather the Hessian's diagonal."""
+
+
+class HasCheapLine(ABC):
+    @abstractmethod
+    def line(self, start: Anchor, end: Anchor) -> Line:
+        """The smooth part on the line through two anchors, at much less than a pass a point."""
+
+
+class WarmStarts(ABC):
+    @abstractmethod
+    def inherit(self, other: Objective, preconditioner: Preconditioner) -> Preconditioner | None:
+        """Take over from a fit that differs only in its penalty, and adapt its preconditioner."""
+
+
+class ProvesGap(ABC):
+    @abstractmethod
+    def gap_bound(self, anchor: Anchor, *, tight: bool = False) -> float | None:
+        """A proven bound on f - f*, if this point has one. It may cost a pass if `tight`."""
+
+    @abstractmethod
+    def gap_bound_hint(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
+        """About what the tight bound would be, for free."""
+
+
+class DetectsNoMinimum(ABC):
+    @abstractmethod
+    def no_minimum(self, anchor: Anchor) -> str | None:
+        """Why the objective has no minimum, if this point proves that."""
+
+
+class DetectsOutliers(ABC):
+    """Its passes honour `PassRequest.beyond`."""
+
+    @abstractmethod
+    def outliers_may_hide_gap(
+        self, anchor: Anchor, preconditioner: Preconditioner, h0: Operator, step: Array
+    ) -> bool:
+        """Whether a few rows could hold up the curvature, yet lose all of it along this step."""
+
+
+class ChecksSolution(ABC):
+    @abstractmethod
+    def failed_check(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> str | None:
+        """Why a point whose gap seems within the limit still must not be called converged."""
+
+
+class EscapesSaddles(ABC):
+    @abstractmethod
+    def escape(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> Array | None:
+        """A step out of a saddle that gains more than the limit."""
+
+
+# Beyond this leverage, plain dual sweeps slow down, and need a proximal penalty.
+HEAVY_LEVERAGE = 2
+
+
+@dataclass(frozen=True)
+class DualForm:
+    """A linear model with one output, sparse rows and one l2, as dual ascent reads it."""
+
+    X: Matrix
+    target: Array
+    weight: Array | float
+    offset: Array | None
+    loss: str
+    l2: float
+    column_squares: Array  # weighted means
+    null_curvature: float  # of the loss at the best constant margin
+
+    @property
+    def n_rows(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def leverage(self) -> float:
+        """A row's curvature over the penalty's, on average, at the start."""
+        return float(self.null_curvature * self.column_squares.sum() / (self.l2 * self.n_rows))
+
+
+class HasDual(ABC):
+    @abstractmethod
+    def dual_form(self) -> DualForm:
+        """Asked for only if the strategy names dual ascent."""
+
+
+def proven_gap(objective: Objective, anchor: Anchor, *, tight: bool = False) -> float | None:
+    return objective.gap_bound(anchor, tight=tight) if isinstance(objective, ProvesGap) else None
+
+
+def no_minimum(objective: Objective, anchor: Anchor) -> Ending | None:
+    reason = objective.no_minimum(anchor) if isinstance(objective, DetectsNoMinimum) else None
+    return None if reason is None else Ending(Status.DIVERGED, reason)

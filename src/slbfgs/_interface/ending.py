@@ -1,0 +1,28 @@
+"""Why a run ends."""
+
+import enum
+from dataclasses import dataclass
+
+from slbfgs._support.stored import public
+
+
+@public("slbfgs")
+class Status(enum.IntEnum):
+    """Why a run ended."""
+
+    CONVERGED = 0
+    OUT_OF_BUDGET = 1
+    STALLED = 2
+    DIVERGED = 3
+    INTERRUPTED = 4
+    STOPPED = 99  # by the callback; SciPy's number for that
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    reason: str
+
+    @property
+    def message(self) -> str:
+        return f"{self.status.name.capitalize().replace('_', ' ')}: {self.reason}"

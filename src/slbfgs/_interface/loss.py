@@ -1,0 +1,141 @@
+"""What a linear model must know of its loss, and the three families that answer most of it.
+
+Users see the subclasses, so every member is private.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from slbfgs._support.types import Array
+
+
+@dataclass(frozen=True)
+class NullModel:
+    """The best constant margins, roughly, and the sizes of the loss and its curvature there."""
+
+    intercept: Array
+    value: float
+    curvature: float
+
+
+class Loss(ABC):
+    _kernel: ClassVar[str]  # the function's name in simd/losses.c
+    _classifies: ClassVar[bool] = False
+    _per_class: ClassVar[bool] = False  # a row has one margin for each class
+    _on_residuals: ClassVar[bool] = False  # only z - y matters, so y may be shifted and scaled
+    _quadratic: ClassVar[bool] = False
+    _has_dual_step: ClassVar[bool] = False  # in dual/step.pxd
+    _infimum_at_infinity: ClassVar[bool] = False  # if the classes are separable
+    _curvature_jumps: ClassVar[bool] = False  # to zero, for a row whose loss vanishes
+    _needs_damping: ClassVar[bool] = False  # nearly linear in places; see `damp` in losses.c
+
+    @property
+    def _parameter(self) -> float:
+        return 0.0
+
+    @property
+    def _convex(self) -> bool:
+        return True
+
+    def _for_target_scale(self, scale: float) -> "Loss":
+        """The loss on y / scale that has the same solution."""
+        return self
+
+    def _check_target(self, y: Array) -> None:
+        """Refuse values outside the loss's domain."""
+        return
+
+    @abstractmethod
+    def _target_sums(
+        self, target: Array, weight: Array | float, offset: Array | None, outputs: int
+    ) -> Array:
+        """Weighted sums that add up over blocks of rows, and that `_null_model` reads."""
+
+    @abstractmethod
+    def _null_model(self, sums: Array, intercept: bool) -> NullModel: ...
+
+
+def _total(weight: Array | float, values: Array) -> float:
+    return weight * float(values.sum()) if isinstance(weight, float) else float(weight @ values)
+
+
+class ResidualLoss(Loss):
+    _on_residuals = True
+
+    def _target_sums(
+        self, target: Array, weight: Array | float, offset: Array | None, outputs: int
+    ) -> Array:
+        target = target if offset is None else target - offset
+        return np.array([_total(weight, target), _total(weight, target * target)])
+
+    def _null_model(self, sums: Array, intercept: bool) -> NullModel:
+        mean = sums[0] if intercept else 0.0
+        return NullModel(np.array([mean]), max(float(sums[1] - mean * mean), 0.0) / 2, 1.0)
+
+
+class ClassLoss(Loss):
+    """Targets are -1 and 1, or with a margin for each class, the class's position."""
+
+    _classifies = True
+
+    def _target_sums(
+        self, target: Array, weight: Array | float, offset: Array | None, outputs: int
+    ) -> Array:
+        if self._per_class:
+            weights = np.broadcast_to(weight, target.shape)
+            return np.bincount(target.astype(np.intp), weights, minlength=outputs)
+        if isinstance(weight, float):
+            positives = np.count_nonzero(target > 0)
+            return weight * np.array([len(target) - positives, positives])
+        return np.array([_total(weight, target < 0), _total(weight, target > 0)])
+
+    def _null_model(self, sums: Array, intercept: bool) -> NullModel:
+        return self._null_for_shares(sums if intercept else np.full(len(sums), 1 / len(sums)))
+
+    def _null_for_shares(self, shares: Array) -> NullModel:
+        """For margins that are log odds."""
+        logs = np.log(shares)
+        margins = logs - logs.mean() if self._per_class else logs[1:] - logs[:1]
+        return NullModel(margins, -float(shares @ logs), float(shares @ (1 - shares)) / len(shares))
+
+
+class LogLinkLoss(Loss):
+    """Half a unit deviance, at the mean exp(z)."""
+
+    _needs_damping = True
+
+    @abstractmethod
+    def _curvature_at(self, mean: float) -> float:
+        """Where y and its prediction are both this."""
+
+    def _target_sums(
+        self, target: Array, weight: Array | float, offset: Array | None, outputs: int
+    ) -> Array:
+        exposure = np.ones_like(target) if offset is None else np.exp(np.clip(offset, -300, 300))
+        parts = np.maximum(target, 0), exposure, np.sqrt(abs(target))
+        return np.array([_total(weight, part) for part in parts])
+
+    def _null_model(self, sums: Array, intercept: bool) -> NullModel:
+        mean, exposure, root = map(float, sums)
+        if mean <= 0:
+            if intercept:
+                raise ValueError("y has no positive value, so the intercept has no finite optimum")
+            return NullModel(np.zeros(1), 1.0, 1.0)
+        curvature = self._curvature_at(mean)
+        # 4 Var(sqrt(y)) / mean is about the squared coefficient of variation, and cannot overflow.
+        spread = max(4 * (1 - root * root / mean), 1e-4)
+        return NullModel(np.array([math.log(mean / exposure)]), curvature * spread / 2, curvature)
+
+
+def require_sign(y: Array, name: str, *, strict: bool) -> None:
+    outside = y <= 0 if strict else y < 0
+    if outside.any():
+        row = np.argmax(outside)
+        raise ValueError(
+            f"y must be {'positive' if strict else 'non-negative'} for {name}, "
+            f"but has {y[row]} at row {row}"
+        )

@@ -1,0 +1,120 @@
+"""Approximate Hessians. H0, under the L-BFGS pairs and in the stopping rule, is their inverse."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
+from slbfgs._support.linalg import inverse_factor
+from slbfgs._support.stored import from_state, stored_as, to_state
+from slbfgs._support.types import Array, State
+
+# The least eigenvalue of H0 times the Hessian that the stopping rule allows for, where the
+# preconditioner is rough: columns may be correlated to within one part in a million.
+ROUGH_FLOOR = 1e-6
+# Under a factorised Hessian it allows for the change in curvature on the way to the optimum; for a
+# sample's error too; and where the factor needed its shift, for eight more digits of collinearity.
+_EXACT_FLOOR, _SAMPLED_FLOOR, _COLLINEAR_FLOOR = 0.7, 0.35, 1e-8
+
+
+@dataclass(frozen=True)
+class PreconditionerNeed:
+    sample_level: int  # as in StepControl
+    seed: int
+    fresh: bool = False  # the stopping rule will judge by it, so it must not be out of date
+
+
+@dataclass(frozen=True, kw_only=True)
+class Preconditioner(ABC):
+    stored_kind: ClassVar[str]  # its name in a checkpoint
+    rough: ClassVar[bool] = True  # no factorised Hessian, so the newest pair gives its scale
+
+    exact: bool = False  # made from all rows, not from a sample
+    sample_level: int = field(default=0, metadata=stored_as("effort"))
+    moved: float = np.inf  # the drift of the one that it replaced
+    sketch: Array = field(default_factory=lambda: np.zeros(0))  # of the curvature it was made from
+
+    @abstractmethod
+    def inverse(self, free: Array | None, objective: Any) -> Operator:
+        """H0 on the free parameters, and zero on the others. It was made by `objective`."""
+
+    @property
+    def floor(self) -> float:
+        """The least eigenvalue that H0 times the Hessian is taken to have."""
+        return ROUGH_FLOOR
+
+    @property
+    def trusted(self) -> bool:
+        """Whether it is so near the Hessian that its decrement needs no conjugate gradients."""
+        return not self.rough and self.floor > 0.1
+
+    @property
+    def intercept_coupling(self) -> Array | None:
+        """If H0 moves each intercept against its coefficients: the factors, as in InnerLoop."""
+        return None
+
+    def diagonal(self) -> Array:
+        """Of the Hessian, or zero where that is not known."""
+        return np.zeros(1)
+
+    def state(self) -> State:
+        return {"kind": self.stored_kind} | to_state(self)
+
+    @staticmethod
+    def restore(state: State) -> "Preconditioner | None":
+        """None for a kind that is no longer built, in whose place the run makes another."""
+        kinds = {getattr(kind, "stored_kind", ""): kind for kind in Preconditioner.__subclasses__()}
+        return from_state(kinds[state["kind"]], state) if state["kind"] in kinds else None
+
+
+class Measurable(ABC):
+    """A rough preconditioner that knows enough to set a step size and a momentum."""
+
+    @abstractmethod
+    def dimension(self, free: Array | None) -> float:
+        """The trace of H0 times the loss's Hessian."""
+
+    @abstractmethod
+    def norm(self, step: Array) -> float:
+        """step @ preconditioner @ step"""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseHessian(Preconditioner):
+    stored_kind: ClassVar[str] = "Dense"
+    rough: ClassVar[bool] = False
+
+    hessian: Array
+    factor: Array | None = None  # as from `inverse_factor`, if a more accurate one is known
+
+    def diagonal(self) -> Array:
+        return self.hessian.diagonal()
+
+    @cached_property
+    def _whole(self) -> tuple[Array, float]:
+        return inverse_factor(self.hessian) if self.factor is None else (self.factor, 0.0)
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the factor's shift hides how flat some direction is."""
+        return self._whole[1] > 0.1
+
+    def inverse(self, free: Array | None, objective: Any) -> Operator:
+        factor = self._whole[0] if free is None else inverse_factor(self.hessian, free)[0]
+        return BlockOperator(factor[None], objective.n_threads)
+
+    @property
+    def floor(self) -> float:
+        if self.shifted:
+            return _COLLINEAR_FLOOR
+        return _EXACT_FLOOR if self.exact else _SAMPLED_FLOOR
+
+
+def drift(before: Array, after: Array) -> float:
+    """How far a sketch of the rows' curvatures has moved, as a share of their sum."""
+    if before.shape != after.shape:
+        return np.inf
+    return float(abs(after - before).sum() / (np.minimum(after, before).sum() + 1e-300))

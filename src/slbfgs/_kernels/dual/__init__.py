@@ -1,0 +1,1 @@
+"""Sweeps of coordinate ascent on the dual. It may import `rows`."""

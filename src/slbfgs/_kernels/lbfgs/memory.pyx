@@ -1,0 +1,181 @@
+"""The L-BFGS memory and the two-loop recursion."""
+from cython.parallel cimport prange
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy
+
+from slbfgs._kernels.blas cimport add_combination, matrix_times
+from slbfgs._kernels.kernel cimport part_start, parts_for
+from slbfgs._kernels.lbfgs.operators cimport Operator
+
+import numpy as np
+
+# s.y must be this share of sum |s_j y_j|, which no scaling of the columns or of f changes.
+cdef double SAFELY_POSITIVE = 1e-10
+
+
+cdef class Memory:
+    """The newest `capacity` pairs (s, y), over an initial matrix `scale` * `h0`.
+
+    The products s_i.y_j are kept, so each of the two loops runs on M numbers, between two
+    matrix-vector products that threads can share. Pair number p lives in slot p % capacity.
+    """
+
+    def __init__(self, Py_ssize_t size, Py_ssize_t capacity, int n_threads=1):
+        self.size = size
+        self.capacity = capacity
+        self.parts = parts_for(size * capacity / 2.0, n_threads)
+        self.steps = np.empty((max(capacity, 1), size))
+        self.changes = np.empty((max(capacity, 1), size))
+        self.products = np.zeros((capacity + 1, capacity + 1))
+        self.partial = np.empty((self.parts, capacity + 8))
+        self.dots = np.empty(capacity + 1)
+        self.alpha = np.empty(capacity + 1)
+        self.spare = np.empty(size)
+        self.copies = {}
+        self.copied = np.zeros(capacity + 1, dtype=np.uint8)
+        self.set_h0(Operator(size), True)
+
+    def set_h0(self, Operator h0, bint rescale):
+        """With `rescale`, H0 is scaled by s.y / y.H0.y of the newest pair."""
+        self.h0 = h0
+        self.rescale = rescale
+        self.scale = 1
+        self.update_scale()
+
+    def clear(self):
+        self.count = self.pushed = 0
+        self.scale = 1
+
+    def push(self, const double[::1] step, const double[::1] change):
+        """Keep this pair, unless its curvature is not safely positive. Says whether it was kept."""
+        cdef int kept
+        with nogil:
+            kept = self.store(&step[0], &change[0])
+        return bool(kept)
+
+    def __call__(self, vector):
+        cdef double[::1] out = np.array(vector, dtype=np.float64)
+        with nogil:
+            self.apply(&out[0])
+        return out.base
+
+    def state(self):
+        """A snapshot. Only pairs that came since the last one are copied."""
+        for slot in range(self.count):
+            if not self.copied[slot]:
+                self.copies[slot] = np.array(self.steps[slot]), np.array(self.changes[slot])
+                self.copied[slot] = True
+        return {
+            "steps": [self.copies[slot][0] for slot in range(self.count)],
+            "changes": [self.copies[slot][1] for slot in range(self.count)],
+            "products": np.array(self.products[:self.count, :self.count]),
+            "pushed": self.pushed,
+            "scale": self.scale,
+        }
+
+    def restore(self, state):
+        self.count = len(state["steps"])
+        if self.count != min(state["pushed"], self.capacity):
+            raise ValueError("the count of pairs is inconsistent")
+        self.pushed = state["pushed"]
+        self.scale = state["scale"]
+        shape = self.count, self.size
+        np.asarray(self.steps)[:self.count] = np.reshape(state["steps"], shape)
+        np.asarray(self.changes)[:self.count] = np.reshape(state["changes"], shape)
+        np.asarray(self.products)[:self.count, :self.count] = state["products"]
+
+    cdef int store(self, const double* step, const double* change) except -1 nogil:
+        cdef Py_ssize_t j, slot
+        cdef double curvature = 0, size = 0
+        for j in range(self.size):
+            curvature += step[j] * change[j]
+            size += fabs(step[j] * change[j])
+        # The lower limit keeps 1 / s.y finite.
+        if self.capacity == 0 or not max(SAFELY_POSITIVE * size, 1e-300) < curvature < INFINITY:
+            return 0
+        slot = self.pushed % self.capacity
+        self.copied[slot] = False
+        self.pushed += 1
+        self.count = min(self.pushed, self.capacity)
+        memcpy(&self.steps[slot, 0], step, self.size * sizeof(double))
+        memcpy(&self.changes[slot, 0], change, self.size * sizeof(double))
+        self.project(&self.steps[0, 0], change)
+        for j in range(self.count):
+            self.products[j, slot] = self.dots[j]
+        self.products[slot, slot] = curvature
+        self.update_scale()
+        return 1
+
+    cdef int update_scale(self) except -1 nogil:
+        cdef Py_ssize_t slot
+        cdef double norm, scale
+        if not self.rescale or self.count == 0:
+            return 0
+        slot = (self.pushed - 1) % self.capacity
+        memcpy(&self.spare[0], &self.changes[slot, 0], self.size * sizeof(double))
+        self.h0.apply(&self.spare[0])
+        matrix_times(1, self.size, &self.spare[0], self.size, &self.changes[slot, 0], &norm)
+        scale = self.products[slot, slot] / norm
+        if 0 < scale < INFINITY:
+            self.scale = scale
+        return 0
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        """Multiply `vector` by H, in place."""
+        cdef Py_ssize_t pair, _, i, j, oldest = self.pushed - self.count
+        cdef double total
+        if self.count == 0:
+            return self.h0.apply(vector)
+        self.project(&self.steps[0, 0], vector)
+        for pair in range(self.pushed - 1, oldest - 1, -1):
+            i = pair % self.capacity
+            total, j = self.dots[i], i
+            for _ in range(pair + 1, self.pushed):
+                j = j + 1 if j + 1 < self.capacity else 0
+                total -= self.alpha[j] * self.products[i, j]
+            self.alpha[i] = total / self.products[i, i]
+        for i in range(self.count):
+            self.dots[i] = -self.scale * self.alpha[i]
+        self.expand(&self.changes[0, 0], vector, self.scale)
+        self.h0.apply(vector)
+        self.project(&self.changes[0, 0], vector)
+        for pair in range(oldest, self.pushed):
+            i = pair % self.capacity
+            total, j = self.dots[i], i
+            for _ in range(oldest, pair):
+                j = j - 1 if j > 0 else self.capacity - 1
+                total += self.dots[j] * self.products[j, i]
+            self.dots[i] = self.alpha[i] - total / self.products[i, i]
+        self.expand(&self.steps[0, 0], vector, 1)
+        return 0
+
+    cdef void project(self, const double* rows, const double* vector) noexcept nogil:
+        """dots = rows @ vector"""
+        cdef Py_ssize_t i, start
+        cdef int part
+        if self.parts == 1:
+            matrix_times(self.count, self.size, rows, self.size, vector, &self.dots[0])
+            return
+        for i in range(self.count):
+            self.dots[i] = 0
+            for part in range(self.parts):
+                self.partial[part, i] = 0  # BLAS leaves its output alone for an empty share
+        for part in prange(self.parts, num_threads=self.parts, schedule="static"):
+            start = part_start(self.size, part, self.parts)
+            matrix_times(self.count, part_start(self.size, part + 1, self.parts) - start,
+                         rows + start, self.size, vector + start, &self.partial[part, 0])
+        for part in range(self.parts):
+            for i in range(self.count):
+                self.dots[i] += self.partial[part, i]
+
+    cdef void expand(self, const double* rows, double* vector, double scale) noexcept nogil:
+        """vector = scale * vector + dots @ rows"""
+        cdef Py_ssize_t start
+        cdef int part
+        if self.parts == 1:
+            add_combination(self.count, self.size, rows, self.size, &self.dots[0], scale, vector)
+            return
+        for part in prange(self.parts, num_threads=self.parts, schedule="static"):
+            start = part_start(self.size, part, self.parts)
+            add_combination(self.count, part_start(self.size, part + 1, self.parts) - start,
+                            rows + start, self.size, &self.dots[0], scale, vector + start)

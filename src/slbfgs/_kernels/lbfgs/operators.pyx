@@ -1,0 +1,262 @@
+"""H0, the inverse Hessian that the L-BFGS pairs correct."""
+from cython.parallel cimport prange
+from libc.stdint cimport int64_t
+
+from slbfgs._kernels.blas cimport times_own_transpose
+from slbfgs._kernels.kernel cimport part_start, parts_for
+from slbfgs._kernels.vectors cimport Pair, pair, pair_at, pair_high, pair_low
+
+import numpy as np
+
+cdef enum:
+    CHUNK = 512  # entries that are still in the nearest cache for a second loop
+    SMALL = 32  # parameters. Such fits do not limit BLAS, whose `dtrmv` would use every core.
+
+
+cdef class Operator:
+    """The identity."""
+
+    def __init__(self, Py_ssize_t size, int n_threads=1):
+        self.size = size
+        self.n_threads = n_threads
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        """Multiply `vector` by H0, in place."""
+        return 0
+
+    def __call__(self, vector):
+        cdef double[::1] out = np.array(vector, dtype=np.float64)
+        with nogil:
+            self.apply(&out[0])
+        return out.base
+
+
+cdef class DiagonalOperator(Operator):
+    """Diagonal once the columns are centred, but for a dense block on the `head` columns.
+
+    The last `outputs` entries of `inverse` belong to the mean margin. Without intercepts to take
+    that up, `rank_one` @ vector gives its multiplier, by Sherman and Morrison's formula.
+    With `balance`, results sum to zero over the outputs of a column, as a softmax's optimum does.
+    """
+
+    cdef const double[::1] inverse, centre, rank_one
+    cdef const int64_t[::1] head
+    cdef const double[:, ::1] head_factor
+    cdef Py_ssize_t outputs, n_columns
+    cdef bint balance
+    cdef double[:, ::1] pulls
+    cdef double[::1] slope, block
+
+    def __init__(
+        self, inverse, centre, rank_one, head, head_factor, Py_ssize_t outputs, bint balance,
+        int n_threads
+    ):
+        super().__init__(len(inverse if rank_one is None else centre), n_threads)
+        self.inverse = inverse
+        self.centre = centre
+        self.rank_one = rank_one
+        self.head = head
+        self.head_factor = head_factor
+        self.outputs = outputs
+        self.n_columns = len(centre) // outputs
+        self.balance = balance
+        self.pulls = np.empty((n_threads, outputs + 8))
+        self.slope = np.empty(outputs)
+        self.block = np.empty(len(head))
+
+    cdef void scale(
+        self, Py_ssize_t start, Py_ssize_t stop, double* vector, double* pull
+    ) noexcept nogil:
+        """Scale these columns, and set `pull` to their effect on the mean margin."""
+        cdef Py_ssize_t column, j, k, outputs = self.outputs
+        cdef const double* inverse = &self.inverse[0]
+        cdef const double* centre = &self.centre[0]
+        cdef const double* slopes = &self.slope[0]
+        cdef double slope = slopes[0]
+        for k in range(outputs):
+            pull[k] = 0
+        if outputs == 1:
+            while start < stop:
+                k = min(<Py_ssize_t>CHUNK, stop - start)
+                for j in range(start, start + k):
+                    vector[j] = inverse[j] * (vector[j] - centre[j] * slope)
+                if self.rank_one is None:
+                    pull[0] += dot(centre + start, vector + start, k)
+                start += k
+            return
+        for column in range(start, stop):
+            j = column * outputs
+            if self.balance:
+                remove_mean(vector + j, outputs)
+            for k in range(outputs):
+                vector[j + k] = inverse[j + k] * (vector[j + k] - centre[j + k] * slopes[k])
+            for k in range(outputs):
+                pull[k] += centre[j + k] * vector[j + k]
+            if self.balance:
+                remove_mean(vector + j, outputs)
+
+    cdef void find_slope(self, double* vector, int parts) noexcept nogil:
+        cdef Py_ssize_t j, k, outputs = self.outputs
+        for k in range(outputs):
+            self.slope[k] = vector[self.n_columns * outputs + k] if self.rank_one is None else 0
+        if self.rank_one is None:
+            if self.balance:
+                remove_mean(&self.slope[0], outputs)
+        elif outputs == 1:
+            self.slope[0] = shared_dot(&self.rank_one[0], vector, self.size, self.pulls[:parts])
+        else:
+            for j in range(self.n_columns):
+                if self.balance:
+                    remove_mean(vector + j * outputs, outputs)
+                for k in range(outputs):
+                    self.slope[k] += self.rank_one[j * outputs + k] * vector[j * outputs + k]
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        cdef int part, parts = parts_for(self.size, self.n_threads)
+        cdef Py_ssize_t k, first = self.n_columns * self.outputs, n_head = self.head.shape[0]
+        self.find_slope(vector, parts)
+        for k in range(n_head):
+            self.block[k] = vector[self.head[k]] - self.centre[self.head[k]] * self.slope[0]
+        for part in prange(parts, num_threads=parts, schedule="static"):
+            self.scale(part_start(self.n_columns, part, parts),
+                       part_start(self.n_columns, part + 1, parts), vector, &self.pulls[part, 0])
+        if n_head:
+            times_own_transpose(n_head, &self.head_factor[0, 0], &self.block[0])
+        for k in range(n_head):
+            vector[self.head[k]] += self.block[k]
+            self.pulls[0, 0] += self.centre[self.head[k]] * self.block[k]
+        if self.rank_one is not None:
+            return 0
+        for k in range(self.outputs):
+            vector[first + k] = self.inverse[first + k] * self.slope[k]
+            for part in range(parts):
+                vector[first + k] -= self.pulls[part, k]
+        if self.balance:
+            remove_mean(vector + first, self.outputs)
+        return 0
+
+
+cdef class BlockOperator(Operator):
+    """Block-diagonal, each block given as a lower triangle W with W.T @ W the inverse Hessian."""
+
+    cdef const double[:, :, ::1] factors
+
+    def __init__(self, factors, int n_threads):
+        super().__init__(factors.shape[0] * factors.shape[1], n_threads)
+        self.factors = factors
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        cdef Py_ssize_t block, blocks = self.factors.shape[0], width = self.factors.shape[1]
+        cdef int parts = min(blocks, parts_for(self.size * width, self.n_threads))
+        for block in prange(blocks, num_threads=parts, schedule="static"):
+            if width > SMALL:
+                times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
+            else:
+                small_times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
+        return 0
+
+
+cdef class DeflatedOperator(Operator):
+    """Another operator, less the outer product of `direction` with itself."""
+
+    cdef Operator whole
+    cdef const double[::1] direction
+    cdef double[:, ::1] shares
+
+    def __init__(self, Operator whole, direction):
+        super().__init__(whole.size, whole.n_threads)
+        self.whole = whole
+        self.direction = direction
+        self.shares = np.empty((self.n_threads, 8))
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        cdef int parts = parts_for(self.size, self.n_threads)
+        cdef const double* direction = &self.direction[0]
+        cdef double along = shared_dot(direction, vector, self.size, self.shares[:parts])
+        cdef Py_ssize_t j
+        self.whole.apply(vector)
+        for j in prange(self.size, num_threads=parts, schedule="static"):
+            vector[j] -= along * direction[j]
+        return 0
+
+
+cdef class FunctionOperator(Operator):
+    """A Python function of the vector."""
+
+    cdef object function
+
+    def __init__(self, function, Py_ssize_t size):
+        super().__init__(size)
+        self.function = function
+
+    cdef int apply(self, double* vector) except -1 nogil:
+        with gil:
+            array = np.asarray(<double[:self.size]>vector)
+            array[:] = self.function(array.copy())
+        return 0
+
+
+cdef inline double dot(const double* first, const double* second, Py_ssize_t count) noexcept nogil:
+    """Not by BLAS, which a small fit has not limited to one thread."""
+    cdef Py_ssize_t j, k, whole = count & ~7
+    cdef double sums[8]
+    cdef double total = 0
+    for k in range(8):
+        sums[k] = 0
+    for j in range(0, whole, 8):
+        for k in range(8):
+            sums[k] += first[j + k] * second[j + k]
+    for j in range(whole, count):
+        total += first[j] * second[j]
+    for k in range(8):
+        total += sums[k]
+    return total
+
+
+cdef double shared_dot(
+    const double* first, const double* second, Py_ssize_t count, double[:, ::1] shares
+) noexcept nogil:
+    """On a thread for each row of `shares`."""
+    cdef int part, parts = shares.shape[0]
+    cdef Py_ssize_t start
+    cdef double total = 0
+    for part in prange(parts, num_threads=parts, schedule="static"):
+        start = part_start(count, part, parts)
+        shares[part, 0] = dot(
+            first + start, second + start, part_start(count, part + 1, parts) - start
+        )
+    for part in range(parts):
+        total += shares[part, 0]
+    return total
+
+
+cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef Pair low = pair(0, 0), high = low
+    cdef double mean = 0
+    for k in range(0, count - 3, 4):
+        low += pair_at(values + k)
+        high += pair_at(values + k + 2)
+    for k in range(count & ~3, count):
+        mean += values[k]
+    mean = (mean + pair_low(low + high) + pair_high(low + high)) / count
+    for k in range(count):
+        values[k] -= mean
+
+
+cdef inline void small_times_own_transpose(
+    Py_ssize_t size, const double* lower, double* vector
+) noexcept nogil:
+    """For blocks so small that a call to BLAS would cost more than the product."""
+    cdef Py_ssize_t i, j
+    cdef double total
+    for i in range(size - 1, -1, -1):
+        total = 0
+        for j in range(i + 1):
+            total += lower[i * size + j] * vector[j]
+        vector[i] = total
+    for i in range(size):
+        total = vector[i]
+        for j in range(i):
+            vector[j] += lower[i * size + j] * total
+        vector[i] = lower[i * size + i] * total

@@ -1,0 +1,32 @@
+from slbfgs._kernels.kernel import Kernel
+from slbfgs._kernels.rows.rows import Rows
+from slbfgs._support.types import Array
+
+class LinearKernel(Kernel):
+    def __init__(
+        self,
+        rows: Rows,
+        kind: str,
+        parameter: float,
+        outputs: int,
+        intercept: bool,
+        target: Array,
+        weight: Array | float,
+        offset: Array | None,
+        l2: Array,
+        n_threads: int,
+    ) -> None: ...
+    def set_anchor(self, x: Array | None, slope: Array | None, curvature: Array | None) -> None: ...
+    def full_pass(
+        self,
+        x: Array,
+        per_row: Array | None = ...,
+        damping: float = ...,
+        moments: bool = ...,
+        metric: Array | None = ...,
+        norms: Array | None = ...,
+    ) -> tuple[float, Array]: ...
+    def line(self, start: Array, end: Array | None, step: float) -> tuple[float, float]: ...
+    def gram(self, rows: Array | None, factors: Array) -> Array: ...
+
+def add_stats(rows: Rows, weight: Array | None, start: int, stop: int, out: Array) -> None: ...

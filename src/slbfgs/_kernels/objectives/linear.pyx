@@ -1,0 +1,402 @@
+"""Passes and batch estimates for a linear model: rows, then a loss, then rows again."""
+from libc.stdint cimport int64_t
+from libc.string cimport memcpy
+
+from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, pointer
+from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
+from slbfgs._kernels.vectors cimport (
+    LossBlock, Pair, Simd, loss_kind, pair, pair_at, pair_high, pair_low, slbfgs_prefetch,
+    slbfgs_simd,
+)
+
+import numpy as np
+
+cdef const Simd* simd = slbfgs_simd()
+
+cdef enum Operation:
+    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE
+
+cdef struct Task:
+    Operation operation
+    Batch batch
+    const double* x
+    const double* v
+    double step, damping
+    # What a full pass leaves for each row
+    double* margin
+    double* slope
+    double* curvature
+    double* norms
+    const double* metric
+    bint moments
+
+cdef struct Buffers:
+    double* margin
+    double* slope
+    double* curvature
+    double* along
+
+
+cdef inline void add_rows(const Block* block, const double* rows, double* out) noexcept nogil:
+    """Add a block's values over its rows, to one sum an output."""
+    cdef Py_ssize_t i, k
+    cdef Pair a = pair(0, 0), b = a
+    if block.outputs > 1:
+        for i in range(block.count):
+            for k in range(block.outputs):
+                out[k] += rows[i * block.outputs + k]
+        return
+    for i in range(0, block.count - 3, 4):
+        a += pair_at(rows + i)
+        b += pair_at(rows + i + 2)
+    for i in range(block.count & ~3, block.count):
+        a += pair(rows[i], 0)
+    out[0] += pair_low(a + b) + pair_high(a + b)
+
+
+cdef inline void times_curvature(
+    Py_ssize_t outputs, const double* curvature, double factor, double* along
+) noexcept nogil:
+    """Multiply by one row's loss Hessian. Softmax keeps weighted probabilities in `curvature`."""
+    cdef Py_ssize_t k
+    cdef double weight = 0, mean = 0
+    if outputs == 1:
+        along[0] *= factor * curvature[0]
+        return
+    for k in range(outputs):
+        weight += curvature[k]
+        mean += curvature[k] * along[k]
+    mean = mean / weight if weight > 0 else 0
+    for k in range(outputs):
+        along[k] = factor * curvature[k] * (along[k] - mean)
+
+
+cdef class LinearKernel(ThreadedKernel):
+    """x holds `outputs` values for each column, then for the intercept if there is one.
+
+    `weight` is each row's share of the objective, or one share for all rows.
+    """
+
+    cdef Rows rows
+    cdef int kind
+    cdef double parameter, row_cost
+    cdef Py_ssize_t outputs, n_coef
+    cdef bint intercept
+    cdef const double[::1] target, weight, offset, l2
+    cdef double uniform[MAX_BLOCK]
+    cdef double[:, ::1] buffers, scratch
+    cdef const double[::1] anchor, anchor_slope, anchor_curvature
+
+    def __init__(
+        self, Rows rows, kind, double parameter, Py_ssize_t outputs, bint intercept, target,
+        weight, offset, l2, int n_threads
+    ):
+        super().__init__((rows.n_columns + intercept) * outputs, n_threads)
+        self.rows = rows
+        self.kind = loss_kind(kind)
+        self.parameter = parameter
+        self.outputs = outputs
+        self.n_coef = rows.n_columns * outputs
+        self.intercept = intercept
+        self.target = target
+        self.offset = offset
+        self.l2 = l2
+        self.weight = None if isinstance(weight, float) else weight
+        if self.weight is None:
+            for i in range(MAX_BLOCK):
+                self.uniform[i] = weight
+        # BLAS makes light of further outputs, but a sparse entry fetches them from afar.
+        further = (outputs - 1) / (2.0 if rows.sparse else 8.0)
+        self.row_cost = (rows.row_entries + 10) * (1.125 + further)
+        self.buffers = np.empty((self.n_threads, 4 * MAX_BLOCK * outputs + 8))
+        self.scratch = np.empty((self.n_threads, rows.scratch_size(outputs, False) + 8))
+        self.set_anchor(None, None, None)
+
+    def set_anchor(self, x, slope, curvature):
+        """Reduce the variance of gradients around x; take Hessians there if given `curvature`."""
+        self.anchor = x
+        self.anchor_slope = slope
+        self.anchor_curvature = curvature
+
+    cdef inline void margins(
+        self, const Block* block, const double* x, bint with_offset, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, outputs = self.outputs
+        cdef double intercept
+        self.rows.multiply(block, x, out)
+        if self.intercept and outputs == 1:
+            intercept = x[self.n_coef]
+            for i in range(block.count):
+                out[i] += intercept
+        elif self.intercept:
+            for i in range(block.count):
+                for k in range(outputs):
+                    out[i * outputs + k] += x[self.n_coef + k]
+        if with_offset and self.offset is not None:
+            for i in range(block.count):
+                for k in range(outputs):
+                    out[i * outputs + k] += self.offset[row_of(block, i) * outputs + k]
+
+    cdef inline double loss(
+        self, const Block* block, const Task* task, const Buffers* at
+    ) noexcept nogil:
+        cdef double target[MAX_BLOCK]
+        cdef double weight[MAX_BLOCK]
+        cdef Py_ssize_t i
+        cdef bint want_value = task.operation == FULL_PASS or task.operation == LINE
+        cdef LossBlock losses = LossBlock(
+            self.kind, self.parameter, block.count, self.outputs, at.margin,
+            &self.target[block.index[0]], &self.uniform[0], at.slope, at.curvature,
+            want_value, task.damping, NULL, 0, task.margin != NULL and block.ahead > 0,
+        )
+        if block.with_loss:
+            self.rows.share_prefetching(block, &losses)
+        if self.weight is not None:
+            losses.weight = &self.weight[block.index[0]]
+        if not block.in_order:
+            for i in range(block.count):
+                target[i] = self.target[block.index[i]]
+            losses.target = target
+            if self.weight is not None:
+                for i in range(block.count):
+                    weight[i] = self.weight[block.index[i]]
+                losses.weight = weight
+        return simd.loss(&losses)
+
+    cdef inline void accumulate(
+        self, const Block* block, const double* factor, double* sums
+    ) noexcept nogil:
+        self.rows.accumulate(block, factor, sums)
+        if self.intercept:
+            add_rows(block, factor, sums + self.n_coef)
+
+    cdef double pass_block(
+        self, const Block* block, const Task* task, Buffers at, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, outputs = self.outputs, first = block.index[0] * outputs
+        cdef double value, weight
+        cdef double* diagonal = at.along
+        cdef double* moments = sums + self.n_params
+        if task.margin != NULL:
+            at.margin, at.slope = task.margin + first, task.slope + first
+            at.curvature = task.curvature + first
+        if task.margin != NULL and outputs > 1:  # a pointwise loss does this itself
+            for k in range(block.count * outputs, (block.count + block.ahead) * outputs, 8):
+                slbfgs_prefetch(at.margin + k)
+                slbfgs_prefetch(at.slope + k)
+                slbfgs_prefetch(at.curvature + k)
+        self.margins(block, task.x, True, at.margin)
+        if task.norms != NULL:
+            self.rows.norms(block, task.metric, task.norms + block.index[0])
+        value = self.loss(block, task, &at)
+        self.accumulate(block, at.slope, sums)
+        if task.moments:
+            memcpy(diagonal, at.curvature, block.count * outputs * sizeof(double))
+            for i in range(block.count if outputs > 1 else 0):
+                weight = self.uniform[0] if self.weight is None else self.weight[row_of(block, i)]
+                for k in range(i * outputs, (i + 1) * outputs if weight > 0 else 0):
+                    diagonal[k] *= max(1e-16, 1 - diagonal[k] / weight)
+            self.rows.moments(block, diagonal, moments, moments + self.n_coef)
+            add_rows(block, diagonal, moments + 2 * self.n_coef)
+        return value
+
+    cdef void gradient_block(
+        self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, first, outputs = self.outputs
+        cdef bint reduced = self.anchor is not None
+        for i in range(0 if block.in_order else block.count):  # these arrive during the products
+            slbfgs_prefetch(&self.target[block.index[i]])
+            if reduced:
+                slbfgs_prefetch(&self.anchor_slope[block.index[i] * outputs])
+        self.margins(block, task.x, True, at.margin)
+        self.loss(block, task, &at)
+        if outputs == 1 and reduced:
+            for i in range(block.count):
+                at.slope[i] = factor[i] * (at.slope[i] - self.anchor_slope[row_of(block, i)])
+        else:
+            for i in range(block.count):
+                first = row_of(block, i) * outputs
+                for k in range(outputs):
+                    if reduced:
+                        at.slope[i * outputs + k] -= self.anchor_slope[first + k]
+                    at.slope[i * outputs + k] *= factor[i]
+        self.accumulate(block, at.slope, sums)
+
+    cdef void hessian_block(
+        self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, outputs = self.outputs
+        cdef const double* curvature
+        if self.anchor_curvature is None:
+            self.margins(block, task.x, True, at.margin)
+            self.loss(block, task, &at)
+        self.margins(block, task.v, False, at.along)
+        for i in range(block.count):
+            if self.anchor_curvature is None:
+                curvature = at.curvature + i * outputs
+            else:
+                curvature = &self.anchor_curvature[row_of(block, i) * outputs]
+            times_curvature(outputs, curvature, factor[i], at.along + i * outputs)
+        self.accumulate(block, at.along, sums)
+
+    cdef double line_block(
+        self, const Block* block, const Task* task, Buffers at, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t k, first = block.index[0] * self.outputs
+        cdef double value, slope = 0
+        for k in range(block.count * self.outputs):
+            at.along[k] = 1 if task.v == NULL else task.v[first + k] - task.x[first + k]
+            at.margin[k] = task.x[first + k] + task.step * at.along[k]
+        value = self.loss(block, task, &at)
+        for k in range(block.count * self.outputs):
+            slope += at.slope[k] * at.along[k]
+        sums[0] += slope
+        return value
+
+    cdef double work(
+        self, const void* job, Py_ssize_t start, Py_ssize_t stop, int part, double* sums
+    ) noexcept nogil:
+        cdef const Task* task = <const Task*>job
+        cdef int64_t first
+        cdef int64_t places[PLACES]
+        cdef double same_factor[MAX_BLOCK]
+        cdef double* memory = &self.buffers[part, 0]
+        cdef Py_ssize_t i, room = MAX_BLOCK * self.outputs, size = MAX_BLOCK
+        cdef Buffers at = Buffers(memory, memory + room, memory + 2 * room, memory + 3 * room)
+        cdef Block block = Block(
+            &first, 0, 0, self.outputs, &self.scratch[part, 0], task.batch.rows == NULL, &places[0],
+            task.operation == FULL_PASS or task.operation == GRADIENT,
+        )
+        cdef const double* factor = same_factor
+        cdef double term, previous, value = 0, lost = 0
+        if task.operation == GRAM:
+            size = self.rows.gram_rows()
+        elif task.operation != LINE:
+            size = self.rows.block_rows(self.outputs)
+        for i in range(size):
+            same_factor[i] = task.batch.factor
+        while start < stop:
+            block.count = min(size, stop - start)
+            block.ahead = min(size, stop - start - block.count)
+            first = start
+            if not block.in_order:
+                block.index = task.batch.rows + start
+            if task.operation != LINE:
+                self.rows.locate(&block)
+            if task.batch.factors != NULL:
+                factor = task.batch.factors + start
+            term = 0
+            if task.operation == FULL_PASS:
+                term = self.pass_block(&block, task, at, sums)
+            elif task.operation == GRADIENT:
+                self.gradient_block(&block, task, at, factor, sums)
+            elif task.operation == HESSIAN:
+                self.hessian_block(&block, task, at, factor, sums)
+            elif task.operation == LINE:
+                term = self.line_block(&block, task, at, sums)
+            else:
+                self.rows.gram(&block, factor, sums)
+            # Compensated, so that the value stays good to a few roundings for any N.
+            previous = value
+            value += term
+            lost += term - (value - previous)
+            start += block.count
+        return value + lost if lost == lost else value
+
+    cdef int gradient(
+        self, Batch batch, const double* x, const double* known, double* out
+    ) except -1 nogil:
+        cdef Task task = new_task(GRADIENT, batch, x, NULL)
+        cdef Pull pull = Pull(&self.l2[0], x, NULL, known)
+        if self.anchor is not None:
+            pull.origin = &self.anchor[0]
+        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL, &pull)
+
+    cdef int hessian_product(
+        self, Batch batch, const double* x, const double* v, double* out
+    ) except -1 nogil:
+        cdef Task task = new_task(HESSIAN, batch, x, v)
+        cdef Pull pull = Pull(&self.l2[0], v, NULL, NULL)
+        return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL, &pull)
+
+    def full_pass(
+        self, const double[::1] x, double[:, ::1] per_row=None, double damping=0,
+        bint moments=False, const double[::1] metric=None, double[::1] norms=None
+    ):
+        """The value and the sums of a full pass, without the penalty.
+
+        The sums are the gradient, then with `moments` the curvature-weighted sums of the columns,
+        of their squares and of ones. `per_row` receives the margins, slopes and curvatures, and
+        `norms` the squared norms of the rows in `metric`.
+        """
+        cdef Task task = new_task(FULL_PASS, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
+        cdef Py_ssize_t width = self.n_params + moments * (2 * self.n_coef + self.outputs)
+        cdef double[::1] sums = np.zeros(width)
+        cdef double value
+        task.damping, task.moments = damping, moments
+        if per_row is not None:
+            task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
+        if norms is not None:
+            task.metric, task.norms = &metric[0], &norms[0]
+        with nogil:
+            self.run(&task, task.batch.count, self.row_cost, &sums[0], width, &value)
+        return value, sums.base
+
+    def line(self, const double[::1] start, const double[::1] end, double step):
+        """The loss and its derivative, a share `step` of the way between two sets of margins.
+
+        Without an end, `step` is added to every margin.
+        """
+        cdef Task task = new_task(
+            LINE, as_batch(None, None, self.rows.n_rows), &start[0], pointer(end)
+        )
+        cdef double value, slope = 0
+        task.step = step
+        with nogil:
+            self.run(&task, task.batch.count, 10 * self.outputs, &slope, 1, &value)
+        return value, slope
+
+    def gram(self, const int64_t[::1] rows, const double[::1] factors):
+        """[X, 1].T diag(factors) [X, 1] over these rows, or all; no factor may be negative."""
+        cdef Task task = new_task(GRAM, as_batch(rows, None, self.rows.n_rows), NULL, NULL)
+        cdef Py_ssize_t size = self.rows.n_columns + 1
+        cdef double[:, ::1] out = np.zeros((size, size))
+        cdef double cost = self.row_cost * (1 + self.rows.row_entries / 16)
+        cdef Py_ssize_t i, j, needed = self.rows.scratch_size(1, True) + 8
+        task.batch.factors = pointer(factors)
+        if self.scratch.shape[1] < needed:
+            self.scratch = np.empty((self.n_threads, needed))
+        with nogil:
+            self.run(&task, task.batch.count, cost, &out[0, 0], size * size, NULL)
+            for i in range(size):
+                for j in range(i):
+                    out[i, j] += out[j, i]
+                    out[j, i] = out[i, j]
+        return out.base
+
+
+cdef inline Task new_task(
+    Operation operation, Batch batch, const double* x, const double* v
+) noexcept nogil:
+    return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False)
+
+
+def add_stats(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t stop, out):
+    """Add these rows to `out`, which came from `rows.new_stats`."""
+    cdef double[:, :] sums = out
+    cdef int64_t first
+    cdef int64_t places[PLACES]
+    cdef double ones[MAX_BLOCK]
+    cdef Block block = Block(&first, 0, 0, 1, NULL, True, &places[0], False)
+    cdef Py_ssize_t i, size = rows.block_rows(1)
+    with nogil:
+        for i in range(size):
+            ones[i] = 1
+        while start < stop:
+            block.count = min(size, stop - start)
+            block.ahead = min(size, stop - start - block.count)
+            first = start
+            rows.locate(&block)
+            rows.add_stats(&block, &ones[0] if weight is None else &weight[start], &sums[0, 0])
+            start += block.count

@@ -1,0 +1,44 @@
+from libc.stdint cimport int64_t
+
+from slbfgs._kernels.vectors cimport LossBlock
+
+cdef enum:
+    MAX_BLOCK = 256
+    PLACES = 4 * MAX_BLOCK + 64
+
+
+cdef struct Block:
+    const int64_t* index
+    Py_ssize_t count    # at most MAX_BLOCK
+    Py_ssize_t ahead    # further valid indices, at most MAX_BLOCK, to be prefetched
+    Py_ssize_t outputs  # margins a row
+    double* scratch
+    bint in_order       # the rows are neighbours, and `index` holds the first alone
+    int64_t* places     # PLACES numbers, in which `locate` notes where the rows are stored
+    bint with_loss      # one runs between `multiply` and `accumulate`
+
+
+cdef inline int64_t row_of(const Block* block, Py_ssize_t i) noexcept nogil:
+    return block.index[0] + i if block.in_order else block.index[i]
+
+
+cdef class Rows:
+    cdef readonly Py_ssize_t n_rows, n_columns
+    cdef readonly double row_entries
+    cdef bint sparse
+    cdef const double[::1] shift_array
+    cdef const double* shift
+
+    cdef void locate(self, const Block* block) noexcept nogil
+    cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil
+    cdef Py_ssize_t gram_rows(self) noexcept nogil
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil
+    cdef void accumulate(self, const Block* block, const double* factor, double* out) noexcept nogil
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil
+    cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil

@@ -1,0 +1,10 @@
+from slbfgs._support.types import Array
+
+class Rows:
+    n_rows: int
+    n_columns: int
+    row_entries: float
+    def new_stats(self) -> Array: ...
+
+class DenseRows(Rows):
+    def __init__(self, array: Array, shift: Array | None = ...) -> None: ...

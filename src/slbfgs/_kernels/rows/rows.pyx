@@ -1,0 +1,214 @@
+"""The narrow matrix interface, and its dense form."""
+from libc.math cimport sqrt
+from libc.stdint cimport int64_t
+
+from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product
+from slbfgs._kernels.kernel cimport pointer
+from slbfgs._kernels.vectors cimport CACHE_LINE, DenseBlock, LossBlock, Simd, slbfgs_simd
+
+import numpy as np
+
+cdef const Simd* simd = slbfgs_simd()
+
+# Up to this many columns, our own Gram kernel beats BLAS, which packs its operands again: a
+# ridge fit on covtype in float32 gains 1.3x.
+cdef Py_ssize_t NARROW = 256
+# A row's loss takes about as long as this many of its entries.
+cdef Py_ssize_t LOSS_ENTRIES = 16
+
+
+cdef class Rows:
+    """Blocks of rows of X, each read as (row - shift).
+
+    Coefficients, and sums over rows, hold `outputs` adjacent values a column; margins and factors
+    hold `outputs` adjacent values a row.
+    """
+
+    def __init__(self, shape, double row_entries, const double[::1] shift):
+        self.n_rows, self.n_columns = shape
+        self.row_entries = row_entries
+        self.shift_array = shift
+        self.shift = pointer(shift)
+
+    cdef void locate(self, const Block* block) noexcept nogil:
+        """Comes before anything else on a block."""
+
+    cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
+        """Give the loss its part of the next block to prefetch."""
+
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
+        """How many rows stay in the cache from `multiply` to `accumulate`."""
+        return max(8, min(<Py_ssize_t>MAX_BLOCK, <Py_ssize_t>(1600 / (self.row_entries + 1))) & ~7)
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        return 0
+
+    cdef Py_ssize_t gram_rows(self) noexcept nogil:
+        return MAX_BLOCK
+
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
+        """out = rows @ coef"""
+
+    cdef void accumulate(
+        self, const Block* block, const double* factor, double* out
+    ) noexcept nogil:
+        """out += rows.T @ factor; follows `multiply` on the same block"""
+
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil:
+        """first += rows.T @ factor; second += rows.T**2 @ factor
+
+        With several outputs it follows `multiply` on the same block.
+        """
+
+    cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        """Add the two moments, and raise the columns' peak sizes, in a `new_stats` array."""
+
+    def new_stats(self):
+        return np.zeros((3, self.n_columns))
+
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
+        """out = rows**2 @ metric"""
+
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        """Add [rows, 1].T diag(factor) [rows, 1], each pair of columns on one side only."""
+
+
+cdef inline Py_ssize_t listed_ahead(const Block* block) noexcept nogil:
+    """Coming rows that need a pointer, for want of a stream."""
+    return 0 if block.in_order and block.with_loss and block.outputs == 1 else block.ahead
+
+
+cdef class DenseRows(Rows):
+    """A C-contiguous float64 or float32 array, used in place."""
+
+    cdef const unsigned char[:, ::1] data
+    cdef bint single
+    cdef Py_ssize_t stride_with_loss
+
+    def __init__(self, array, const double[::1] shift=None):
+        super().__init__(array.shape, array.shape[1], shift)
+        self.data = array.view("u1")
+        self.single = array.itemsize == 4
+        # The loss takes the rest of each line: up to three eighths.
+        self.stride_with_loss = max(40, CACHE_LINE - CACHE_LINE * LOSS_ENTRIES // self.n_columns)
+
+    cdef void locate(self, const Block* block) noexcept nogil:
+        cdef Py_ssize_t i, count = block.count + listed_ahead(block), stride = self.data.shape[1]
+        cdef const unsigned char* first = &self.data[0, 0]
+        cdef const int64_t* index = block.index
+        cdef const void** rows = <const void**>block.places
+        if block.in_order:
+            first += index[0] * stride
+            for i in range(count):
+                rows[i] = first
+                first += stride
+        else:
+            for i in range(count):
+                rows[i] = first + index[i] * stride
+        # Reaching for the last row through the buffer lets a build with bounds checks see it.
+        rows[count - 1] = &self.data[row_of(block, count - 1), 0]
+
+    cdef inline DenseBlock located(self, const Block* block) noexcept nogil:
+        return DenseBlock(
+            <const void**>block.places, block.count, listed_ahead(block), self.n_columns,
+            self.shift, self.single, NULL, 0,
+        )
+
+    cdef inline DenseBlock streaming(self, const Block* block) noexcept nogil:
+        """Rows in order prefetch the next block: a part each for product, loss and sum."""
+        cdef DenseBlock dense = self.located(block)
+        if block.in_order and block.outputs == 1:
+            dense.stream = <const char*>dense.rows[block.count - 1] + self.data.shape[1]
+            dense.stride = self.stride_with_loss if block.with_loss else <Py_ssize_t>CACHE_LINE
+            dense.ahead = 0
+        return dense
+
+    cdef inline Py_ssize_t part_bytes(self, DenseBlock dense) noexcept nogil:
+        """Of the stream, for the product or for the sum."""
+        return dense.count * self.data.shape[1] * dense.stride // (2 * CACHE_LINE)
+
+    cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
+        cdef DenseBlock dense = self.streaming(block)
+        if dense.stream != NULL:
+            losses.stream = dense.stream + self.part_bytes(dense)
+            losses.pace = self.data.shape[1] - self.data.shape[1] * dense.stride // CACHE_LINE
+
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
+        # Within the first cache; but some work is done once a block, so long rows use the second.
+        cdef Py_ssize_t size = self.data.shape[1]
+        cdef Py_ssize_t rows = max(12800 // size, min(32, 131072 // size))
+        if outputs > 1:  # BLAS needs more of them
+            rows = 32768 // self.n_columns
+        return max(8, min(<Py_ssize_t>MAX_BLOCK, rows) & ~7)
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        if gram:
+            return MAX_BLOCK * (self.n_columns + 8) + 8
+        return 0 if outputs == 1 else self.block_rows(outputs) * self.n_columns
+
+    cdef Py_ssize_t gram_rows(self) noexcept nogil:
+        if self.n_columns >= NARROW:
+            return MAX_BLOCK
+        return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)))
+
+    cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
+        cdef DenseBlock dense = self.streaming(block)
+        if block.outputs == 1:
+            simd.dots(&dense, coef, out)
+        else:
+            simd.pack(&dense, NULL, block.scratch, dense.width)
+            product(block.count, dense.width, block.outputs, block.scratch, coef, out)
+
+    cdef void accumulate(
+        self, const Block* block, const double* factor, double* out
+    ) noexcept nogil:
+        cdef DenseBlock dense = self.streaming(block)
+        if block.outputs == 1:
+            if dense.stream != NULL:
+                dense.stream += block.count * self.data.shape[1] - self.part_bytes(dense)
+            simd.combine(&dense, factor, out)
+        else:
+            add_transposed_product(
+                self.n_columns, block.count, block.outputs, block.scratch, factor, out
+            )
+
+    cdef void moments(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil:
+        cdef DenseBlock dense = self.located(block)
+        cdef Py_ssize_t j
+        if block.outputs == 1:
+            simd.moments(&dense, factor, first, second, NULL)
+            return
+        self.accumulate(block, factor, first)
+        for j in range(block.count * self.n_columns):
+            block.scratch[j] *= block.scratch[j]
+        self.accumulate(block, factor, second)
+
+    cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        cdef DenseBlock dense = self.located(block)
+        simd.moments(&dense, factor, out, out + dense.width, out + 2 * dense.width)
+
+    cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
+        cdef DenseBlock dense = self.located(block)
+        simd.norms(&dense, metric, out)
+
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        cdef double roots[MAX_BLOCK]
+        cdef DenseBlock dense = self.located(block)
+        cdef Py_ssize_t i, j, size = self.n_columns + 1, stride = (size + 7) & ~7
+        cdef double* packed = <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
+        if size > NARROW:
+            stride = size
+        for i in range(block.count):
+            roots[i] = sqrt(factor[i])
+            packed[i * stride + size - 1] = roots[i]
+            for j in range(size, stride):
+                packed[i * stride + j] = 0
+        simd.pack(&dense, roots, packed, stride)
+        if size > NARROW:
+            add_gram(block.count, size, packed, out)
+        else:
+            simd.gram(packed, block.count, stride, size, out)

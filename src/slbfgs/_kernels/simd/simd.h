@@ -1,0 +1,81 @@
+/* Vector primitives, compiled once for each instruction set and chosen at run time. */
+#ifndef SLBFGS_SIMD_H
+#define SLBFGS_SIMD_H
+
+#include <stddef.h>
+
+#define CACHE_LINE 64
+
+/* Dense rows, anywhere in memory. Every primitive reads a row as (row - shift). */
+typedef struct {
+    const void *const *rows;
+    ptrdiff_t count;
+    ptrdiff_t ahead; /* further valid pointers after `count`, to be prefetched */
+    ptrdiff_t width;
+    const double *shift; /* or NULL */
+    int single;          /* the rows hold float32 */
+    /* Adjacent rows are prefetched in address order, from `stream` on, in place of those `ahead`.
+     * `dots` and `combine` each advance by `stride` bytes for every two cache lines they read. */
+    const char *stream; /* or NULL */
+    ptrdiff_t stride;   /* at most a line */
+} DenseBlock;
+
+/* The number of the loss with this name, or -1. */
+int slbfgs_loss_kind(const char *name);
+
+/* Margins in; weighted derivatives out. Softmax has `outputs` of each a row. */
+typedef struct {
+    int kind;
+    double parameter;
+    ptrdiff_t count, outputs;
+    const double *margin, *target, *weight;
+    double *slope, *curvature;
+    int want_value;
+    double damping; /* see `damp` in losses.c */
+    /* So that memory does not idle meanwhile, a pointwise loss prefetches `pace` bytes a row from
+     * `stream` on; and if it is `followed` by an adjacent block, that block's own arrays. */
+    const char *stream;
+    ptrdiff_t pace;
+    int followed;
+} LossBlock;
+
+/* Returns the weighted sum of the losses. */
+typedef double (*LossFunction)(const LossBlock *);
+
+typedef struct {
+    const char *name;
+    /* out[i] = row_i . vector */
+    void (*dots)(const DenseBlock *, const double *vector, double *out);
+    /* out += sum of factor[i] row_i */
+    void (*combine)(const DenseBlock *, const double *factor, double *out);
+    /* row_i += factor[i] vector, for writable float64 rows */
+    void (*spread)(const DenseBlock *, const double *factor, const double *vector);
+    /* out[i] = row_i^2 . metric */
+    void (*norms)(const DenseBlock *, const double *metric, double *out);
+    /* Adds the weighted sums of rows and of squares; raises `peak`, if given, to |row_i|. */
+    void (*moments)(const DenseBlock *, const double *factor, double *first, double *second,
+                    double *peak);
+    /* out[i * stride ...] = factor[i] row_i; `factor` may be NULL */
+    void (*pack)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
+    /* Adds the lower triangle of packed' packed to the size x size `out`. Rows of `packed` are
+     * padded with zeros to `stride`, a multiple of 8. */
+    void (*gram)(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
+                 double *out);
+    LossFunction loss;
+} Simd;
+
+/* The widest set that the CPU has, at most the one named in SLBFGS_SIMD. */
+const Simd *slbfgs_simd(void);
+
+#if defined(__GNUC__)
+/* Without the empty statement, GCC drops every call to a function that does nothing but prefetch. */
+#define slbfgs_prefetch(address)           \
+    do {                                   \
+        __builtin_prefetch(address, 0, 2); \
+        __asm__ volatile("");              \
+    } while (0)
+#else
+#define slbfgs_prefetch(address) ((void)0)
+#endif
+
+#endif

@@ -1,0 +1,64 @@
+# The vector primitives; simd/simd.h says what each does.
+
+cdef extern from "simd/simd.h" nogil:
+    enum: CACHE_LINE
+
+    ctypedef struct DenseBlock:
+        const void** rows
+        Py_ssize_t count
+        Py_ssize_t ahead
+        Py_ssize_t width
+        const double* shift
+        int single
+        const char* stream
+        Py_ssize_t stride
+
+    ctypedef struct LossBlock:
+        int kind
+        double parameter
+        Py_ssize_t count
+        Py_ssize_t outputs
+        const double* margin
+        const double* target
+        const double* weight
+        double* slope
+        double* curvature
+        int want_value
+        double damping
+        const char* stream
+        Py_ssize_t pace
+        int followed
+
+    ctypedef double (*LossFunction)(const LossBlock*) noexcept nogil
+
+    ctypedef struct Simd:
+        const char* name
+        void (*dots)(const DenseBlock*, const double*, double*) noexcept nogil
+        void (*combine)(const DenseBlock*, const double*, double*) noexcept nogil
+        void (*spread)(const DenseBlock*, const double*, const double*) noexcept nogil
+        void (*norms)(const DenseBlock*, const double*, double*) noexcept nogil
+        void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
+        void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
+        void (*gram)(const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
+        LossFunction loss
+
+    const Simd* slbfgs_simd()
+    int slbfgs_loss_kind(const char*)
+    void slbfgs_prefetch(const void*)
+
+
+cdef extern from "simd/pair.h" nogil:
+    ctypedef double Pair  # so that Cython allows arithmetic between two of them
+    Pair pair(double, double)
+    Pair pair_at(const double*)
+    Pair pair_at_floats(const float*)
+    double pair_low(Pair)
+    double pair_high(Pair)
+    void put_pair(double*, Pair)
+
+
+cdef inline int loss_kind(str name) except -1:
+    cdef int kind = slbfgs_loss_kind(name.encode())
+    if kind < 0:
+        raise ValueError(f"simd/pointwise.h has no loss named {name!r}")
+    return kind

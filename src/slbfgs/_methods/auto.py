@@ -1,0 +1,375 @@
+"""The automatic method: Algorithm 1 with a real H0, few large steps, and no uphill epoch."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from slbfgs._interface.abilities import (
+    ChoosesStart,
+    GathersMoments,
+    PlansEpochs,
+    ProvesGap,
+    Subsamples,
+    WarmStarts,
+    no_minimum,
+)
+from slbfgs._interface.ending import Ending
+from slbfgs._interface.objective import (
+    PROMISE,
+    Anchor,
+    Objective,
+    PassRequest,
+    new_seed,
+    rounding_level,
+    threshold,
+)
+from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
+from slbfgs._interface.strategy import SolverName, Strategy
+from slbfgs._methods.line_search import line_search
+from slbfgs._methods.method import (
+    Method,
+    Move,
+    OtherObjective,
+    check_start,
+    check_value,
+    new_memory,
+)
+from slbfgs._methods.newton_step import NewtonStep
+from slbfgs._methods.options import Options
+from slbfgs._methods.planner import Planner
+from slbfgs._methods.solvers.conjugate_gradients import QuadraticSolver
+from slbfgs._methods.solvers.dual_ascent import DualAscent
+from slbfgs._methods.solvers.solver import Solver
+from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
+from slbfgs._methods.step_size import StepSize
+from slbfgs._methods.stopping import StoppingRule
+from slbfgs._support import checks
+from slbfgs._support.stored import from_state, to_state
+from slbfgs._support.types import Array, State
+
+_SOLVERS: dict[SolverName, type[Solver]] = {
+    "dual ascent": DualAscent,
+    "conjugate gradients": QuadraticSolver,
+}
+
+# Multiples of the threshold, against which the decrement is held.
+# Under a factorised H0, the stopping rule's floor: anything higher would fail there.
+_PROMISING = 0.35
+# One epoch seldom gains more than this, so from further off an old H0 cannot say "done".
+_WITHIN_AN_EPOCH = 1e6
+# The H0 of the fit before serves for one epoch if it starts this near.
+_WITHIN_AN_INHERITED_EPOCH = 100
+# Under a rough H0, epochs close the gap faster than conjugate gradients until it is this small.
+_ROUGH_MARGIN = 1e-3
+# They also cost less while the proven bound is this near.
+_NEAR_MISS = 10 * PROMISE
+
+# A fit to a subsample takes up to a pass, and a few of its epochs reach the sample's accuracy.
+_LEAST_BUDGET_FOR_SUBSAMPLE, _SUBSAMPLE_EPOCHS = 5, 8
+# The stopping rule's step replaces an epoch if it found this many times the decrement.
+_SURPRISE = 4
+
+
+class Auto(Method):
+    """`ending` finds the Newton step at the anchor and judges by it. `epoch` goes on from it."""
+
+    def __init__(
+        self, objective: Objective, options: Options, tol: float, rng: np.random.Generator
+    ):
+        self.objective, self.options, self.tol, self.rng = objective, options, tol, rng
+        self.strategy = objective.strategy if isinstance(objective, PlansEpochs) else Strategy()
+        self.stopping_rule = StoppingRule(objective, tol, rng)
+        self.planner = Planner(objective, options, rng)
+        self.control = StepControl(damping=objective.traits.damping)
+        self.memory = new_memory(objective, options.memory or objective.traits.pairs)
+        self.preconditioner: Preconditioner | None = None
+        self._step: NewtonStep | None = None
+        self._suggestion: Array | None = None  # a step that the stopping rule found
+
+    # The epoch
+
+    def epoch(self) -> None:
+        start = self.anchor
+        self.objective.budget.require(self.objective.n_rows)
+        move = self._solver_move() or self._suggested_move() or self._planned_move()
+        self.anchor, share, furthest = self._search_towards(move)
+        self._learn_curvature(move, start, furthest, share)
+        self._adapt_steps(move, start, share)
+
+    def _solver_move(self) -> Move | None:
+        for solver in self._solvers():
+            step = self._newton_step() if solver.preconditioned else None
+            if move := solver.solve(self.anchor, step):
+                return move
+        return None
+
+    def _suggested_move(self) -> Move | None:
+        if self._suggestion is None:
+            return None
+        step, x, self._suggestion = self._newton_step(), self.anchor.x + self._suggestion, None
+        return Move(x if step.active_set.free is None else x.clip(*step.active_set.box), step=step)
+
+    def _planned_move(self) -> Move:
+        step = self._newton_step()
+        plan = self.planner.plan(step, self.control)
+        x = self.planner.run(step, plan) if plan.steps > 1 else step.end(plan.step_size)
+        return Move(x, plan, step)
+
+    def _search_towards(self, move: Move) -> tuple[Anchor, float, Anchor | None]:
+        """The next anchor, the share of the move that it took, and a point to learn from."""
+        request = self._request(self.anchor)
+        if move.finished is not None:
+            request = replace(request, moments=not move.finished)
+        if not checks.all_finite(move.x):
+            return self.anchor, 0.0, None
+        trial = self.objective.full_pass(move.x, request)
+        end, share = line_search(self.objective, self.anchor, trial, extend=move.plan.steps == 1)
+        return end, share, end if share else trial
+
+    def _learn_curvature(self, move: Move, start: Anchor, end: Anchor | None, share: float) -> None:
+        """Two anchors give a pair that is free of noise."""
+        if move.step is None or end is None:
+            return
+        pair = end.x - start.x, end.gradient - start.gradient
+        if not move.plan.momentum:
+            self.memory.push(*pair)
+        elif self.planner.step_size is not None and share == 1:
+            self.planner.step_size.measure_bottom(cast(Measurable, self.preconditioner), *pair)
+
+    def _adapt_steps(self, move: Move, start: Anchor, share: float) -> None:
+        step, sampled = move.step, move.plan.steps > 1
+        decrease = start.value - self.anchor.value
+        outcome = Outcome(
+            share=share,
+            decrease=decrease,
+            rounding=rounding_level(self.objective, self.anchor.value),
+            estimate=decrease if step is None else step.estimate,
+            sampled=sampled,
+            rough=step is None or step.preconditioner.rough,
+        )
+        self.control.learn(outcome, batches_grow=self.options.batch_size is None)
+        self.step_size = move.plan.step_size
+        if self.planner.step_size is not None and share != 1:
+            self.planner.step_size.velocity[:] = 0
+        if share == 0 and (sampled or self.control.idle > 1):
+            self.memory.clear()
+
+    def _solvers(self) -> list[Solver]:
+        """Those of the strategy, until an epoch has run. They take no options."""
+        if (
+            not (self.control.first_epoch and self.options.automatic)
+            or self._suggestion is not None
+        ):
+            return []
+        solvers = (
+            _SOLVERS[name](self.objective, self.tol, self.rng) for name in self.strategy.solvers
+        )
+        inherited = self._step is not None or self.preconditioner is not None
+        return [
+            solver
+            for solver in solvers
+            if solver.can_start(self.anchor.x) and (solver.preconditioned or not inherited)
+        ]
+
+    def _request(self, anchor: Anchor | None) -> PassRequest:
+        objective = self.objective
+        moments = isinstance(objective, GathersMoments) and objective.wants_moments(
+            anchor, self.preconditioner
+        )
+        return PassRequest(self.control.damping, moments, new_seed(self.rng))
+
+    # The Newton step
+
+    def _newton_step(self) -> NewtonStep:
+        """That which `ending` found, unless it left the epoch to a solver."""
+        return self._step or self._step_under(self._next_preconditioner())
+
+    def _next_preconditioner(self, *, fresh: bool = False) -> Preconditioner:
+        need = PreconditionerNeed(self.control.sample_level, new_seed(self.rng), fresh)
+        return self.objective.preconditioner(self.anchor, self.preconditioner, need)
+
+    def _step_under(self, preconditioner: Preconditioner) -> NewtonStep:
+        new = preconditioner is not self.preconditioner
+        # Older pairs know less than a new factorisation, and would upset a measured step size.
+        if self.planner.measures(preconditioner, self.control) or (
+            new and not preconditioner.rough
+        ):
+            self.memory.clear()
+        self.control.unmeasured |= new
+        self.preconditioner = preconditioner
+        self._step = NewtonStep(
+            self.objective, self.anchor, preconditioner, self.memory, self._step
+        )
+        return self._step
+
+    def _updated_step(self, limit: float) -> NewtonStep:
+        """A costly H0 is not rebuilt if the old one says that the work is as good as done."""
+        old, inherited = self.preconditioner, self.control.first_epoch
+        near = inherited or self.control.estimate < _WITHIN_AN_EPOCH * limit
+        if old is not None and not old.rough and near:
+            step = self._step_under(old)
+            if step.estimate <= (_WITHIN_AN_INHERITED_EPOCH if inherited else _PROMISING) * limit:
+                return step
+        return self._step_under(self._next_preconditioner())
+
+    # The ending
+
+    def ending(self) -> Ending | None:
+        objective, anchor, old = self.objective, self.anchor, self.preconditioner
+        if ending := no_minimum(objective, anchor):
+            return ending
+        limit = threshold(objective, anchor.value, self.tol)
+        if objective.traits.nonnegative and anchor.value <= limit:
+            return self.stopping_rule.converged(anchor, anchor.value, "at most").ending
+        if any(not solver.preconditioned for solver in self._solvers()):
+            return None
+        # A solver that asked for no moments holds its point to be within tol.
+        if old is None and not self.control.first_epoch and not anchor.request.moments:
+            bound = self.stopping_rule.bound(anchor, tight=True)
+            if bound <= PROMISE * limit:
+                return self.stopping_rule.converged(anchor, bound, "at most").ending
+        step = self._updated_step(limit)
+        if not step.preconditioner.rough:
+            self.control.watch_rate(step.estimate)
+        if self._promising(step, limit) and (ending := self._examine(step, limit, old)):
+            return ending
+        return (
+            self.stopping_rule.stalled(self.anchor, step.estimate) if self.control.stalled else None
+        )
+
+    def _promising(self, step: NewtonStep, limit: float) -> bool:
+        if not step.preconditioner.rough:
+            return step.estimate <= _PROMISING * limit
+        # The decrement under a rough H0 is often too low, so it needs a second opinion.
+        return step.estimate <= limit and not self.control.remaining(step.estimate) > limit
+
+    def _examine(self, step: NewtonStep, limit: float, old: Preconditioner | None) -> Ending | None:
+        """Try for a proof. Failing that, ask the stopping rule, unless more epochs cost less."""
+        objective, rule, preconditioner = self.objective, self.stopping_rule, step.preconditioner
+        epochs_are_cheaper = preconditioner.rough and not self.control.idle
+        if not preconditioner.rough or (
+            isinstance(objective, ProvesGap)
+            and objective.gap_bound_hint(self.anchor, preconditioner) <= PROMISE * limit
+        ):
+            bound = rule.bound(self.anchor)
+            if preconditioner.rough and PROMISE * limit < bound < math.inf:
+                bound = rule.bound(self.anchor, tight=True)
+            if bound <= PROMISE * limit:
+                gap, how = (bound, "at most") if bound <= limit else (step.estimate, "about")
+                return rule.converged(self.anchor, gap, how).ending
+            epochs_are_cheaper &= bound <= _NEAR_MISS * limit
+        else:
+            epochs_are_cheaper &= step.estimate > max(_ROUGH_MARGIN, preconditioner.floor) * limit
+        if epochs_are_cheaper:
+            return None
+        if self._lift_damping() or preconditioner is old or not preconditioner.trusted:
+            step = self._step_under(self._next_preconditioner(fresh=True))
+        if step.target is not None and step.estimate > limit:
+            return None
+        verdict = rule.examine(self.anchor, step.preconditioner, step.h0)
+        # After a suggestion that led nowhere, an ordinary step gets a turn.
+        its_turn = self.control.idle % 2 == 0 or verdict.gap == math.inf
+        if verdict.gap > _SURPRISE * step.estimate and its_turn:
+            self._suggestion = verdict.step
+        return verdict.ending
+
+    def _lift_damping(self) -> bool:
+        """Repeat the anchor's pass if damping could hide a gap."""
+        anchor = self.anchor
+        if anchor.request.damping <= LEAST_DAMPING:
+            return False
+        self.control.damping = LEAST_DAMPING
+        again = self.objective.full_pass(anchor.x, replace(anchor.request, damping=LEAST_DAMPING))
+        self.anchor = replace(again, value=anchor.value)
+        return True
+
+    def gap_bound(self) -> float | None:
+        bound = self.stopping_rule.bound(self.anchor)
+        return None if bound == math.inf else self.objective.units.user_value(bound)
+
+    # The start, and the state
+
+    def begin(self, x0: Array | None) -> None:
+        objective = self.objective
+        if x0 is not None:
+            self.anchor = check_start(self._first_anchor(objective.units.from_user(x0)))
+            return
+        rough = self._fit_to_subsample()
+        anchors = [] if rough is None else [self._first_anchor(rough)]
+        if not (anchors and anchors[0].finite and anchors[0].value < objective.reference):
+            anchors.append(self._first_anchor(None))
+        self.anchor = check_start(min(anchors, key=lambda a: a.value if a.finite else math.inf))
+
+    def _first_anchor(self, x: Array | None) -> Anchor:
+        objective = self.objective
+        if isinstance(objective, ChoosesStart):
+            x = objective.start(x, self.rng)
+        x = np.zeros(objective.n_params) if x is None else x
+        if objective.constraints is not None:
+            x = x.clip(objective.constraints.lower, objective.constraints.upper)
+        return objective.full_pass(x, self._request(None))
+
+    def _fit_to_subsample(self) -> Array | None:
+        """To the accuracy that the sample has. As a start it gains 3.3x on flights-rare."""
+        objective, n_rows = self.objective, self.strategy.subsample_rows
+        if objective.budget.max_passes <= _LEAST_BUDGET_FOR_SUBSAMPLE:
+            return None
+        seed = new_seed(self.rng)
+        if n_rows is None or not isinstance(objective, Subsamples):
+            return None
+        fit = Auto(
+            objective.subproblem(n_rows, seed), Options(), objective.n_params / n_rows, self.rng
+        )
+        fit.begin(None)
+        for _ in range(_SUBSAMPLE_EPOCHS):
+            step = fit._step_under(fit._next_preconditioner())
+            if not step.estimate > threshold(fit.objective, fit.anchor.value, fit.tol):
+                break
+            fit.epoch()
+        return fit.anchor.x
+
+    def follow(self, other: "Auto") -> None:
+        """Take over the curvature and the step size of a fit that differs only in its penalty."""
+        if other.preconditioner is not None and isinstance(self.objective, WarmStarts):
+            self.preconditioner = self.objective.inherit(other.objective, other.preconditioner)
+        if self.preconditioner is not None and other.planner.step_size is not None:
+            velocity = np.zeros(self.objective.n_params)
+            self.planner.step_size = replace(other.planner.step_size, velocity=velocity)
+            self.control.unmeasured = False
+
+    def polished(self) -> Array:
+        """The user's x after one more Newton step, which no pass has checked: a guess, no more."""
+        step, x = self._step, self.anchor.x
+        if step is not None and step.anchor.x is x and step.preconditioner.trusted:
+            x = step.end(1.0)
+        return self.objective.units.to_user(x)
+
+    def state(self) -> State:
+        state = {
+            "x": self.anchor.x,
+            "value": self.anchor.value,
+            "request": {k: v for k, v in to_state(self.anchor.request).items() if k != "beyond"},
+            "control": to_state(self.control),
+            "memory": self.memory.state(),
+        }
+        if self.planner.step_size is not None:
+            state["pace"] = copy.deepcopy(to_state(self.planner.step_size))
+        if self.preconditioner is not None:
+            state["model"] = self.preconditioner.state()
+        return state
+
+    def restore(self, state: State) -> None:
+        if (size := np.size(state["x"])) != self.objective.n_params:
+            raise OtherObjective(f"its point has {size} parameters, not {self.objective.n_params}")
+        anchor = self.objective.full_pass(state["x"], from_state(PassRequest, state["request"]))
+        check_value(self.objective, anchor, state["value"])
+        self.anchor = replace(anchor, value=state["value"])
+        self.control = from_state(StepControl, state["control"])
+        self.memory.restore(state["memory"])
+        if "pace" in state:
+            self.planner.step_size = from_state(StepSize, state["pace"])
+        if "model" in state:
+            self.preconditioner = Preconditioner.restore(state["model"])

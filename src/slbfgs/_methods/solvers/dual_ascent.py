@@ -1,0 +1,132 @@
+"""Coordinate ascent on the dual, for sparse rows that are few beside the columns.
+
+Such rows are nearly orthogonal, so each can be fitted almost on its own, and no step touches a
+whole vector. Against ordinary epochs it gains 2.6x on wordnet-wide and 1.7x on imdb-counts.
+"""
+
+import math
+from bisect import bisect_right
+from functools import cached_property
+
+import numpy as np
+
+from slbfgs._interface.abilities import DualForm, HasDual
+from slbfgs._interface.objective import PROMISE, Anchor, new_seed
+from slbfgs._kernels import sampling
+from slbfgs._kernels.dual.grouped import GroupedKernel
+from slbfgs._kernels.dual.single import SingleRowKernel
+from slbfgs._kernels.dual.split_rows import SplitRows
+from slbfgs._methods.method import Move
+from slbfgs._methods.newton_step import NewtonStep
+from slbfgs._methods.solvers.proximal_penalty import ProximalPenalty
+from slbfgs._methods.solvers.solver import Solver
+from slbfgs._support.machine import slabs
+from slbfgs._support.types import Array
+
+# Beyond this mean cosine between rows, the centred H0 does better.
+_MOST_ALIKE = 0.25
+# Every row gets at least this share of the turns, since its margin drifts while it waits.
+_RAREST = 1 / 6
+# Entries that repay a thread: in a group, and in all. Threads gain 1.4x on imdb-counts.
+_GROUP_SHARE, _SWEEP_SHARE = 800, 2e5
+_PATIENCE = 0.01  # seconds that may be lost to threads that lack a core
+_MOST_PASSES = 200  # a fifth of the default budget, which leaves ordinary epochs the rest
+# The gap after a sweep is about a third of the one that its rows saw on the way.
+_SEEN_OVER_LEFT = 3
+
+
+class DualAscent(Solver):
+    preconditioned = False
+
+    @cached_property
+    def _form(self) -> DualForm:
+        assert isinstance(self.objective, HasDual)
+        return self.objective.dual_form()
+
+    def can_start(self, x: Array) -> bool:
+        """Only zero coefficients have known dual slopes."""
+        return not x[: self._form.X.shape[1]].any()
+
+    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
+        form, budget = self._form, self.objective.budget
+        penalty = ProximalPenalty(form, anchor.x)
+        if not penalty.cosine <= _MOST_ALIKE:
+            return None
+        kernel, progress = self._kernel(penalty), _Progress(form.leverage)
+        order, enough, first = np.arange(form.n_rows), 1.0, budget.rows
+        while budget.rows - first < _MOST_PASSES * form.n_rows:
+            if not budget.has_room(len(order) + form.n_rows):
+                break
+            loss, gap = self._sweep(kernel, order)
+            value, proximal_gap = penalty.recentre()
+            progress.record(gap + proximal_gap, (budget.rows - first) / form.n_rows)
+            limit, plain_gap = self.tol * (loss + value), penalty.plain_gap(gap)
+            provable = plain_gap / _SEEN_OVER_LEFT + proximal_gap <= PROMISE / 2 * limit
+            if gap <= _SEEN_OVER_LEFT * limit and provable:
+                return Move(penalty.point(), finished=True)
+            if progress.too_slow():
+                return Move(penalty.point(), finished=False) if progress.worth_keeping() else None
+            if isinstance(kernel, GroupedKernel) and penalty.active:
+                penalty.lagging = len(progress.gaps) > 3 and proximal_gap > 0.3 * plain_gap
+                order, enough = _next_turns(kernel, penalty, enough)
+        return Move(penalty.point(), finished=False) if progress.gaps else None
+
+    def _kernel(self, penalty: ProximalPenalty) -> GroupedKernel | SingleRowKernel:
+        """Groups of rows pay only where threads share them, or where rows take unequal turns.
+
+        Elsewhere a row at a time gains 1.45x, on wordnet-wide.
+        """
+        form = self._form
+        group, entries = min(64, int(1 / (penalty.cosine + 0.005))), form.X.nnz / form.n_rows
+        parts = min(
+            self.objective.n_threads, group * entries / _GROUP_SHARE, form.X.nnz / _SWEEP_SHARE
+        )
+        if parts < 2 and not penalty.active:
+            return SingleRowKernel(form.loss, form, penalty.columns)
+        penalty.columns = np.ascontiguousarray(penalty.columns)
+        rows = SplitRows(form.X, max(1, int(parts)))
+        return GroupedKernel(rows, form.loss, form, group, penalty.columns, _PATIENCE)
+
+    def _sweep(self, kernel: GroupedKernel | SingleRowKernel, order: Array) -> tuple[float, float]:
+        """The loss and the duality gap, as these rows see them in a random order."""
+        self.objective.budget.spend(len(order))
+        sampling.shuffle(order, new_seed(self.rng))
+        entries = self._form.X.nnz / self._form.n_rows
+        seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
+        return sum(part[0] for part in seen), sum(part[1] for part in seen)
+
+
+def _next_turns(
+    kernel: GroupedKernel, penalty: ProximalPenalty, enough: float
+) -> tuple[Array, float]:
+    """The rows of the next sweep, and the leverage that will earn every turn after it."""
+    order = kernel.choose(enough, _RAREST, 2 * penalty.norm)
+    if kernel.squared_leverage > 0 and kernel.squared_curvature > 0:
+        enough = min(1.0, 0.4 * kernel.squared_leverage / kernel.total_leverage)
+        curvature = kernel.total_curvature
+        if penalty.adapt(curvature, curvature**2 / kernel.squared_curvature):
+            kernel.forget_reaches()
+    return order, enough
+
+
+class _Progress:
+    """Whether the sweeps keep ahead of ordinary epochs, which also slow down as leverage grows."""
+
+    def __init__(self, leverage: float):
+        self._allowed = 8 + 6 * math.log10(1 + leverage)  # passes to divide the gap by ten
+        self.gaps: list[float] = []
+        self._passes: list[float] = []
+
+    def record(self, gap: float, passes: float) -> None:
+        self.gaps.append(gap)
+        self._passes.append(passes)
+
+    def too_slow(self) -> bool:
+        if not self.gaps[-1] <= 1e4 * self.gaps[0]:
+            return True
+        # Least gaps are compared, since a heavy row that comes back into play makes a spike.
+        old = bisect_right(self._passes, self._passes[-1] - self._allowed)
+        return old > 0 and min(self.gaps[old:]) > 0.1 * min(self.gaps[:old])
+
+    def worth_keeping(self) -> bool:
+        return self.gaps[-1] < 0.01 * self.gaps[0]

@@ -1,0 +1,25 @@
+"""What `auto` asks of a solver."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from slbfgs._interface.objective import Anchor, Objective
+from slbfgs._methods.method import Move
+from slbfgs._methods.newton_step import NewtonStep
+from slbfgs._support.types import Array
+
+
+class Solver(ABC):
+    preconditioned: ClassVar[bool]  # it sets out from the Newton step at the start
+
+    def __init__(self, objective: Objective, tol: float, rng: np.random.Generator):
+        self.objective, self.tol, self.rng = objective, tol, rng
+
+    def can_start(self, x: Array) -> bool:
+        return True
+
+    @abstractmethod
+    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
+        """None if it does not get far. The budget may cut it short."""

@@ -1,0 +1,114 @@
+"""What `auto` learns from how its epochs turn out."""
+
+import math
+from dataclasses import dataclass, field
+
+from slbfgs._support.stored import stored_as
+
+# At this sample level every objective has given up sampling: batches have doubled six times.
+FULL_BATCH_LEVEL = 6
+# Damping this small no longer hides a gap from the stopping rule.
+LEAST_DAMPING = 1e-8
+# Steps grow back slowly and are cut fast, since a lost epoch costs more than a short one.
+_GROWTH, _CUT, _HARD_CUT = 1.15, 0.7, 0.5
+# Below this scale, steps are too short to repay an epoch, and batches grow instead.
+_LEAST_SCALE = 0.15
+# Of an epoch that the line search keeps so little, the quadratic model itself was wrong.
+_FAR_OVERSHOOT = 0.1
+# Newton steps do far better than this rate, unless the Hessian's sample has missed something.
+_SLOW_RATE = 0.25
+# Epochs in a row that make a pattern rather than bad luck.
+_PATTERN = 3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one epoch."""
+
+    share: float  # of its step that the line search kept
+    decrease: float  # of f
+    rounding: float  # the level below which a decrease means nothing
+    estimate: float  # of the gap, before it
+    sampled: bool  # it took steps on batches
+    rough: bool  # under a rough H0
+
+
+@dataclass
+class StepControl:
+    # Each level means larger samples.
+    sample_level: int = field(default=0, metadata=stored_as("effort"))
+    # Multiplies the planned step size.
+    step_scale: float = field(default=1.0, metadata=stored_as("caution"))
+    damping: float = 0.0
+    # The last epoch's
+    decrease: float = math.inf
+    estimate: float = math.inf
+    least_estimate: float = math.inf
+    # Epochs in a row: without progress; with little; and without a fault
+    idle: int = 0
+    slow: int = 0
+    streak: int = 0
+    patience: int = 2  # the streak that earns smaller samples again
+    unmeasured: bool = True  # the StepSize needs measuring
+
+    @property
+    def first_epoch(self) -> bool:
+        return self.estimate == math.inf
+
+    @property
+    def stalled(self) -> bool:
+        return self.idle >= _PATTERN and self.sample_level >= FULL_BATCH_LEVEL
+
+    def remaining(self, estimate: float) -> float:
+        """The last decrease, carried on at the rate at which the estimates fall."""
+        rate = min(estimate / self.estimate, 0.9) if self.estimate > 0 else 0.9
+        return self.decrease * rate / (1 - rate) if math.isfinite(self.decrease) else 0.0
+
+    def watch_rate(self, estimate: float) -> None:
+        """A factorised H0 should converge fast. If it does not, its sample has missed something."""
+        self.slow = self.slow + 1 if estimate > _SLOW_RATE * self.estimate else 0
+        if self.slow >= _PATTERN:
+            self.slow = 0
+            self._sample_more(1)
+
+    def learn(self, epoch: Outcome, *, batches_grow: bool) -> None:
+        """Cut the step after an overshoot, and sample more where cutting it does not help."""
+        # Below rounding level, only a falling decrement shows progress.
+        progress = epoch.decrease > epoch.rounding
+        progress |= epoch.share > 0 and epoch.estimate < self.least_estimate / 2
+        self.least_estimate = min(epoch.estimate, self.least_estimate * (4 if progress else 1))
+        self.decrease, self.estimate = epoch.decrease, epoch.estimate
+        self.idle = 0 if progress else self.idle + 1
+        self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
+        if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once
+            self._sample_more(2)
+        if epoch.share < 1:
+            self._after_overshoot(epoch, progress, batches_grow)
+            return
+        self.step_scale = min(1.0, _GROWTH * self.step_scale)
+        self.damping = max(self.damping / 10, min(self.damping, LEAST_DAMPING))
+        if self.sample_level and self.streak >= self.patience and epoch.rough:
+            # Far from the optimum, noise was amplified by curvature that the anchor did not show.
+            self.sample_level, self.streak, self.patience = (
+                self.sample_level // 2,
+                0,
+                self.patience + 1,
+            )
+
+    def _after_overshoot(self, epoch: Outcome, progress: bool, batches_grow: bool) -> None:
+        self.unmeasured = True
+        if epoch.share < _FAR_OVERSHOOT and progress:
+            self.damping = min(1.0, max(100 * self.damping, 1e-2))
+        if epoch.sampled:
+            self.step_scale *= _CUT if epoch.share > _FAR_OVERSHOOT else _HARD_CUT
+        if (
+            not epoch.sampled
+            or self.step_scale < _LEAST_SCALE
+            or (epoch.share < 0.01 and not epoch.rough)
+        ):
+            self._sample_more(1)
+            if batches_grow:  # larger batches bear larger steps
+                self.step_scale = min(1.0, 2 * self.step_scale)
+
+    def _sample_more(self, levels: int) -> None:
+        self.sample_level = min(self.sample_level + levels, FULL_BATCH_LEVEL)

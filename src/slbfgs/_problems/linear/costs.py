@@ -1,0 +1,113 @@
+"""What the parts of a linear fit cost, and the sizes of samples and batches that follow.
+
+Costs are estimated from the shape of the data, never from a clock, so that a run can be repeated
+bit for bit. They are rough nanoseconds on one core; only their ratios matter.
+"""
+
+from slbfgs._data.dataset import Dataset
+from slbfgs._data.term import ModelSpec
+from slbfgs._interface.preconditioner import Preconditioner
+from slbfgs._interface.strategy import EpochPlan
+from slbfgs._problems.linear.woodbury import Woodbury
+
+# Work below this is lost in the fixed cost of an epoch.
+NEGLIGIBLE = 2e5
+# Drawing a row for a batch, and fetching it out of order.
+_DRAW = 40
+# A sampled Hessian with fewer rows a column is too noisy to step by.
+_ROWS_A_COLUMN = 8
+# An exact Hessian ends a quadratic problem, which would take about so many passes otherwise.
+_QUADRATIC_PASSES = 8
+# Under a factorised H0 an epoch divides the gap by about its rows a column, whatever N is. So it
+# takes a few long steps, on a small share of the rows but enough of them a column.
+_STEPS, _STEP_SIZE, _EPOCH_SHARE, _EPOCH_ROWS_A_COLUMN = 8, 0.7, 0.15, 40
+# Under a rough H0 conditioning matters more than noise, so there are more and smaller batches.
+# Active sets change only between epochs, so with constraints these are shorter.
+_ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
+# Full passes that rows which are cheap to read get before they are sampled.
+_PASSES_BEFORE_SAMPLING = 20
+
+
+def _factor_cost(size: int) -> float:
+    return size**3 / 15 + 20 * size**2
+
+
+class Costs:
+    def __init__(
+        self, data: Dataset, spec: ModelSpec, n_rows: int, sample_limit: int | None, smooth: bool
+    ):
+        self.data, self.spec, self.smooth = data, spec, smooth
+        self.n_rows, self.sample_limit = n_rows, sample_limit
+        self.outputs, self.width = spec.outputs, data.n_columns + spec.intercept
+        self.n_params = self.width * self.outputs
+        entries = data.row_entries
+        row_products = (1.2 if data.dense else 5.0) * entries * (1 + (self.outputs - 1) / 6)
+        self.row = row_products + 15 * self.outputs
+        self.full_pass = n_rows * self.row
+        self.step = 20 * self.n_params  # the work on whole vectors
+        self._n_grams = max(1, self.outputs * (self.outputs - 1) // 2)  # one a pair of classes
+        self._gram_row = entries * entries * (0.035 if data.dense else 1.5) + 1.5 * entries + 10
+
+    def build(self, kind: type[Preconditioner], sample_level: int) -> float:
+        """Of a factorised preconditioner."""
+        if kind is Woodbury:  # the products of rows are formed once, for several factorisations
+            entries = self.data.row_entries
+            products = self.n_rows**2 * (0.08 * entries if self.data.dense else 20 + entries)
+            return _factor_cost(self.n_rows) + products / 3
+        rows = self.hessian_rows(sample_level) or self.n_rows
+        grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
+        return grams + _factor_cost(self.n_params)
+
+    def cheap(self, kind: type[Preconditioner], sample_level: int) -> bool:
+        """Whether a new one for every epoch costs little."""
+        return self.build(kind, sample_level) <= 0.5 * self.full_pass + 5 * NEGLIGIBLE
+
+    def hessian_rows(self, sample_level: int) -> int | None:
+        """Rows for a Gram matrix; None for all."""
+        passes = self._n_grams * self._gram_row / self.row
+        if self.spec.loss._quadratic and passes <= _QUADRATIC_PASSES:
+            return None
+        affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row)
+        size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
+        if self.sample_limit and size > self.sample_limit:
+            enough = self.sample_limit >= _ROWS_A_COLUMN * self.width * 3**sample_level
+            return self.sample_limit if enough else None
+        return size if size < self.n_rows / 2 else None
+
+    def head_size(self, dimension: float) -> int:
+        """With rows to spare, conditioning is what slows a fit, and frequent columns cause it."""
+        plenty = self.n_rows > max(20 * dimension, 8 * self.data.n_columns)
+        if not plenty or self._gram_row > 8 * self.row or self.outputs > 1:
+            return 0
+        return int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
+
+    def plan(
+        self, kind: type[Preconditioner], exact: bool, sample_level: int, passes: float
+    ) -> EpochPlan:
+        if kind.rough:
+            return self._rough_plan(sample_level, passes)
+        n_rows = self.sample_limit or self.n_rows
+        rows = max(_EPOCH_SHARE * n_rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
+        batch_size = int(min(rows, n_rows) / _STEPS)
+        if exact or batch_size < 2 * self.width or sample_level > 3:
+            return EpochPlan()
+        return EpochPlan(_STEPS, batch_size, step_size=_STEP_SIZE)
+
+    def _rough_plan(self, sample_level: int, passes: float) -> EpochPlan:
+        n_rows = self.sample_limit or self.n_rows
+        if self.sample_limit and n_rows < 5 * self.n_params:  # the sample would be overfitted
+            return EpochPlan()
+        # Rows that cost less to read than to draw repay sampling only where they are plentiful,
+        # and once full passes have failed to finish the work. This gains 3x on jester-onehot.
+        early = self.sample_limit is None and passes < _PASSES_BEFORE_SAMPLING
+        cheap_rows = self.row < _DRAW and (n_rows < 30 * self.n_params or early)
+        if cheap_rows or self.step > self.row * n_rows / 4:
+            return EpochPlan()
+        # A batch must be worth the work that a step does on whole vectors.
+        batch_size = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row) * 2**sample_level
+        steps = int(
+            min(_ROUGH_STEPS if self.smooth else _CONSTRAINED_STEPS, 1 + n_rows / batch_size)
+        )
+        return (
+            EpochPlan(steps, int(batch_size), step_size=0.5, tail=0.3) if steps > 3 else EpochPlan()
+        )

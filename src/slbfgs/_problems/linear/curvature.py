@@ -1,0 +1,251 @@
+"""Builds a linear model's H0, and rebuilds it when the curvature has moved."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from slbfgs._data.dataset import ColumnStats
+from slbfgs._data.term import DataTerm, Pass, class_pairs
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.preconditioner import (
+    ROUGH_FLOOR,
+    DenseHessian,
+    Preconditioner,
+    PreconditionerNeed,
+    drift,
+)
+from slbfgs._interface.strategy import Strategy
+from slbfgs._problems.linear.costs import Costs
+from slbfgs._problems.linear.diagonal import CentredDiagonal
+from slbfgs._problems.linear.woodbury import Woodbury
+from slbfgs._support import checks
+from slbfgs._support.linalg import inverse_factor, inverse_of_root, reciprocal
+from slbfgs._support.types import Array
+
+_LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
+# The drifts at which a preconditioner is out of date. The frequent columns'
+# block costs a pass, and is part of a rough one anyway.
+_DRIFT, _BLOCK_DRIFT = 0.2, 0.5
+# The stopping rule's floor with constraints, whose duality gap is too loose to help it.
+_CONSTRAINED_FLOOR = 1e-4
+_RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
+
+
+class PreconditionerBuilder:
+    def __init__(
+        self, strategy: Strategy, costs: Costs, stats: ColumnStats, term: DataTerm, budget: Budget
+    ):
+        self.strategy, self.costs, self.stats, self.term = strategy, costs, stats, term
+        self.spec, self.budget, self.constant = costs.spec, budget, costs.spec.loss._quadratic
+        self.outputs, self.width, self.n_rows = costs.outputs, costs.width, costs.n_rows
+        self.n_coef = costs.data.n_columns * self.outputs
+        # Without constraints, a softmax's coefficients sum to zero over the classes.
+        self.balance = self.outputs > 1 and costs.smooth
+
+    def _kind(self, old: Preconditioner | None) -> type[Preconditioner]:
+        if old is not None and not old.rough:
+            return type(old)
+        affordable = self.budget.passes >= self.strategy.factorise_after
+        return (affordable and self.strategy.factorisation) or CentredDiagonal
+
+    def wants_moments(self, at: Pass | None, preconditioner: Preconditioner | None) -> bool:
+        """Whether the pass after `at` should gather a new diagonal."""
+        if self.constant or self._kind(preconditioner) is not CentredDiagonal:
+            return False
+        if self.term.sample_limit:  # asking afterwards would cost a round
+            return True
+        if at is None or preconditioner is None:
+            return False
+        moved = drift(preconditioner.sketch, at.sketch)
+        return moved > _DRIFT or (moved == 0 and preconditioner.moved > 1)
+
+    def build(
+        self, at: Pass, old: Preconditioner | None, need: PreconditionerNeed
+    ) -> Preconditioner:
+        sample_level, seed, fresh = need.sample_level, need.seed, need.fresh
+        kind = self._kind(old)
+        if (
+            old is not None
+            and isinstance(old, kind)
+            and not self._stale(old, at, sample_level, fresh)
+        ):
+            return old
+        if kind is CentredDiagonal:
+            return self._diagonal(at, old)
+        if kind is Woodbury:
+            return Woodbury(
+                curvature=at.rows.curvature.copy(),
+                exact=True,
+                sample_level=sample_level,
+                sketch=at.sketch,
+            )
+        size = self.costs.hessian_rows(sample_level)
+        self.budget.spend(size or self.n_rows)
+        grams = self.term.grams(at, size, seed)[:, : self.width, : self.width]
+        preconditioner = DenseHessian(
+            hessian=self._assemble(grams),
+            exact=size is None,
+            sample_level=sample_level,
+            sketch=at.sketch,
+        )
+        return (
+            self._sharpened(preconditioner, at, size, seed)
+            if fresh or sample_level
+            else preconditioner
+        )
+
+    def repenalised(self, preconditioner: Preconditioner, change: Array) -> Preconditioner | None:
+        """That for an l2 that differs by `change`, where that saves work."""
+        if isinstance(preconditioner, DenseHessian):
+            return replace(
+                preconditioner, hessian=preconditioner.hessian + np.diag(change), factor=None
+            )
+        if isinstance(preconditioner, CentredDiagonal):
+            ridge, least = self._ridge(preconditioner.variance, preconditioner.sketch)
+            head = preconditioner.head_hessian + np.diag(
+                (ridge - preconditioner.ridge)[preconditioner.head]
+            )
+            factor = inverse_factor(head)[0]
+            return replace(
+                preconditioner,
+                ridge=ridge,
+                least=least,
+                head_hessian=head,
+                head_factor=factor,
+                moved=0.0,
+            )
+        return None
+
+    def _stale(self, old: Preconditioner, at: Pass, sample_level: int, fresh: bool) -> bool:
+        harder, constant = sample_level > old.sample_level, self.constant
+        if isinstance(old, CentredDiagonal):
+            moved = bool(at.request.beyond) or drift(old.sketch, at.sketch) > 0
+            return not constant and moved and (fresh or at.request.moments)
+        if constant and old.exact:
+            return isinstance(old, DenseHessian) and (fresh or harder) and old.shifted
+        # Once epochs keep disappointing, the sketch, which sees few rows, is no longer trusted.
+        if harder or at.request.beyond or fresh or sample_level >= 3:
+            return True
+        return self.costs.cheap(type(old), sample_level) or drift(old.sketch, at.sketch) > _DRIFT
+
+    def _assemble(self, grams: Array) -> Array:
+        hessian = (
+            np.ascontiguousarray(grams[0]) if self.outputs == 1 else self._softmax_hessian(grams)
+        )
+        hessian.flat[:: len(hessian) + 1] += self.spec.l2
+        return hessian
+
+    def _softmax_hessian(self, grams: Array) -> Array:
+        hessian = np.zeros((self.width, self.outputs, self.width, self.outputs))
+        for (k, j), gram in zip(class_pairs(self.outputs), grams, strict=True):
+            hessian[:, k, :, k] += gram
+            hessian[:, j, :, j] += gram
+            hessian[:, k, :, j] = hessian[:, j, :, k] = -gram
+        # Adding a constant to every class changes nothing, and the gradient never points that
+        # way. Some curvature there keeps the matrix regular.
+        for column in range(0 if self.balance else self.n_coef // self.outputs, self.width):
+            block = hessian[column, :, column, :]
+            block += block.diagonal().min() / self.outputs
+        return hessian.reshape(len(self.spec.l2), -1)
+
+    def _sharpened(
+        self, preconditioner: DenseHessian, at: Pass, size: int | None, seed: int
+    ) -> DenseHessian:
+        """Outliers and near-copies of columns can leave curvature below a Gram matrix's rounding.
+
+        A QR factorisation of the same rows still sees it.
+        """
+        possible = self.costs.smooth and self.outputs == 1 and self.width <= _LARGEST_ROOT
+        root = self.term.root(at, size, seed) if possible and preconditioner.shifted else None
+        if root is None or not checks.all_finite(root):
+            return preconditioner
+        self.budget.spend(size or self.n_rows)
+        root = np.vstack([root[:, : self.width], np.diag(np.sqrt(self.spec.l2))])
+        return replace(preconditioner, factor=inverse_of_root(root))
+
+    def _diagonal(self, at: Pass, old: Preconditioner | None) -> CentredDiagonal:
+        first, second, total = self._moments(at)
+        total = np.where(total > 0, total, 1.0)
+        centre = (first.reshape(-1, self.outputs) / total).reshape(-1)
+        variance = np.maximum(second - first * centre, 1e-14 * second)
+        ridge, least = self._ridge(variance, at.sketch)
+        preconditioner = CentredDiagonal(
+            variance=variance,
+            ridge=ridge,
+            centre=centre,
+            total=total,
+            intercept=self.spec.intercept,
+            balance=self.balance,
+            least=least,
+            sketch=at.sketch,
+            moved=math.inf if old is None else drift(old.sketch, at.sketch),
+        )
+        if old is None and not self.constant:  # the curvature is about to move
+            return preconditioner
+        return self._with_head(preconditioner, at, old)
+
+    def _moments(self, at: Pass) -> list[Array]:
+        """The curvature-weighted sums of the columns, of their squares, and of ones."""
+        if not at.request.moments:
+            # While all rows have about one curvature, the statistics have these already.
+            if self.constant or not at.x[: self.n_coef].any():
+                total = self.term.intercept_hessian(at).diagonal()
+                return [
+                    np.outer(part, total).ravel()
+                    for part in (self.stats.mean, self.stats.square, 1.0)
+                ]
+            self.budget.spend(self.n_rows)
+            at = self.term.full_pass(at.x, replace(at.request, moments=True))
+        return np.split(at.sums[len(at.x) :], [self.n_coef, 2 * self.n_coef])
+
+    def _ridge(self, variance: Array, sketch: Array) -> tuple[Array, float]:
+        """What a diagonal H0 adds for the penalty, and the least eigenvalue that then remains."""
+        l2, smooth = self.spec.l2[: self.n_coef], self.costs.smooth
+        # Many directions have the penalty's curvature alone, the more so as the effective columns
+        # approach the effective rows. Counting it several times keeps H0 from starving them.
+        rows = (
+            self.n_rows * self.outputs * float(sketch.mean() ** 2 / ((sketch**2).mean() + 1e-300))
+        )
+        times, stride = 4, (len(l2) // _RIDGE_SAMPLE) | 1
+        some, their_l2 = variance[::stride], l2[::stride]
+        for _ in range(4 if smooth else 0):
+            if stride * (some @ reciprocal(some + times * their_l2)) <= rows / 4:
+                break
+            times *= 2
+        ridge = times * l2
+        least = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0).min()
+        return ridge, max(min(float(least), 1 / 4), ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR)
+
+    def _with_head(
+        self, preconditioner: CentredDiagonal, at: Pass, old: Preconditioner | None
+    ) -> CentredDiagonal:
+        """With an exact block for the most frequent columns, where that pays.
+
+        It gains 1.7x on flights-onehot and 1.9x on flights-poisson.
+        """
+        size = self.costs.head_size(preconditioner.dimension(None))
+        if size < 20:
+            return preconditioner
+        if isinstance(old, CentredDiagonal) and drift(old.head_sketch, at.sketch) < _BLOCK_DRIFT:
+            kept = ("head", "head_hessian", "head_factor", "head_sketch")
+            return replace(preconditioner, **{name: getattr(old, name) for name in kept})
+        frequency = self.stats.square * reciprocal(self.stats.peak**2)
+        head = np.sort(np.argpartition(-frequency, size - 1)[:size])
+        gram = self.term.gram_of(at, head)
+        if gram is None:
+            return preconditioner
+        self.budget.spend(self.n_rows)
+        hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / preconditioner.total)
+        # The last term outweighs the rounding in that subtraction.
+        hessian.flat[:: size + 1] += (
+            preconditioner.ridge[head] + 1e-7 * preconditioner.variance[head]
+        )
+        factor = inverse_factor(hessian)[0]
+        return replace(
+            preconditioner,
+            head=head,
+            head_hessian=hessian,
+            head_factor=factor,
+            head_sketch=at.sketch,
+        )

@@ -1,0 +1,323 @@
+"""A linear model during one fit: its coordinates, its penalty and its certificates."""
+
+import copy
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from slbfgs._core import Batches
+from slbfgs._data.dataset import Dataset
+from slbfgs._data.in_memory import InMemoryTerm
+from slbfgs._data.table import Scaling
+from slbfgs._data.term import ModelSpec
+from slbfgs._interface.abilities import (
+    ChecksSolution,
+    ChoosesStart,
+    DetectsNoMinimum,
+    DetectsOutliers,
+    DualForm,
+    GathersMoments,
+    HasCheapLine,
+    HasDual,
+    Line,
+    PlansEpochs,
+    ProvesGap,
+    Subsamples,
+    WarmStarts,
+)
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.objective import PROMISE, Anchor, Objective, PassRequest, Traits
+from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
+from slbfgs._interface.strategy import EpochPlan, Strategy
+from slbfgs._kernels.kernel import Kernel
+from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._kernels.threads import useful_threads
+from slbfgs._problems.linear.costs import Costs
+from slbfgs._problems.linear.curvature import PreconditionerBuilder
+from slbfgs._problems.linear.diagonal import CentredDiagonal
+from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane
+from slbfgs._problems.linear.penalty import Penalty
+from slbfgs._problems.linear.strategy import choose_strategy
+from slbfgs._problems.linear.units import LinearUnits
+from slbfgs._problems.linear.woodbury import RowSpace
+from slbfgs._support import checks
+from slbfgs._support.linalg import reciprocal
+from slbfgs._support.types import Array
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+class LinearObjective(
+    Objective,
+    ChoosesStart,
+    PlansEpochs,
+    Subsamples,
+    GathersMoments,
+    HasCheapLine,
+    HasDual,
+    WarmStarts,
+    ProvesGap,
+    DetectsNoMinimum,
+    DetectsOutliers,
+    ChecksSolution,
+):
+    def __init__(
+        self, data: Dataset, penalty: Penalty, n_threads: int, budget: Budget, published: bool
+    ):
+        self.data, self.budget, self.published = data, budget, published
+        work = (data.n_rows * (data.row_entries + 10) + 10 * data.n_columns) * data.outputs
+        self.n_threads = n_threads = useful_threads(n_threads, work)
+        self.n_rows, self.outputs = data.n_rows, data.outputs
+        self.n_coef = data.n_columns * self.outputs
+        self.n_params = self.n_coef + data.intercept * self.outputs
+        self.stats = data.stats if published else data.safe_stats(penalty.l2[:: self.outputs])
+        self.scaling = Scaling() if published else self.stats.scaling
+        self.reference = self.stats.null.value
+        if published:
+            self.reference *= self.stats.scaling.target_scale**2
+        # The anchor's slopes are kept, so a variance-reduced row costs one gradient.
+        self.traits = Traits(
+            nonnegative=True, damping=1.0 * data.loss._needs_damping, reduced_cost=1
+        )
+        centred = self.outputs > 1 and data.intercept and not published
+        self.units = units = LinearUnits(self.scaling, self.n_coef, self.outputs, centred)
+
+        scale, columns = self.scaling.target_scale, units.column_scale
+        self.l2 = self._padded(penalty.l2 / columns / columns, 0.0)
+        if penalty.l1 is not None or penalty.bounds is not None:
+            l1 = np.zeros(self.n_coef) if penalty.l1 is None else penalty.l1
+            lower, upper = penalty.bounds or (
+                np.full(self.n_coef, -np.inf),
+                np.full(self.n_coef, np.inf),
+            )
+            self.constraints = Constraints(
+                self._padded(np.minimum(l1 / columns / scale, 1e300), 0.0),
+                self._padded(lower * columns / scale, -np.inf),
+                self._padded(upper * columns / scale, np.inf),
+            )
+        curvature = 0.3 * self.stats.null.curvature  # it falls as the fit improves
+        row_metric = reciprocal(
+            self.stats.square + self.l2[: self.n_coef : self.outputs] / curvature
+        )
+        loss = data.loss._for_target_scale(scale)
+        self.spec = ModelSpec(loss, self.outputs, data.intercept, self.l2, row_metric)
+        self.term = data.term(self.scaling, self.spec, n_threads)
+
+    def _padded(self, values: Array, fill: float) -> Array:
+        """With entries for the intercepts."""
+        padded = np.empty(self.n_params)
+        padded[: self.n_coef], padded[self.n_coef :] = values, fill
+        return padded
+
+    @cached_property
+    def costs(self) -> Costs:
+        smooth = self.constraints is None
+        return Costs(self.data, self.spec, self.n_rows, self.term.sample_limit, smooth)
+
+    @cached_property
+    def strategy(self) -> Strategy:
+        in_memory = isinstance(self.term, InMemoryTerm)
+        return choose_strategy(self.costs, self.stats, self._dual_form, in_memory)
+
+    @cached_property
+    def builder(self) -> PreconditionerBuilder:
+        return PreconditionerBuilder(self.strategy, self.costs, self.stats, self.term, self.budget)
+
+    @cached_property
+    def row_space(self) -> RowSpace:
+        assert isinstance(self.term, InMemoryTerm)
+        return RowSpace(self.term.table.X, self.term.shift, self.spec, self.n_threads)
+
+    def start(self, x0: Array | None, rng: np.random.Generator) -> Array:
+        x = x0
+        if x is None:
+            x = np.zeros(self.n_params)
+            if self.data.intercept:
+                x[self.n_coef :] = self.stats.null.intercept
+        if self.builder.balance:  # same loss, least penalty; the steps then keep it so
+            x = x.reshape(-1, self.outputs)
+            x = (x - x.mean(axis=1, keepdims=True)).reshape(-1)
+        return x
+
+    def subproblem(self, n_rows: int, seed: int) -> Objective:
+        # A prior worth a row or so keeps columns that are rare in the sample from running away,
+        # and with them the margins of the few rows where such a column is large.
+        stats = self.stats
+        prior = stats.null.curvature * np.maximum(stats.square, 0.3 * stats.peak**2) / n_rows
+        spec = replace(self.spec, l2=self.l2 + self._padded(np.repeat(prior, self.outputs), 0.0))
+        part = copy.copy(self)
+        part.term = self.term.subsample(n_rows, seed, spec)
+        part.n_rows, part.spec, part.l2 = n_rows, spec, spec.l2
+        for cached in ("costs", "strategy", "builder"):
+            vars(part).pop(cached, None)
+        return part
+
+    @cached_property
+    def _dual_form(self) -> DualForm | None:
+        l2, loss = self.l2[: self.n_coef], self.data.loss
+        if self.data.dense or not loss._has_dual_step or self.scaling.shift is not None:
+            return None
+        if not (isinstance(self.term, InMemoryTerm) and l2[0] > 0 and (l2 == l2[0]).all()):
+            return None
+        table, stats = self.term.table, self.stats
+        rows = table.X, table.target, table.weight, table.offset
+        return DualForm(*rows, loss._kernel, float(l2[0]), stats.square, stats.null.curvature)
+
+    def dual_form(self) -> DualForm:
+        assert self._dual_form is not None
+        return self._dual_form
+
+    def full_pass(self, x: Array, request: PassRequest) -> Anchor:
+        self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
+        # Only the passes of `auto` have a seed.
+        sampled = request.seed is not None and self.strategy.samples_at_once
+        found = self.term.full_pass(x, request, sampled)
+        shrink = self.l2 * x
+        value = (
+            found.value
+            + float(shrink @ x) / 2
+            + (self.constraints.penalty(x) if self.constraints else 0)
+        )
+        shrink += found.sums[: self.n_params]
+        return Anchor(x, value, shrink, request, found)
+
+    def batch_kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> Kernel:
+        return self.term.kernel(anchor.detail if anchor else None, frozen)
+
+    def draw(self, anchor: Anchor, batches: int, size: int, seed: int) -> Batches:
+        return self.term.draw(anchor.detail, batches, size, seed)
+
+    def hessp(self, anchor: Anchor, v: Array) -> Array:
+        self.budget.spend(self.n_rows)
+        return self.term.hessp(anchor.detail, v)
+
+    def true_hessp(self, x: Array, v: Array) -> Array:
+        return self.term.product(x, v)
+
+    def line(self, start: Anchor, end: Anchor) -> Line:
+        losses = self.term.line(start.detail, end.detail)
+        step = end.x - start.x
+        shrink = self.l2 * start.x
+        level, slope, bend = (
+            float(shrink @ start.x) / 2,
+            float(shrink @ step),
+            float((self.l2 * step) @ step),
+        )
+
+        def line(share: float) -> tuple[float, float]:
+            value, derivative = losses(share)
+            return value + level + share * (
+                slope + share * bend / 2
+            ), derivative + slope + share * bend
+
+        return line
+
+    def preconditioner(
+        self, anchor: Anchor, old: Preconditioner | None, need: PreconditionerNeed
+    ) -> Preconditioner:
+        return self.builder.build(anchor.detail, old, need)
+
+    def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
+        return self.costs.plan(
+            type(preconditioner), preconditioner.exact, sample_level, self.budget.passes
+        )
+
+    def inherit(self, other: Objective, preconditioner: Preconditioner) -> Preconditioner | None:
+        assert isinstance(other, LinearObjective)
+        if self.stats is not other.stats or (self.constraints is None) != (
+            other.constraints is None
+        ):
+            return None
+        self.term.inherit(other.term)
+        return self.builder.repenalised(preconditioner, self.l2 - other.l2)
+
+    def wants_moments(self, anchor: Anchor | None, preconditioner: Preconditioner | None) -> bool:
+        return self.builder.wants_moments(anchor.detail if anchor else None, preconditioner)
+
+    @cached_property
+    def _bounded(self) -> bool:
+        """Whether every coefficient is held by a penalty or by bounds."""
+        held = self.l2 > 0
+        if self.constraints is not None:
+            held |= (self.constraints.l1 > 0) | np.isfinite(
+                self.constraints.upper - self.constraints.lower
+            )
+        return self.data.loss._convex and np.count_nonzero(held[: self.n_coef]) == self.n_coef
+
+    def gap_bound(self, anchor: Anchor, *, tight: bool = False) -> float | None:
+        if not self._bounded:
+            return None
+        bound = anchor.value  # as f* >= 0
+        if plane := level_plane(
+            self.term, anchor.detail, self._peak(), self.budget if tight else None
+        ):
+            bound = min(bound, self._gap(anchor, plane))
+        return max(bound, 0.0) + 16 * _EPSILON * abs(anchor.value)
+
+    def _gap(self, anchor: Anchor, plane: Plane) -> float:
+        coef, l2 = anchor.x[: self.n_coef], self.l2[: self.n_coef]
+        return duality_gap(plane, coef, anchor.detail.value, l2, self.constraints)
+
+    def gap_bound_hint(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
+        if not self._bounded:
+            return math.inf
+        gradient = anchor.detail.sums[: self.n_coef]
+        if isinstance(preconditioner, CentredDiagonal) and preconditioner.intercept:
+            pull = preconditioner.centre.reshape(-1, self.outputs) * anchor.gradient[self.n_coef :]
+            gradient = gradient - pull.reshape(-1)
+        return self._gap(anchor, Plane(gradient))
+
+    def _peak(self) -> Array:
+        """The columns' largest sizes, as this objective reads them."""
+        shift = self.stats.scaling.shift
+        return (
+            self.stats.peak + abs(shift)
+            if self.published and shift is not None
+            else self.stats.peak
+        )
+
+    def outliers_may_hide_gap(
+        self, anchor: Anchor, preconditioner: Preconditioner, h0: Operator, step: Array
+    ) -> bool:
+        if self.data.loss._on_residuals:
+            return False
+        if self.data.loss._curvature_jumps:  # any step may release a row: can one matter?
+            heaviest = self.data.largest_share * self._peak() ** 2
+            if not (heaviest > 0.05 * preconditioner.diagonal()[: self.n_coef]).any():
+                return False
+        else:  # the others change their curvature only as a margin moves by about 1
+            sizes, d = abs(step).reshape(-1, self.outputs), self.data.n_columns
+            if (self._peak() @ sizes[:d] + sizes[d:].sum(axis=0)).max() < 0.3:
+                return False
+        return self.term.fading_leverage(anchor.detail, step, h0, self.budget) > 0.3
+
+    def failed_check(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> str | None:
+        if self.scaling.column_scale is not None and not checks.all_finite(
+            self.units.to_user(anchor.x)
+        ):
+            return "the coefficients are too large for float64. Rescale X or y."
+        if self.scaling.shift is None or anchor.value <= limit:
+            return None
+        error = _EPSILON * float(
+            (abs(self.scaling.shift) @ abs(anchor.x[: self.n_coef]).reshape(-1, self.outputs)).max()
+        )
+        if error * error * self.stats.null.curvature / 2 > PROMISE / 2 * limit:
+            return (
+                "a column's mean is so large beside its spread that float64 cannot hold the "
+                "intercept to this tol. Subtract the mean from that column, or raise tol."
+            )
+        return None
+
+    def no_minimum(self, anchor: Anchor) -> str | None:
+        separated = anchor.value < min(1e-8 * self.reference, 0.1 / self.n_rows)
+        if not separated or not self.data.loss._infimum_at_infinity:
+            return None
+        if self.l2.any() or self.constraints is not None:
+            return None
+        return (
+            "the classes are separable, so the loss falls towards zero as the coefficients grow "
+            "without limit. Add a penalty, l2 > 0."
+        )

@@ -1,0 +1,22 @@
+"""A linear model's penalty and bounds."""
+
+from dataclasses import dataclass
+
+from scipy.optimize import Bounds
+
+from slbfgs._support.types import Array, State
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """One value for each coefficient, in the user's units."""
+
+    l2: Array
+    l1: Array | None = None
+    bounds: tuple[Array, Array] | None = None
+
+    def arguments(self, outputs: int) -> State:
+        """As `LinearModel` takes them."""
+        bounds = self.bounds and Bounds(*(side.reshape(-1, outputs).T for side in self.bounds))
+        l1 = 0.0 if self.l1 is None else self.l1[::outputs]
+        return {"l2": self.l2[::outputs], "l1": l1, "bounds": bounds}

@@ -1,0 +1,200 @@
+"""The public description of a linear model."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from slbfgs._data.dataset import Dataset, GivenBlocks, RowArguments
+from slbfgs._data.in_memory import InMemoryDataset
+from slbfgs._data.losses import as_loss
+from slbfgs._data.mapped import MappedDataset, is_out_of_core
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.loss import Loss
+from slbfgs._interface.problem import Problem
+from slbfgs._problems.linear.objective import LinearObjective
+from slbfgs._problems.linear.penalty import Penalty
+from slbfgs._problems.linear.units import WithoutEmptyColumns
+from slbfgs._support import checks
+from slbfgs._support.stored import public
+from slbfgs._support.types import Array, State
+
+
+@public("slbfgs")
+class LinearParameters(NamedTuple):
+    coef: Array
+    intercept: Any
+
+
+@public("slbfgs")
+class LinearModel(Problem):
+    """sum_i c_i loss(x_i.w + b + offset_i, y_i) / sum_i c_i + l2/2 |w|^2 + l1 |w|_1
+
+    Parameters
+    ----------
+    X : (N, d) array, sparse matrix or data frame, in memory, memory-mapped or in Dask
+        C-contiguous and CSR data in float64 or float32 are used in place, so they must not change
+        while the problem is in use. Anything else is converted once.
+    y : (N,) array
+        Values; or for a classifier, labels of any ordered type. Of two, the larger counts as +1.
+    loss : "squared", "logistic", "squared_hinge", "multinomial", "poisson", "gamma",
+        `losses.Huber` or `losses.Tweedie`
+    l2, l1 : float, or one value a feature
+    fit_intercept : bool
+        The intercept b is never penalised or bounded.
+    sample_weight : (N,) array, the c_i
+    offset : (N,) array, or (N, classes) for "multinomial"
+    bounds : scipy.optimize.Bounds
+        On the coefficients: scalars, one value a feature, or (classes, d) for "multinomial".
+    max_sample_bytes : int
+        For memory-mapped and Dask data: the size of the sample of rows that a pass brings back.
+    """
+
+    _setup_passes = 1
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        loss: str | Loss = "squared",
+        l2: Any = 0.0,
+        l1: Any = 0.0,
+        fit_intercept: bool = True,
+        sample_weight: Any = None,
+        offset: Any = None,
+        bounds: Bounds | None = None,
+        max_sample_bytes: int = 2**26,
+    ):
+        intercept = checks.flag("fit_intercept", fit_intercept)
+        sample_bytes = checks.integer("max_sample_bytes", max_sample_bytes)
+        self._choices = {"loss": loss, "fit_intercept": intercept, "max_sample_bytes": sample_bytes}
+        self._data = _read(
+            RowArguments(X, y, sample_weight, offset, as_loss(loss), intercept, sample_bytes)
+        )
+        self.n_samples = self._data.n_rows
+        self.n_params = (self._data.n_columns + intercept) * self._data.outputs
+        self._penalty = self._read_penalty(l2, l1, self._read_bounds(bounds))
+
+    def __repr__(self) -> str:
+        data = self._data
+        kind = "dense" if data.dense else "sparse"
+        loss = self._choices["loss"]
+        return f"LinearModel({data.n_rows:,} x {data.n_columns:,} {kind}, loss={loss!r})"
+
+    def unpack(self, x: Any) -> LinearParameters:
+        """(coef, intercept): shapes (d,) and a float, or (classes, d) and (classes,)."""
+        data = self._data
+        table = checks.parameters("x", x, self.n_params).reshape(-1, data.outputs)
+        intercept = table[-1].copy() if data.intercept else np.zeros(data.outputs)
+        coef = table[: data.n_columns].T.copy()
+        if data.loss._per_class:
+            return LinearParameters(coef, intercept)
+        return LinearParameters(coef[0], float(intercept[0]))
+
+    def _with_penalty(self, l2: Any, l1: Any) -> "LinearModel":
+        """The same data, without a further look at it. None keeps a penalty as it is."""
+        other, old = copy.copy(self), self._penalty.arguments(self._data.outputs)
+        l2, l1 = old["l2"] if l2 is None else l2, old["l1"] if l1 is None else l1
+        other._penalty = self._read_penalty(l2, l1, self._penalty.bounds)
+        return other
+
+    def _read_penalty(self, l2: Any, l1: Any, bounds: tuple[Array, Array] | None) -> Penalty:
+        lasso = self._per_coefficient("l1", l1)
+        return Penalty(
+            self._per_coefficient("l2", l2), lasso if np.count_nonzero(lasso) else None, bounds
+        )
+
+    def _per_coefficient(self, name: str, value: Any) -> Array:
+        data = self._data
+        if isinstance(value, float) or np.ndim(value) == 0:
+            return np.full(data.n_columns * data.outputs, checks.number(name, value))
+        values = checks.real_array(name, value)
+        if values.shape != (data.n_columns,):
+            raise ValueError(
+                f"{name} must be a number or one value for each of X's {data.n_columns} columns, "
+                f"but has shape {values.shape}"
+            )
+        checks.not_negative(name, checks.finite(name, values, "feature"), "feature")
+        return np.repeat(values, data.outputs)
+
+    def _read_bounds(self, bounds: Any) -> tuple[Array, Array] | None:
+        if bounds is None:
+            return None
+        if not isinstance(bounds, Bounds):
+            raise TypeError(f"bounds must be a scipy.optimize.Bounds, not {type(bounds).__name__}")
+        shape = (self._data.outputs, self._data.n_columns)
+        sides = [checks.real_array("bounds", side) for side in (bounds.lb, bounds.ub)]
+        try:
+            lower, upper = (np.broadcast_to(side, shape).T.flatten() for side in sides)
+        except ValueError:
+            raise ValueError(
+                f"bounds must be scalars or one value for each of X's {shape[1]} columns (the "
+                f"intercept is never bounded), but have shape {sides[0].shape}"
+            ) from None
+        empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+        if empty.any():
+            j = int(np.argmax(empty))
+            raise ValueError(
+                f"bounds leave no value for feature {j // shape[0]}: from {lower[j]} to {upper[j]}"
+            )
+        return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+
+    def _check_method(self, method: str) -> None:
+        if method != "auto" and not isinstance(self._data, InMemoryDataset):
+            raise ValueError(
+                f"method={method!r} reads rows at random, which out-of-core and Dask data do not "
+                'allow; use method="auto", or load X into memory'
+            )
+        for name in ("l1", "bounds"):
+            if method != "auto" and getattr(self._penalty, name) is not None:
+                raise ValueError(f'method={method!r} cannot handle {name}; use method="auto"')
+
+    def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> LinearObjective:
+        return LinearObjective(self._data, self._penalty, n_threads, budget, published)
+
+    def _open_reduced(self, n_threads: int, budget: Budget) -> LinearObjective | None:
+        """Without the columns that no row stores, if a penalty holds their coefficients at zero."""
+        data, penalty = self._data, self._penalty
+        reduced = data.without_empty_columns if isinstance(data, InMemoryDataset) else None
+        if reduced is None or penalty.bounds is not None:
+            return None
+        stored = (reduced[1][:, None] * data.outputs + np.arange(data.outputs)).reshape(-1)
+        held = penalty.l2 > 0 if penalty.l1 is None else (penalty.l2 > 0) | (penalty.l1 > 0)
+        held[stored] = True
+        if not held.all():
+            return None
+        penalty = Penalty(penalty.l2[stored], None if penalty.l1 is None else penalty.l1[stored])
+        objective = LinearObjective(reduced[0], penalty, n_threads, budget, published=False)
+        kept = np.append(stored, np.arange(len(held), self.n_params))
+        objective.units = WithoutEmptyColumns(objective.units, kept, self.n_params)
+        return objective
+
+    def __getstate__(self) -> State:
+        return self._data.arguments() | self._penalty.arguments(self._data.outputs) | self._choices
+
+    def _fingerprint(self) -> State:
+        data, penalty = self._data, self._penalty
+        parts = {
+            "loss": data.loss._kernel,
+            "the loss's parameter": data.loss._parameter,
+            "fit_intercept": data.intercept,
+            "X or sample_weight": np.array([data.stats.square, data.stats.peak]),
+            "l2": penalty.l2,
+            "l1": penalty.l1,
+            "bounds": penalty.bounds and np.array(penalty.bounds),
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+
+def is_dask(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__") and hasattr(X, "to_delayed")
+
+
+def _read(given: RowArguments) -> Dataset:
+    if is_dask(given.X) or isinstance(given.X, GivenBlocks):
+        from slbfgs._data.dask_blocks import DaskDataset
+
+        return DaskDataset(given)
+    return MappedDataset(given) if is_out_of_core(given.X) else InMemoryDataset(given)

@@ -1,0 +1,70 @@
+"""The one place where a linear fit's strategy is chosen, from measured properties of its data."""
+
+import math
+
+from slbfgs._data.dataset import ColumnStats
+from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
+from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
+from slbfgs._interface.strategy import SolverName, Strategy
+from slbfgs._problems.linear.costs import NEGLIGIBLE, Costs
+from slbfgs._problems.linear.diagonal import CentredDiagonal
+from slbfgs._problems.linear.woodbury import Woodbury
+
+# The largest matrix that is factorised. A call to LAPACK cannot be interrupted, and takes a third
+# of a second at this size.
+_LARGEST_FACTOR = 3000
+# A factorisation is bought at once if it costs no more than a diagonal H0 usually takes in all.
+# Otherwise it waits until the run has spent a multiple of its cost, so it can never lose much.
+_USUAL_PASSES, _SPENT_OVER_COST = 25, 3
+# Below this leverage a few full passes suffice. Heavy rows beat batches up to so many a column.
+_EASY_LEVERAGE, _DUAL_ROWS_A_COLUMN = 0.1, 2
+# A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
+_SUBSAMPLE_SHARE = 1 / 16
+
+
+def choose_strategy(
+    costs: Costs, stats: ColumnStats, dual: DualForm | None, in_memory: bool
+) -> Strategy:
+    kind = Woodbury if _suits_woodbury(costs, stats) else DenseHessian
+    fits = kind is Woodbury or costs.n_params <= _LARGEST_FACTOR
+    after = _affordable_after(costs, kind) if fits else math.inf
+    if after == 0:
+        sampled = kind is DenseHessian and costs.hessian_rows(0) is not None
+        return Strategy(kind, 0, _subsample_rows(costs) if sampled else None, (), sampled)
+    sampled = costs.plan(CentredDiagonal, False, 0, 0).steps > 1
+    solvers: list[SolverName] = []
+    if costs.smooth and dual is not None and _suits_dual(costs, dual):
+        solvers.append("dual ascent")
+    if costs.smooth and in_memory and costs.spec.loss._quadratic and not sampled:
+        solvers.append("conjugate gradients")
+    return Strategy(kind, after, None, tuple(solvers), sampled)
+
+
+def _affordable_after(costs: Costs, kind: type[Preconditioner]) -> float:
+    passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
+    return 0.0 if passes <= _USUAL_PASSES else _SPENT_OVER_COST * passes
+
+
+def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
+    """Against a diagonal H0 it gains 1.9x on fashion-few."""
+    few_rows = costs.n_rows <= min(0.7 * costs.width, _LARGEST_FACTOR) and costs.width > 200
+    if not (few_rows and costs.outputs == 1 and costs.smooth and costs.sample_limit is None):
+        return False
+    # The identity loses as many digits as the data's curvature has over the penalty's.
+    l2 = costs.spec.l2[: len(stats.square)]
+    return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e11
+
+
+def _suits_dual(costs: Costs, dual: DualForm) -> bool:
+    if costs.step > costs.full_pass / 4:  # so few rows that a batch would not repay a step
+        return dual.leverage > _EASY_LEVERAGE
+    wide = costs.n_rows <= _DUAL_ROWS_A_COLUMN * costs.data.n_columns
+    return wide and dual.leverage > HEAVY_LEVERAGE
+
+
+def _subsample_rows(costs: Costs) -> int | None:
+    """Enough to fit every column, and few enough to save several full passes."""
+    size = int(max(_SUBSAMPLE_SHARE * costs.n_rows, 30 * costs.width, 2000))
+    size = min(size, costs.sample_limit or size)
+    worthwhile = costs.full_pass >= 10 * NEGLIGIBLE and 10 * costs.width < size <= costs.n_rows / 5
+    return size if worthwhile else None

@@ -1,0 +1,127 @@
+"""A warm-started sequence of penalties."""
+
+from typing import Any
+
+import numpy as np
+
+from slbfgs._methods.auto import Auto
+from slbfgs._methods.options import Options
+from slbfgs._problems.linear.problem import LinearModel
+from slbfgs._run.limits import Limits
+from slbfgs._run.minimize import warn_unless_done
+from slbfgs._run.result import Result
+from slbfgs._run.run import Run
+from slbfgs._support import checks
+from slbfgs._support.types import Array
+
+
+def path(
+    problem: LinearModel,
+    *,
+    l2: Any = None,
+    l1: Any = None,
+    tol: float = 1e-8,
+    max_passes: float = 1000,
+    max_time: float | None = None,
+    n_threads: int | None = None,
+    rng: Any = None,
+) -> list[Result]:
+    """Fit a linear model at each of a sequence of penalties, with `method="auto"`.
+
+    `l2` and `l1` each hold one penalty a fit: a number, or one value a feature. One of them may
+    be a single number for all fits, or be left out to keep the problem's own. Fits run from the
+    strongest penalty to the weakest, each starting from those before it. The other options are
+    those of `minimize`, and hold for each fit.
+
+    Returns the results in the order given, each with its `l2` and `l1` as given.
+    `problem.unpack` reads every `x`.
+    """
+    if not isinstance(problem, LinearModel):
+        raise TypeError(f"problem must be a LinearModel, not {type(problem).__name__}")
+    limits = Limits.check(tol=tol, max_passes=max_passes, max_time=max_time, n_threads=n_threads)
+    results = solve_path(problem, _pairs(l2, l1), rng, limits)
+    for index, result in enumerate(results):
+        warn_unless_done(result, f"Fit {index} of the path. ")
+    return results
+
+
+def solve_path(
+    problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any, limits: Limits
+) -> list[Result]:
+    sizes = np.array(
+        [sum(float(np.mean(part)) for part in pair if part is not None) for pair in penalties]
+    )
+    generator = checks.generator(rng)
+    results: dict[int, Result] = {}
+    trail: list[tuple[float, Array]] = []
+    last: Auto | None = None
+    last_place = 0.0
+    for index in np.argsort(-sizes, kind="stable").tolist():
+        model = problem._with_penalty(*penalties[index])
+        run = Run(model, Options(), limits, rng=generator)
+        place = float(np.log(sizes[index])) if sizes[index] > 0 else -np.inf
+        with problem._blas_limit(1):  # threads woken here would still spin during the fit
+            # Extrapolation magnifies the errors of its points, so each is polished.
+            trail = [*trail[-6:], (last_place, last.polished())] if last else []
+            guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
+        result = run.solve(guess, follows=last)
+        result.update(l2=penalties[index][0], l1=penalties[index][1])
+        results[index] = result
+        last = run.method if result.success and isinstance(run.method, Auto) else None
+        last_place = place
+    return [results[index] for index in range(len(penalties))]
+
+
+def _pairs(l2: Any, l1: Any) -> list[tuple[Any, Any]]:
+    given = {
+        name: checks.not_negative(
+            name, checks.finite(name, checks.real_array(name, value), "fit"), "fit"
+        )
+        for name, value in (("l2", l2), ("l1", l1))
+        if value is not None
+    }
+    lengths = {name: len(values) for name, values in given.items() if values.ndim}
+    if len(set(lengths.values())) != 1 or 0 in lengths.values():
+        raise ValueError(
+            f"l2 or l1 must be a sequence of penalties, and if both, of one length; got {lengths}"
+        )
+
+    def entry(name: str, index: int) -> Any:
+        if name not in given:
+            return None
+        return given[name][index] if name in lengths else float(given[name])
+
+    return [(entry("l2", index), entry("l1", index)) for index in range(max(lengths.values()))]
+
+
+def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool) -> Array | None:
+    """The polynomial in log(penalty) through the last solutions, of a degree that would have
+    predicted the very last one best."""
+    if not trail:
+        return None
+
+    def through(points: list[tuple[float, Array]], target: float) -> Array:
+        guess = np.zeros_like(points[0][1])
+        for own, x in points:
+            guess += (
+                np.prod([(target - other) / (own - other) for other, _ in points if other != own])
+                * x
+            )
+        return guess
+
+    gaps = -np.diff([*(own for own, _ in trail), place])
+    last = trail[-1][1]
+    if len(trail) < 2 or not (
+        checks.all_finite(gaps) and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())
+    ):
+        return last
+    count = 2
+    if len(trail) > 2:
+        errors = [
+            np.linalg.norm(through(trail[-1 - k : -1], trail[-1][0]) - last)
+            for k in range(1, len(trail))
+        ]
+        count = 1 + int(np.argmin(errors))
+        count += count == len(errors)  # the highest degree that could be tried won
+    guess = through(trail[-count:], place)
+    return guess if smooth else np.where(guess * last > 0, guess, 0.0)

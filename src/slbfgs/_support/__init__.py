@@ -1,0 +1,1 @@
+"""Argument checks, limits on cores and memory, and types. It imports no other part of slbfgs."""

@@ -1,0 +1,66 @@
+"""Inverses of nearly singular matrices, as triangular factors."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from slbfgs._support.types import Array
+
+# Added to a unit diagonal before factorising. It stays clear of the rounding in a Gram matrix.
+_SHIFT = 1e-12
+
+
+def reciprocal(values: Array) -> Array:
+    """With zero for zero: a parameter without curvature has no gradient either."""
+    if values.min(initial=np.inf) > 0:  # a masked division is several times slower
+        return 1 / values
+    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
+
+
+def inverse_of_root(root: Array) -> Array:
+    """As `inverse_factor` for root.T @ root, but resolving twice as many digits."""
+    scale = reciprocal(np.linalg.norm(root, axis=0))
+    _, sizes, directions = np.linalg.svd(root * scale, full_matrices=False)
+    # What is flat to rounding gets the usual shift, or noise in the gradient would run along it.
+    sizes = np.where(sizes > 3e-14 * sizes[0], sizes, _SHIFT**0.5)
+    upper: Any = np.linalg.qr((directions / sizes[:, None])[:, ::-1], mode="r")
+    return upper[::-1, ::-1] * scale
+
+
+def inverse_factor(hessian: Array, free: Array | None = None) -> tuple[Array, float]:
+    """A lower triangle W with W.T @ W the inverse, and about how many directions needed a shift.
+
+    Parameters that are not free, or have no curvature at all, get zeros.
+    """
+    diagonal = hessian.diagonal()
+    used = diagonal > 0 if free is None else (diagonal > 0) & free
+    if np.count_nonzero(used) < max(used.size, 1):
+        whole = np.zeros_like(hessian)
+        if not used.any():
+            return whole, 0.0
+        index = np.ix_(used, used)
+        whole[index], shifted = inverse_factor(hessian[index])
+        return whole, shifted
+    scale = diagonal**-0.5
+    shift = _SHIFT
+    while shift < 1e12:
+        unit = hessian * scale
+        unit *= scale[:, None]
+        unit.flat[:: len(unit) + 1] += shift
+        # LAPACK's upper triangle, in its own order, is the lower triangle here.
+        upper, failed = lapack.dpotrf(unit.T, overwrite_a=True)
+        if not failed:
+            factor = lapack.dtrtri(upper, overwrite_c=True)[0].T
+            shifted = shift * float(np.vdot(factor, factor))
+            factor *= scale
+            return factor, shifted
+        shift *= 100
+    return np.diag(scale), np.inf
+
+
+def spread(values: Array, places: Array, size: int) -> Array:
+    """The values at these places, among zeros."""
+    whole = np.zeros(size)
+    whole[places] = values
+    return whole

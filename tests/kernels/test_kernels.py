@@ -1,0 +1,230 @@
+"""Every kernel against NumPy, over every storage kind."""
+
+import math
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import STORAGES, stored
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import LOSSES, Linear, pointwise, random_data
+
+from slbfgs._data.matrix import as_matrix, kernel_rows
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
+from slbfgs._kernels import kernel as kernels
+from slbfgs._kernels import sampling
+from slbfgs._kernels.objectives.linear import LinearKernel
+from slbfgs._kernels.rows.indices import inspect_columns
+from slbfgs._kernels.rows.sparse import SparseRows
+from slbfgs.losses import Tweedie
+
+
+def close(actual, expected):
+    assert_allclose(actual, expected, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("storage", STORAGES, ids=str)
+@pytest.mark.parametrize("loss", [*LOSSES, Tweedie(3), Tweedie(-1)], ids=str)
+@pytest.mark.parametrize(("threads", "d"), [(1, 19), (3, 19), (2, 45)])
+def test_passes_and_batches(storage, loss, threads, d, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.objective.useful_threads", lambda count, _: count)
+    rng = np.random.default_rng(0)
+    X, y = random_data(loss, 4099, d, density=0.6)
+    offset = rng.normal(size=(len(y), 3) if loss == "multinomial" else len(y)) / 4
+    weight = rng.integers(0, 3, len(y))
+    reference = Linear(stored(X, *storage), y, loss, rng.random(d), 0, threads > 1, weight, offset)
+    objective = reference.problem()._open(threads, Budget(len(y)), published=True)
+    assert objective.n_threads == threads
+    x, v, at = rng.normal(size=(3, reference.size)) / 8
+    rows = rng.integers(len(y), size=3001)
+
+    anchor = objective.full_pass(at, PassRequest())
+    close(anchor.value, reference.value(at))
+    close(anchor.gradient, reference.gradient(at))
+    close(objective.true_hessp(x, v), reference.hessp(x, v))
+    plain = objective.batch_kernel(None)
+    close(plain.batch_gradient(x, len(y), rows), reference.gradient(x, rows))
+    close(plain.batch_hessp(x, v, len(y), rows), reference.hessp(x, v, rows))
+    reduced = objective.batch_kernel(anchor, frozen=True)
+    factors = np.full(len(rows), len(y) / len(rows))
+    difference = reference.gradient(x, rows) - reference.gradient(at, rows)
+    close(reduced.batch_gradient(x, 1, rows, factors), difference)
+    close(reduced.batch_hessp(x, v, 1, rows, factors), reference.hessp(at, v, rows))
+    value, slope = objective.line(anchor, objective.full_pass(x, PassRequest()))(0.3)
+    close(value, reference.value(at + 0.3 * (x - at)))
+    close(slope, reference.gradient(at + 0.3 * (x - at)) @ (x - at))
+
+
+@pytest.mark.parametrize("storage", STORAGES, ids=str)
+@pytest.mark.parametrize("d", [1, 3, 8, 13, 70, 260])
+def test_shifted_moments_norms_and_grams(storage, d):
+    rng = np.random.default_rng(d)
+    X, y = random_data("squared", 531, d, density=0.7)
+    X[:, 0] = 5 + rng.random(len(X))
+    X, shift = stored(X, *storage), np.eye(d)[0] * 5.5
+    A = Linear(X, y).A - np.r_[shift, 0]
+    weight, metric, x = rng.random(len(y)), rng.random(d), rng.normal(size=d + 1)
+    rows = kernel_rows(as_matrix(X), shift)
+    kernel = LinearKernel(rows, "squared", 0, 1, True, y, weight, None, np.zeros(d + 1), 2)
+    per_row, norms = np.empty((3, len(y))), np.empty(len(y))
+
+    _, sums = kernel.full_pass(x, per_row, 0, True, metric, norms)
+    close(per_row, [A @ x, weight * (A @ x - y), weight])
+    close(sums, np.r_[per_row[1] @ A, weight @ A[:, :d], weight @ A**2])
+    close(norms, A[:, :d] ** 2 @ metric)
+    close(kernel.gram(None, weight), (A.T * weight) @ A)
+    picked = np.arange(0, len(y), 3)
+    close(kernel.gram(picked, weight[picked]), (A[picked].T * weight[picked]) @ A[picked])
+    if storage[0] == "csr":
+        some = np.arange(0, d, 2)
+        rows = SparseRows(as_matrix(X), shift, some)
+        kernel = LinearKernel(rows, "squared", 0, 1, True, y, weight, None, np.zeros(d + 1), 2)
+        close(kernel.gram(None, weight), (A[:, [*some, d]].T * weight) @ A[:, [*some, d]])
+
+
+@pytest.mark.parametrize("d", [2, 8, 50, 64, 131])
+@pytest.mark.parametrize(("mean", "spread"), [(3, 1), (2**22, 1), (7, 0)])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_shifts_keep_precision(d, mean, spread, dtype):
+    rng = np.random.default_rng(d)
+    X, y = random_data("squared", 2051, d)
+    X[:, -1] = mean + spread * X[:, -1]
+    X, shift = X.astype(dtype), np.r_[rng.normal(size=d - 1), mean]
+    A, x = np.column_stack([X - shift, np.ones(len(y))]), rng.normal(size=d + 1)
+    rows = kernel_rows(X, shift)
+    kernel = LinearKernel(rows, "squared", 0, 1, True, y, 1.0, None, np.zeros(d + 1), 2)
+    per_row = np.empty((3, len(y)))
+    _, sums = kernel.full_pass(x, per_row, 0, False, None, None)
+    assert_allclose(per_row[0], A @ x, rtol=0, atol=1e-12)
+    assert_allclose(sums, (A @ x - y) @ A, rtol=1e-11)
+
+
+@pytest.mark.parametrize("storage", STORAGES[:3], ids=str)
+def test_softmax_hessians(storage):
+    X, y = random_data("multinomial", 400, 70, density=0.95)
+    reference = Linear(stored(X, *storage), y, "multinomial", sample_weight=np.arange(400))
+    objective = reference.problem()._open(2, Budget(400), published=True)
+    x = np.random.default_rng(0).normal(size=reference.size) / 9
+    at = objective.full_pass(x, PassRequest(moments=True)).detail
+    hessian = reference.hessian(x)
+    close(at.sums[-reference.size :], hessian.diagonal())
+    close(-objective.term.grams(at, None, 0)[1], hessian[0::3, 2::3])
+    close(objective.term.intercept_hessian(at), hessian[-3:, -3:])
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_softmax_at_zero_coefficients(form, weighted):
+    X, y = random_data("multinomial", 300, 5, density=0.6)
+    weight = np.arange(300) % 4 if weighted else None
+    reference = Linear(form(X), y, "multinomial", sample_weight=weight)
+    objective = reference.problem()._open(1, Budget(300), published=True)
+    x = np.r_[np.zeros(15), 0.5, -1, 0]
+    anchor = objective.full_pass(x, PassRequest())
+    close(anchor.gradient, reference.gradient(x))
+    hessian = np.array([reference.hessp(x, v) for v in np.eye(18)])
+    close(objective.term.intercept_hessian(anchor.detail), hessian[15:, 15:])
+    close(-objective.term.grams(anchor.detail, None, 0)[0], hessian[0::3, 1::3])
+
+
+@pytest.mark.parametrize("storage", STORAGES, ids=str)
+def test_data_is_used_in_place(storage):
+    X, y = random_data("squared", density=0.5)
+    X = stored(X, *storage)
+    kept = Linear(X, y).problem()._data.table.X
+    pairs = zip(kept[:3], (X.data, X.indices, X.indptr), strict=True) if storage[2] else [(kept, X)]
+    assert all(np.shares_memory(ours, theirs) for ours, theirs in pairs)
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=str)
+@given(seed=st.integers(0, 2**32), d=st.integers(1, 20))
+def test_derivatives_match_finite_differences(loss, seed, d):
+    X, y = random_data(loss, 40, d, seed)
+    problem = Linear(X + 3, y, loss, l2=0.1).problem()
+    x, v = np.random.default_rng(seed).normal(size=(2, problem.n_params)) / (3 * d)
+    ahead, behind = x + 1e-6 * v, x - 1e-6 * v
+    slope = (problem.value(ahead) - problem.value(behind)) / 2e-6
+    assert_allclose(problem.gradient(x) @ v, slope, rtol=1e-5, atol=1e-7)
+    change = (problem.gradient(ahead) - problem.gradient(behind)) / 2e-6
+    assert_allclose(problem.hessp(x, v), change, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "power", "loss"), [("logistic", 0, "logistic"), ("tweedie", 1, "poisson")]
+)
+def test_exp_and_log_are_accurate_over_their_range(kind, power, loss):
+    for z in np.r_[np.linspace(-590, 590, 237), np.linspace(-3, 3, 100)]:
+        target, per_row = np.array([3.0 if power else 1.0]), np.empty((3, 1))
+        rows = kernel_rows(np.ones((1, 1)), None)
+        kernel = LinearKernel(rows, kind, power, 1, False, target, 1.0, None, np.zeros(1), 1)
+        value, _ = kernel.full_pass(np.array([z]), per_row)
+        expected = np.ravel(pointwise(loss, np.array([z]), target))
+        # Rounding z - log(y) costs the Poisson value |z| units in the last place.
+        assert_allclose(value, expected[0], rtol=1e-15 * (4 + power * abs(z)), atol=2e-15 * power)
+        assert_allclose(per_row[1:, 0], expected[1:], rtol=4e-15, atol=2e-15 * power)
+
+
+@pytest.mark.parametrize("margin", [0, 5, 30, 500, -500])
+@pytest.mark.parametrize("spread", [0, 3])
+@pytest.mark.parametrize("n", [3, 256, 1001])
+def test_exp_and_log_are_accurate_for_many_rows(margin, spread, n):
+    z, target = margin + spread * np.random.default_rng(0).normal(size=n), np.ones(n)
+    rows, per_row = kernel_rows(z[:, None], None), np.empty((3, n))
+    kernel = LinearKernel(rows, "logistic", 0, 1, False, target, 0.25, None, np.zeros(1), 1)
+    value, _ = kernel.full_pass(np.ones(1), per_row)
+    assert_allclose(4 * value, math.fsum(np.logaddexp(0, -z)), rtol=4e-15)
+    assert_allclose(4 * per_row[1:], pointwise("logistic", z, target)[1:], rtol=4e-15)
+
+
+@given(st.integers(0, 2**32), st.sampled_from(["i4", "i8"]), st.integers(0, 2))
+def test_column_indices_are_inspected(seed, dtype, faults):
+    rng = np.random.default_rng(seed)
+    X = scipy.sparse.csr_array(rng.random((150, 5)) < rng.choice([0.02, 0.5]))
+    columns, starts = X.indices.astype(dtype), X.indptr.astype("i8")
+    columns[rng.integers(X.nnz or 1, size=faults * (X.nnz > 0))] = rng.integers(-1, 6)
+    rows = np.split(columns, starts[1:-1])
+    bad = next((i for i, row in enumerate(rows) if ((row < 0) | (row > 4)).any()), -1)
+    found, repeats = inspect_columns(columns, starts, 5)
+    assert found == bad
+    assert bad >= 0 or repeats == any(len(set(row)) < len(row) for row in rows)
+
+
+@pytest.mark.skipif("SLBFGS_SIMD" in os.environ, reason="this is the inner run")
+@pytest.mark.parametrize("name", ["baseline", "avx2"])
+def test_narrower_instruction_sets(name):
+    if kernels.INSTRUCTION_SET in (name, "baseline"):
+        pytest.skip("the other tests use it, or the CPU lacks it")
+    code = (
+        "import pytest, slbfgs._kernels.kernel as k, sys\n"
+        f"assert k.INSTRUCTION_SET == {name!r}\n"
+        f"sys.exit(pytest.main(['-q', '-x', {__file__!r}, '-k', 'dense or softmax or exp_and']))"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | {"SLBFGS_SIMD": name}, capture_output=True
+    )
+    assert run.returncode == 0, run.stdout.decode() + run.stderr.decode()
+
+
+def test_subsets_are_uniform_and_without_repeats():
+    rows = sampling.subsets(10, 20_000, 4, 1)
+    assert (np.diff(np.sort(rows), axis=1) > 0).all()
+    assert_allclose(np.bincount(rows.ravel()) / 20_000, 0.4, atol=0.015)
+
+
+def test_importance_sampling_is_unbiased():
+    rng = np.random.default_rng(0)
+    scores = rng.exponential(size=50) * (np.arange(50) % 7 > 0)
+    totals = np.r_[0, scores.cumsum()]
+    sums = np.zeros(50)
+    for seed in range(3000):
+        rows, factors = sampling.weighted(totals, 3, 40, seed)
+        assert (np.diff(rows) >= 0).all()
+        sums += np.bincount(rows[1], factors[1], 50) / 3000
+    assert_allclose(sums[scores > 0.1], 1, atol=0.15)
+    assert not sums[scores == 0].any()

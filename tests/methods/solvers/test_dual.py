@@ -1,0 +1,169 @@
+"""Coordinate ascent on the dual: its kernels, and the first epoch that it makes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import STORAGES, assert_same_run, few_rows, stored
+from numpy.testing import assert_allclose
+from reference import Linear, assert_solves, targets
+
+from slbfgs import minimize
+from slbfgs._data.matrix import as_matrix
+from slbfgs._data.table import Table
+from slbfgs._kernels.dual.grouped import GroupedKernel
+from slbfgs._kernels.dual.single import SingleRowKernel
+from slbfgs._kernels.dual.split_rows import SplitRows
+from slbfgs._methods.solvers import dual_ascent
+
+LOSSES = ["squared", "logistic", "squared_hinge"]
+
+
+@pytest.fixture(autouse=True)
+def no_factorisation(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+
+
+def word_counts(loss, **options):
+    """A few columns are in many rows, and far outweigh the penalty."""
+    rng = np.random.default_rng(0)
+    X = rng.poisson(12 / np.arange(10, 310), (120, 300)).astype(float)
+    y = targets(loss, (X - X.mean(axis=0)) @ rng.normal(size=300) / 5, rng)
+    return Linear(scipy.sparse.csr_array(X), y, loss, 0.008, **options)
+
+
+def sweep_once(X, y, parts, reach, patience=np.inf):
+    """The coefficients and the intercept after one sweep on the squared loss, in groups of five."""
+    matrix = as_matrix(X)
+    rows, columns = SplitRows(matrix, parts), np.column_stack([np.zeros(len(reach)), reach])
+    kernel = GroupedKernel(rows, "squared", Table(matrix, y, 0.01, None), 5, columns, patience)
+    kernel.visit(np.arange(len(y)))
+    return columns[:, 0], rows.parts
+
+
+@pytest.mark.parametrize("storage", STORAGES[2:], ids=str)
+@pytest.mark.parametrize("parts", [1, 3])
+@pytest.mark.parametrize("d", [9, 700], ids=["short rows", "long rows"])
+def test_a_sweep_matches_numpy(storage, parts, d):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(43, d)) * (rng.random((43, d)) < 0.6 * rng.random((43, 1)))
+    X[[0, 20, -1]] = 0
+    X, y, reach = stored(X, *storage), rng.normal(size=43), rng.random(d + 1)
+    A, expected = Linear(X, y).A, np.zeros(d + 1)
+    for start in range(0, 43, 5):
+        group, wanted = A[start : start + 5], y[start : start + 5]
+        expected -= reach * (((group @ expected - wanted) / (100 + group**2 @ reach)) @ group)
+
+    found, used = sweep_once(X, y, parts, reach)
+    assert used == parts
+    assert_allclose(found, expected, rtol=1e-10, atol=1e-14)
+    assert np.array_equal(sweep_once(X, y, parts, reach, patience=-np.inf)[0], found)
+
+
+@pytest.mark.parametrize("storage", STORAGES[2:], ids=str)
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("d", [9, 200], ids=["short rows", "long rows"])
+def test_plain_sweeps_match_groups_of_one_and_reach_the_optimum(storage, loss, d):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(43, d)) * (rng.random((43, d)) < rng.random((43, 1))) / d**0.5
+    X[[0, 20, -1]] = 0
+    X, y = stored(X, *storage), rng.choice([-1.0, 1.0], 43)
+    weight, offset = rng.integers(0, 3, 43), rng.normal(size=43) / 3
+    table = Table(as_matrix(X), y, weight / weight.sum(), offset)
+    grouped = np.tile([0.0, 20.0], (d + 1, 1))
+    plain = np.asfortranarray(grouped)
+    kernel = SingleRowKernel(loss, table, plain)
+    other = GroupedKernel(SplitRows(table.X, 1), loss, table, 1, grouped, np.inf)
+    for _ in range(40):
+        order = rng.permutation(43)
+        assert_allclose(kernel.visit(order), other.visit(order), rtol=1e-9, atol=1e-15)
+    assert_allclose(plain, grouped, atol=1e-12)
+    # Without the pull, the intercept is penalised as a column is.
+    reference = Linear(X, y, loss, sample_weight=weight, offset=offset)
+    assert_allclose(reference.gradient(plain[:, 0]), -plain[:, 0] / 20, atol=1e-8)
+
+
+def test_unsorted_rows_are_not_cut():
+    reference, reach = word_counts("squared"), np.full(301, 0.1)
+    X, unsorted = reference.X, reference.X.copy()
+    last = slice(X.indptr[-2], None)
+    unsorted.data[last], unsorted.indices[last] = X.data[last][::-1], X.indices[last][::-1]
+    found, used = sweep_once(unsorted, reference.y, 2, reach)
+    assert used == 1
+    assert_allclose(found, sweep_once(X, reference.y, 2, reach)[0], atol=1e-14)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])
+@pytest.mark.parametrize("intercept", [True, False])
+def test_dual_sweeps_do_the_work_on_few_rows(loss, intercept):
+    rng = np.random.default_rng(1)
+    weight, offset = rng.integers(0, 3, 50), rng.normal(size=50) / 3
+    reference = few_rows(loss, fit_intercept=intercept, sample_weight=weight, offset=offset)
+    optimum = reference.optimum()
+    first = assert_solves(reference, optimum).history[0]
+    assert first.fun == pytest.approx(optimum, rel=1e-6)
+    assert first.passes < 30
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_rows_that_do_not_suit_the_dual_still_reach_the_optimum(seed):
+    rng = np.random.default_rng(seed)
+    reference = few_rows(["squared", "logistic", "squared_hinge"][seed % 3], seed)
+    X = reference.X.toarray()
+    X[: rng.choice([0, 20])] = X[0]  # rows in one group then move as one
+    X *= 10 ** (rng.choice([0, 0.4]) * rng.normal(size=(50, 1)))
+    X[-1] = 0
+    assert_solves(replace(reference, X=scipy.sparse.csr_array(X), l2=10 ** rng.uniform(-2.5, 0)))
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("intercept", [True, False])
+def test_the_proximal_penalty_copes_with_frequent_columns(loss, intercept):
+    weight = np.random.default_rng(1).integers(0, 3, 120)
+    reference = word_counts(loss, fit_intercept=intercept, sample_weight=weight)
+    optimum = reference.newton(iterations=15)
+    pulled = assert_solves(reference, optimum)
+    assert pulled.history[0].fun == pytest.approx(optimum, rel=1e-5)
+
+
+def test_the_proximal_penalty_saves_passes(monkeypatch):
+    problem = word_counts("squared", fit_intercept=False).problem()
+    pulled = minimize(problem, rng=0)
+    monkeypatch.setattr("slbfgs._methods.solvers.proximal_penalty._STRENGTH", 1e-9)
+    assert pulled.passes < 0.8 * minimize(problem, rng=0).passes
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_rows_of_very_different_sizes_stay_with_the_dual(loss):
+    """An intercept that suits the mean row makes groups of light rows diverge."""
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((200, 500), density=0.02, format="csr", rng=rng)
+    y = targets(loss, X @ rng.normal(size=500), rng)
+    reference = Linear(scipy.sparse.diags(10 ** rng.normal(0, 0.5, 200)) @ X, y, loss, 0.02)
+    optimum = reference.newton(iterations=15)
+    assert assert_solves(reference, optimum).history[0].fun == pytest.approx(optimum, rel=1e-6)
+
+
+def test_a_dual_epoch_that_ends_the_fit_is_confirmed_on_resuming(tmp_path):
+    problem, options = word_counts("logistic", fit_intercept=False).problem(), {"rng": 0}
+
+    def stop(_):
+        raise StopIteration
+
+    minimize(problem, checkpoint=tmp_path / "run.npz", callback=stop, **options)
+    resumed = minimize(problem, checkpoint=tmp_path / "run.npz", **options)
+    assert (resumed.success, resumed.nit) == (True, 1)
+    assert_same_run(resumed, minimize(problem, **options))
+
+
+@pytest.mark.parametrize("data", [word_counts, few_rows])
+def test_threads_share_a_fit_and_repeat_it(monkeypatch, data):
+    monkeypatch.setattr("slbfgs._problems.linear.objective.useful_threads", lambda count, _: count)
+    monkeypatch.setattr(dual_ascent, "_GROUP_SHARE", 1)
+    monkeypatch.setattr(dual_ascent, "_SWEEP_SHARE", 1)
+    reference = data("logistic")
+    shared = assert_solves(reference, reference.newton(iterations=15), n_threads=3)
+    assert shared.history[0].fun == pytest.approx(shared.fun, rel=1e-6)
+    monkeypatch.setattr(dual_ascent, "_PATIENCE", -np.inf)
+    assert_same_run(minimize(reference.problem(), rng=0, n_threads=3), shared)

@@ -1,0 +1,93 @@
+"""What `auto` does under a diagonal H0 beside its usual epochs: long first epochs and deflation."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import assert_same_run, check_resumes, few_rows
+from numpy.testing import assert_allclose
+from reference import Linear, assert_solves, targets
+
+from slbfgs import ConvergenceWarning, Status, minimize
+from slbfgs._interface.budget import Budget
+from slbfgs._kernels import sampling
+from slbfgs._kernels.lbfgs.operators import DeflatedOperator, Operator
+from slbfgs._methods import step_size
+
+
+@pytest.fixture(autouse=True)
+def no_factorisation(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+
+
+def indicators():
+    rng = np.random.default_rng(0)
+    first = rng.integers(60, size=1000)
+    X = np.column_stack([np.eye(60)[first], np.eye(40)[first // 2 + rng.integers(11, size=1000)]])
+    y = targets("squared", X @ rng.normal(size=100), rng)
+    return Linear(scipy.sparse.csr_array(X), y, "squared", 1e-9)
+
+
+def counts():
+    """Long rows have more of every word, which makes one eigenvalue stand out."""
+    rng = np.random.default_rng(0)
+    X = rng.poisson(rng.exponential(size=(4000, 1)) * rng.uniform(0.05, 0.5, 200))
+    y = targets("logistic", (X - X.mean(axis=0)) @ rng.normal(size=200) / 10, rng)
+    return Linear(X.astype(float), y, "logistic", 1e-2)
+
+
+def test_a_quadratic_takes_one_epoch_and_no_pass_to_confirm():
+    result = assert_solves(indicators())
+    assert result.nit == 1
+    assert result.passes <= result.history.passes[0] + 1
+
+
+@pytest.mark.parametrize("reference", [few_rows("logistic"), indicators()], ids=["dual", "CG"])
+def test_a_long_epoch_keeps_to_the_budget_and_resumes_whole(tmp_path, reference):
+    problem, options = reference.problem(), {"rng": 0, "checkpoint": tmp_path / "run.npz"}
+    with pytest.warns(ConvergenceWarning):
+        short = minimize(problem, max_passes=8, **options)
+    assert short.status == Status.OUT_OF_BUDGET
+    assert short.passes <= 8
+    assert short.fun == pytest.approx(reference.optimum(), rel=0.02)
+    assert_same_run(minimize(problem, **options), minimize(problem, rng=0))
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_time_cuts_a_long_epoch_short_unless_it_must_be_saved(monkeypatch, tmp_path, checkpoint):
+    monkeypatch.setattr(Budget, "seconds", property(lambda budget: budget.passes))
+    path = tmp_path / "run.npz" if checkpoint else None
+    with warnings.catch_warnings(action="ignore"):
+        result = minimize(indicators().problem(), max_time=8, checkpoint=path)
+    assert result.success == checkpoint
+    assert (result.passes <= 10) != checkpoint
+
+
+def test_deflation_saves_passes(monkeypatch):
+    reference = counts()
+    optimum = reference.newton(iterations=10)
+    deflated = assert_solves(reference, optimum)
+    monkeypatch.setattr(step_size, "_OUTLYING", np.inf)
+    assert deflated.passes < 0.85 * assert_solves(reference, optimum).passes
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+def test_a_deflated_run_resumes_to_the_same_bits(tmp_path):
+    check_resumes(counts().problem(), tmp_path / "run.npz")
+    with np.load(tmp_path / "run.npz") as saved:
+        assert saved["run/method/pace/stiffness"] > 0
+
+
+@pytest.mark.parametrize("size", [5, 50_001])
+def test_deflated_metric(size):
+    direction, vector = np.random.default_rng(0).normal(size=(2, size))
+    expected = vector - direction * (direction @ vector)
+    assert_allclose(DeflatedOperator(Operator(size, 2), direction)(vector), expected, atol=1e-9)
+
+
+def test_every_order_is_as_likely():
+    orders = np.tile(np.arange(3), (6000, 1))
+    for seed, order in enumerate(orders):
+        sampling.shuffle(order, seed)
+    assert_allclose(np.unique(orders, axis=0, return_counts=True)[1], [1000] * 6, rtol=0.12)

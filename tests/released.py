@@ -1,0 +1,85 @@
+"""The problems behind the files in tests/stored, which earlier releases wrote.
+
+They are made without a random generator, whose stream NumPy may change.
+"""
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from scipy.optimize import Bounds
+
+from slbfgs import FiniteSum, LinearModel, MatrixCompletion, losses
+
+
+def scrambled(rows, columns):
+    """Whole numbers from -8 to 8."""
+    return np.arange(rows * columns).reshape(rows, columns) ** 2 % 1009 % 17 - 8.0
+
+
+X = scrambled(60, 4)
+LABELS = np.where(np.arange(60) % 3 == 0, "yes", "no")
+COUNTS = np.arange(60.0) % 5
+WEIGHT = np.arange(60.0) % 4
+
+
+def log_cosh(x, rows):
+    error = (X + X[:, :1])[rows] @ x - COUNTS[rows]
+    return np.log(np.cosh(error)).mean(), np.tanh(error) @ (X + X[:, :1])[rows] / len(rows)
+
+
+def quartic(x, rows):
+    error, size = x - np.arange(len(x)) % 3, 1 + np.arange(len(x))
+    return 1 + size @ (error**4 + error**2), size * (4 * error**3 + 2 * error)
+
+
+def ratings(rows, columns, **options):
+    return MatrixCompletion(scipy.sparse.coo_array(scrambled(rows, columns)), l2=1e-3, **options)
+
+
+def dask_frame():
+    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(y=LABELS), npartitions=2)
+    return LinearModel(frame[list("abcd")], frame["y"], loss="logistic", l2=0.01)
+
+
+PICKLED_PROBLEMS = {
+    "dense": lambda: LinearModel(X, LABELS, loss="logistic", l2=0.01, sample_weight=WEIGHT),
+    "empty-columns": lambda: LinearModel(
+        scipy.sparse.csr_array(np.kron(X, [0, 0, 1, 0, 0])), COUNTS, loss=losses.Huber(0.7), l2=0.1
+    ),
+    "multinomial": lambda: LinearModel(
+        X.astype("f4"),
+        COUNTS % 3,
+        loss="multinomial",
+        l1=[0, 0.01, 0.02, 0.03],
+        offset=X[:, :3] / 9,
+        bounds=Bounds(-0.02 * np.arange(1, 13).reshape(3, 4), 0.05),
+    ),
+    "tweedie": lambda: LinearModel(X, COUNTS, loss=losses.Tweedie(1.5), fit_intercept=False),
+    "dask-array": lambda: LinearModel(
+        da.from_array(X, chunks=(25, 4)), LABELS, loss="logistic", l2=0.01, sample_weight=WEIGHT
+    ),
+    "dask-frame": dask_frame,
+    "completion": lambda: ratings(9, 6, rank=2, biases=True, scale_penalty=True),
+    "uncentred": lambda: ratings(9, 6, rank=1, center=False),
+    "finite-sum": lambda: FiniteSum(log_cosh, n_samples=60, n_params=4),
+}
+
+# For each kind of H0 that format 2 can hold: a problem, and the largest factor that gives it that.
+CHECKPOINTED = {
+    "diagonal": (
+        lambda: LinearModel(scrambled(3000, 40), np.arange(3000) % 3 == 0, loss="logistic", l2=1),
+        0,
+    ),
+    "wide": (
+        lambda: LinearModel(scrambled(12, 210), np.arange(12) % 3 == 0, loss="logistic", l2=1),
+        3000,
+    ),
+    "class-blocks": (lambda: LinearModel(X, COUNTS, loss="multinomial", l2=0.01), 10),
+    "zero-weights": (PICKLED_PROBLEMS["dense"], 3000),
+    "node-blocks": (lambda: ratings(9, 6, rank=2), 3000),
+    "shared-blocks": (lambda: ratings(30, 20, rank=1), 3000),
+    "probed": (lambda: FiniteSum(quartic, n_samples=1, n_params=2), 3000),
+    "scaled": (lambda: FiniteSum(quartic, n_samples=1, n_params=30), 3000),
+}
