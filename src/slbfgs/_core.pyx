@@ -10,6 +10,10 @@ import numpy as np
 cdef enum:
     CHUNK = 256  # parameters that stay in the nearest cache from one loop to the next
 
+# Powell's damping: a batch may claim no less than this share of the curvature that H had assumed.
+# One that misses the few rows behind some direction would otherwise make H huge along it.
+cdef double LEAST_CURVATURE = 0.3
+
 
 cdef struct Move:
     double* x
@@ -56,6 +60,11 @@ cdef class InnerLoop:
 
     cdef Memory memory
     cdef readonly Py_ssize_t interval, steps_taken
+    # Batch gradients so far: for steps with pairs and without, and for secants
+    cdef readonly Py_ssize_t paired_batches, unpaired_batches, secant_batches
+    cdef Py_ssize_t secant_interval, since_secant
+    cdef bint from_anchor
+    cdef double[::1] earlier, assumed
     cdef Py_ssize_t size
     cdef double[::1] direction, block_sum, last_average, change, velocity
     cdef const double[::1] centre
@@ -79,6 +88,16 @@ cdef class InnerLoop:
         self.velocity = velocity
         self.momentum = momentum
         self.push = push
+
+    def take_secants(self, anchor, Py_ssize_t interval):
+        """Make a pair every so many steps, from one batch's gradients there and at the last pair.
+
+        The first sets out from the anchor, where the batch's gradient is known, and comes at once
+        if the memory is empty.
+        """
+        self.secant_interval, self.since_secant, self.from_anchor = interval, 0, True
+        self.earlier = np.array(anchor)
+        self.change, self.assumed = np.zeros((2, self.size))
 
     def pairs_due(self, Py_ssize_t steps):
         """How many Hessian batches the next `steps` steps use."""
@@ -126,8 +145,15 @@ cdef class InnerLoop:
                         direction[j] = known[j]
                 else:
                     kernel.gradient(batches.get(t - at_anchor), move.x, known, direction)
-                self.memory.apply(direction)
+                    if self.secant_due():
+                        self.add_secant(kernel, batches.get(t - at_anchor), move.x, known)
+                    self.paired_batches += self.memory.count > 0
+                    self.unpaired_batches += self.memory.count == 0
                 move.step = step_sizes[t]
+                self.since_secant += 1
+                for j in range(self.size if self.secant_interval else 0):
+                    self.assumed[j] -= move.step * direction[j]
+                self.memory.apply(direction)
                 if tail_sum is not None and t >= tail_start:
                     move.tail_sum = &tail_sum[0]
                 self.advance(&move, kernel.n_threads)
@@ -140,6 +166,40 @@ cdef class InnerLoop:
                     for j in range(self.size):
                         self.last_average[j] = self.block_sum[j] / self.interval
                         self.block_sum[j] = 0
+
+    cdef inline bint secant_due(self) noexcept nogil:
+        return self.secant_interval and (
+            self.since_secant >= self.secant_interval or self.from_anchor and self.memory.count == 0
+        )
+
+    cdef int add_secant(
+        self, Kernel kernel, Batch batch, const double* x, const double* known
+    ) except -1 nogil:
+        """`direction` holds the batch's estimate at x, and `assumed` the inverse of H times s."""
+        cdef Py_ssize_t j
+        cdef double* step = &self.earlier[0]
+        cdef double* change = &self.change[0]
+        cdef double* assumed = &self.assumed[0]
+        cdef const double* before = known
+        cdef double seen = 0, expected = 0, share = 1
+        if not self.from_anchor:
+            kernel.gradient(batch, step, known, change)
+            before = change
+            self.secant_batches += 1
+        for j in range(self.size):
+            step[j] = x[j] - step[j]
+            change[j] = self.direction[j] - before[j]
+            seen += step[j] * change[j]
+            expected += step[j] * assumed[j]
+        if self.memory.count and 0 < expected and seen < LEAST_CURVATURE * expected:
+            share = (1 - LEAST_CURVATURE) * expected / (expected - seen)
+        for j in range(self.size):
+            change[j] = share * change[j] + (1 - share) * assumed[j]
+        self.memory.store(step, change)
+        for j in range(self.size):
+            step[j], assumed[j] = x[j], 0
+        self.since_secant, self.from_anchor = 0, False
+        return 0
 
     cdef int add_pair(self, Kernel kernel, Batch batch) except -1 nogil:
         """s is the change in the average iterate, and y the sampled Hessian there times s."""

@@ -27,7 +27,7 @@ class ChoosesStart(ABC):
 
 
 class PlansEpochs(ABC):
-    """Without this, the default strategy holds and every epoch is one full-batch step."""
+    """Without this, the default strategy holds and `auto` takes full-batch steps."""
 
     @property
     def strategy(self) -> Strategy:
@@ -97,7 +97,9 @@ class ChecksSolution(ABC):
 class EscapesSaddles(ABC):
     @abstractmethod
     def escape(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> Array | None:
-        """A step out of a saddle that gains more than the limit."""
+        """A step that gains more than the limit where the stopping rule sees none, as at a
+        saddle.
+        """
 
 
 # Beyond this leverage, plain dual sweeps slow down, and need a proximal penalty.

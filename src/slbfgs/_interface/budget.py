@@ -1,9 +1,28 @@
 """The count of passes, and the limits on passes and time."""
 
+import enum
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+
+class Work(enum.StrEnum):
+    """The keys of `result.work`, which checkpoints hold too. docs/reference.md defines them."""
+
+    STOCHASTIC_LBFGS = "stochastic L-BFGS"
+    VARIANCE_REDUCED = "variance-reduced steps"
+    STOCHASTIC = "stochastic steps"
+    NEWTON = "Newton steps"
+    FULL_BATCH_LBFGS = "full-batch L-BFGS"
+    DUAL_ASCENT = "dual ascent"
+    CONJUGATE_GRADIENTS = "conjugate gradients"
+    START = "start"
+    PRECONDITIONER = "preconditioner"
+    LINE_SEARCH = "line search"
+    STOPPING_RULE = "stopping rule"
+    UNRECORDED = "unrecorded"
 
 
 class OutOfBudget(Exception):
@@ -14,6 +33,8 @@ class Budget:
     def __init__(self, n_rows: int, max_passes: float = math.inf, max_time: float = math.inf):
         self.n_rows = n_rows
         self.rows = 0  # row gradients and row Hessian products so far
+        self.work: Counter[str] = Counter()  # of those rows, by kind, as far as that is known yet
+        self._doing = False
         self.max_passes = max_passes
         self.max_time = max_time
         self.enforced = False  # not before there is a first point to return
@@ -47,14 +68,31 @@ class Budget:
         self._check_passes(rows)
         self.rows += rows
 
+    def assign(self, kind: Work, rows: int | None = None) -> None:
+        """Give a kind to so many of the rows that have none yet; by default to all of them."""
+        rows = self.rows - self.work.total() if rows is None else rows
+        if rows and not self._doing:
+            self.work[kind.value] += rows
+
+    @contextmanager
+    def doing(self, kind: Work) -> Iterator[None]:
+        """All rows spent within are of this kind, whatever an inner block says."""
+        rows, outer, self._doing = self.rows, self._doing, True
+        try:
+            yield
+        finally:
+            self._doing = outer
+            self.assign(kind, self.rows - rows)
+
     @contextmanager
     def uncounted(self) -> Iterator[None]:
         """For passes that only report on a run, or rebuild its state."""
         rows, enforced, self.enforced = self.rows, self.enforced, False
+        work = self.work.copy()
         try:
             yield
         finally:
-            self.rows, self.enforced = rows, enforced
+            self.rows, self.work, self.enforced = rows, work, enforced
 
     def _out_of_time(self) -> bool:
         return self.enforced and self.seconds - self.earlier_seconds >= self.max_time

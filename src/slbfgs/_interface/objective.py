@@ -23,6 +23,7 @@ PROMISE = 10
 _LEAST_OPTIMUM = 1e-12
 # Sums of N terms are compensated, so they are good to a few hundred roundings for any N.
 _ROUNDING = 1e-13
+SINGLE_PRECISION = 5e-7  # four roundings of a user's mean in float32
 
 
 def new_seed(rng: np.random.Generator) -> int:
@@ -35,7 +36,7 @@ class PassRequest:
 
     damping: float = 0.0  # a floor under each row's curvature; see simd/losses.c
     moments: bool = False  # the Hessian's diagonal
-    seed: int | None = None  # for data that must be sampled while it is read
+    seed: int | None = None  # if batches will follow, for data that is sampled while it is read
     beyond: tuple[Array, ...] = ()  # leave out rows whose loss vanishes along these steps
 
 
@@ -59,7 +60,7 @@ class Traits:
 
     nonnegative: bool = False  # then f itself bounds the gap
     damping: float = 0.0  # of the first PassRequest
-    pairs: int = 10  # that `auto` keeps
+    pairs: int = 10  # to keep
     start_noise: float = 0.0  # the spread of the published methods' start around zero
     # Row gradients that one row of a variance-reduced gradient, or of a Hessian product, costs
     reduced_cost: int = 2
@@ -78,6 +79,9 @@ class Objective(ABC):
     traits = Traits()
     units = Units()
     constraints: Constraints | None = None
+    precision = _ROUNDING  # of a value, relative to its size
+    # Set before the first pass if the user asks for stochastic L-BFGS even where it is not fastest
+    always_samples = False
 
     @abstractmethod
     def full_pass(self, x: Array, request: PassRequest) -> Anchor:
@@ -109,6 +113,13 @@ class Objective(ABC):
         return self.batch_kernel(None).batch_hessp(x, v, self.n_rows)
 
 
+class LeftRegion(Exception):
+    """From a batch kernel: the steps have run away. The epoch is to end at `last_safe`."""
+
+    def __init__(self, last_safe: Array):
+        self.last_safe = last_safe
+
+
 def user_gradient(objective: Objective, anchor: Anchor) -> Array:
     return objective.units.user_gradient(anchor.x, anchor.gradient, objective.constraints)
 
@@ -126,4 +137,5 @@ def threshold(objective: Objective, value: float, tol: float) -> float:
 
 def rounding_level(objective: Objective, value: float) -> float:
     """Differences in f below this may be rounding. Near an exact fit, residuals limit it."""
-    return _ROUNDING * max(abs(value), math.sqrt(abs(value)) * math.sqrt(objective.reference))
+    size = max(abs(value), math.sqrt(abs(value)) * math.sqrt(objective.reference))
+    return objective.precision * size

@@ -31,6 +31,9 @@ class PreconditionerNeed:
 class Preconditioner(ABC):
     stored_kind: ClassVar[str]  # its name in a checkpoint
     rough: ClassVar[bool] = True  # no factorised Hessian, so the newest pair gives its scale
+    # So rough that the stopping rule takes the pairs over it as its H0, to which `floor` then
+    # applies
+    needs_pairs: ClassVar[bool] = False
 
     exact: bool = False  # made from all rows, not from a sample
     sample_level: int = field(default=0, metadata=stored_as("effort"))

@@ -58,8 +58,8 @@ class Problem(ABC):
         small = self.n_params <= _UNTHREADED_PARAMS and self.n_samples <= _UNTHREADED_ROWS
         return nullcontext() if small else blas_limit(1)
 
-    def _check_method(self, method: str) -> None:
-        """Refuse a method that cannot solve this problem."""
+    def _check_published(self, method: str) -> None:
+        """Refuse a published method, with its given step size, if it cannot solve this problem."""
         return
 
     def value(self, x: Any) -> float:
@@ -85,3 +85,14 @@ class Problem(ABC):
         with self._blas_limit(default_threads()), np.errstate(all="ignore"):
             objective = self._open(default_threads(), Budget(self.n_samples))
             yield objective, objective.full_pass(objective.units.from_user(x), PassRequest())
+
+
+SELF_TUNING = 'use "auto", or "slbfgs" without a step_size'
+
+
+def refuse_constraints(method: str, **given: Any) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(
+                f"method={method!r} with a step_size cannot handle {name}; {SELF_TUNING}"
+            )

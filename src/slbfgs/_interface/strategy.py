@@ -28,7 +28,43 @@ class EpochPlan:
     steps: int = 1
     batch_size: int = 0
     interval: int = 0  # steps between Hessian-product pairs; 0 for none
+    secant_interval: int = 0  # likewise for pairs from two gradients of one batch
+    batches_known: bool = False  # the anchor's pass kept their gradients, which saves one a step
     step_size: float = 1.0
     momentum: float = 0.0  # as in InnerLoop.accelerate
     push: float = 0.0
     tail: float = 0.5  # the share of the iterates that is averaged
+
+
+# Stochastic L-BFGS under a rough H0. Of 10 to 64 batches a pass, 12 to 32 steps and a pair every
+# 1 to 4 steps, these took the fewest passes on the "tuning" group of bench/user_objectives.py.
+BATCHES_A_PASS, SECANT_INTERVAL = 40, 3
+_STEPS_A_BATCH, _STEP_SIZE, _TAIL = 0.6, 0.5, 0.3
+_LEAST_BATCH = 100  # the paper's; below it, noise and the cost of a step outweigh more steps
+_FEWEST_BATCHES = 4  # beyond that, full-batch steps cost as little
+
+
+def secant_plan(n_rows: int, sample_level: int, batches: int | None = None) -> EpochPlan:
+    """An epoch that needs nothing but batch gradients. `batches` cover the rows at level 0."""
+    batches = batches or batch_count(n_rows)
+    if batches >> sample_level < _FEWEST_BATCHES:
+        return EpochPlan()
+    return EpochPlan(
+        steps=max(int(_STEPS_A_BATCH * (batches >> sample_level)), 2 * SECANT_INTERVAL),
+        batch_size=n_rows // batches << sample_level,
+        secant_interval=SECANT_INTERVAL,
+        step_size=_STEP_SIZE,
+        tail=_TAIL,
+    )
+
+
+def batch_count(n_rows: int) -> int:
+    return min(n_rows, BATCHES_A_PASS, max(n_rows // _LEAST_BATCH, _FEWEST_BATCHES))
+
+
+def secant_pairs(n_params: int) -> int:
+    """Secants are cheap and noisy, so many are kept: 80 take a fifth fewer passes than 30.
+
+    Long vectors get fewer, since the recursion would leave the cache and cost more than a batch.
+    """
+    return min(max(2**21 // n_params, 10), 100)

@@ -1,4 +1,8 @@
-"""The automatic method: Algorithm 1 with a real H0, few large steps, and no uphill epoch."""
+"""Algorithm 1 with a real H0, steps that set themselves, and no uphill epoch.
+
+This is `auto`, whose objective may plan other kinds of epoch where they are faster. It is also
+"slbfgs" without a step size, which asks the objective for stochastic L-BFGS throughout.
+"""
 
 import copy
 import math
@@ -16,6 +20,7 @@ from slbfgs._interface.abilities import (
     WarmStarts,
     no_minimum,
 )
+from slbfgs._interface.budget import Work
 from slbfgs._interface.ending import Ending
 from slbfgs._interface.objective import (
     PROMISE,
@@ -27,7 +32,7 @@ from slbfgs._interface.objective import (
     threshold,
 )
 from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
-from slbfgs._interface.strategy import SolverName, Strategy
+from slbfgs._interface.strategy import SolverName, Strategy, secant_pairs
 from slbfgs._methods.line_search import line_search
 from slbfgs._methods.method import (
     Method,
@@ -80,14 +85,21 @@ class Auto(Method):
         self, objective: Objective, options: Options, tol: float, rng: np.random.Generator
     ):
         self.objective, self.options, self.tol, self.rng = objective, options, tol, rng
+        objective.always_samples = options.method == "slbfgs"
         self.strategy = objective.strategy if isinstance(objective, PlansEpochs) else Strategy()
         self.stopping_rule = StoppingRule(objective, tol, rng)
         self.planner = Planner(objective, options, rng)
         self.control = StepControl(damping=objective.traits.damping)
-        self.memory = new_memory(objective, options.memory or objective.traits.pairs)
+        self.memory = new_memory(objective, options.memory or self._default_pairs())
         self.preconditioner: Preconditioner | None = None
         self._step: NewtonStep | None = None
         self._suggestion: Array | None = None  # a step that the stopping rule found
+
+    def _default_pairs(self) -> int:
+        objective = self.objective
+        return (
+            secant_pairs(objective.n_params) if objective.always_samples else objective.traits.pairs
+        )
 
     # The epoch
 
@@ -96,6 +108,7 @@ class Auto(Method):
         self.objective.budget.require(self.objective.n_rows)
         move = self._solver_move() or self._suggested_move() or self._planned_move()
         self.anchor, share, furthest = self._search_towards(move)
+        self.objective.budget.assign(move.work)
         self._learn_curvature(move, start, furthest, share)
         self._adapt_steps(move, start, share)
 
@@ -104,19 +117,24 @@ class Auto(Method):
             step = self._newton_step() if solver.preconditioned else None
             if move := solver.solve(self.anchor, step):
                 return move
+            self.objective.budget.assign(solver.work)
         return None
 
     def _suggested_move(self) -> Move | None:
         if self._suggestion is None:
             return None
         step, x, self._suggestion = self._newton_step(), self.anchor.x + self._suggestion, None
-        return Move(x if step.active_set.free is None else x.clip(*step.active_set.box), step=step)
+        x = x if step.active_set.free is None else x.clip(*step.active_set.box)
+        return Move(x, Work.NEWTON, step=step)
 
     def _planned_move(self) -> Move:
         step = self._newton_step()
-        plan = self.planner.plan(step, self.control)
-        x = self.planner.run(step, plan) if plan.steps > 1 else step.end(plan.step_size)
-        return Move(x, plan, step)
+        with self.objective.budget.doing(Work.PRECONDITIONER):
+            plan = self.planner.plan(step, self.control)
+        if plan.steps > 1:
+            return self.planner.run(step, plan)
+        work = Work.FULL_BATCH_LBFGS if step.preconditioner.rough else Work.NEWTON
+        return Move(step.end(plan.step_size), work, plan, step)
 
     def _search_towards(self, move: Move) -> tuple[Anchor, float, Anchor | None]:
         """The next anchor, the share of the move that it took, and a point to learn from."""
@@ -126,7 +144,10 @@ class Auto(Method):
         if not checks.all_finite(move.x):
             return self.anchor, 0.0, None
         trial = self.objective.full_pass(move.x, request)
-        end, share = line_search(self.objective, self.anchor, trial, extend=move.plan.steps == 1)
+        with self.objective.budget.doing(Work.LINE_SEARCH):
+            end, share = line_search(
+                self.objective, self.anchor, trial, extend=move.plan.steps == 1
+            )
         return end, share, end if share else trial
 
     def _learn_curvature(self, move: Move, start: Anchor, end: Anchor | None, share: float) -> None:
@@ -143,7 +164,7 @@ class Auto(Method):
         step, sampled = move.step, move.plan.steps > 1
         decrease = start.value - self.anchor.value
         outcome = Outcome(
-            share=share,
+            share=min(share, 0.5) if move.ran_away else share,
             decrease=decrease,
             rounding=rounding_level(self.objective, self.anchor.value),
             estimate=decrease if step is None else step.estimate,
@@ -154,7 +175,8 @@ class Auto(Method):
         self.step_size = move.plan.step_size
         if self.planner.step_size is not None and share != 1:
             self.planner.step_size.velocity[:] = 0
-        if share == 0 and (sampled or self.control.idle > 1):
+        # An epoch's secants are damped, and the pair from its end corrects the worst of them.
+        if share == 0 and ((sampled and not move.plan.secant_interval) or self.control.idle > 1):
             self.memory.clear()
 
     def _solvers(self) -> list[Solver]:
@@ -189,7 +211,8 @@ class Auto(Method):
 
     def _next_preconditioner(self, *, fresh: bool = False) -> Preconditioner:
         need = PreconditionerNeed(self.control.sample_level, new_seed(self.rng), fresh)
-        return self.objective.preconditioner(self.anchor, self.preconditioner, need)
+        with self.objective.budget.doing(Work.PRECONDITIONER):
+            return self.objective.preconditioner(self.anchor, self.preconditioner, need)
 
     def _step_under(self, preconditioner: Preconditioner) -> NewtonStep:
         new = preconditioner is not self.preconditioner
@@ -200,8 +223,9 @@ class Auto(Method):
             self.memory.clear()
         self.control.unmeasured |= new
         self.preconditioner = preconditioner
+        noisy = self.planner.shape(preconditioner, self.control).secant_interval > 0
         self._step = NewtonStep(
-            self.objective, self.anchor, preconditioner, self.memory, self._step
+            self.objective, self.anchor, preconditioner, self.memory, noisy, self._step
         )
         return self._step
 
@@ -234,8 +258,10 @@ class Auto(Method):
         step = self._updated_step(limit)
         if not step.preconditioner.rough:
             self.control.watch_rate(step.estimate)
-        if self._promising(step, limit) and (ending := self._examine(step, limit, old)):
-            return ending
+        if self._promising(step, limit):
+            with objective.budget.doing(Work.STOPPING_RULE):
+                if ending := self._examine(step, limit, old):
+                    return ending
         return (
             self.stopping_rule.stalled(self.anchor, step.estimate) if self.control.stalled else None
         )
@@ -243,6 +269,10 @@ class Auto(Method):
     def _promising(self, step: NewtonStep, limit: float) -> bool:
         if not step.preconditioner.rough:
             return step.estimate <= _PROMISING * limit
+        if step.preconditioner.needs_pairs and not self.control.pairs_can_judge(
+            step.estimate, limit
+        ):
+            return False
         # The decrement under a rough H0 is often too low, so it needs a second opinion.
         return step.estimate <= limit and not self.control.remaining(step.estimate) > limit
 
@@ -269,7 +299,7 @@ class Auto(Method):
             step = self._step_under(self._next_preconditioner(fresh=True))
         if step.target is not None and step.estimate > limit:
             return None
-        verdict = rule.examine(self.anchor, step.preconditioner, step.h0)
+        verdict = rule.examine(self.anchor, step.preconditioner, step.judging_h0)
         # After a suggestion that led nowhere, an ordinary step gets a turn.
         its_turn = self.control.idle % 2 == 0 or verdict.gap == math.inf
         if verdict.gap > _SURPRISE * step.estimate and its_turn:
@@ -297,7 +327,8 @@ class Auto(Method):
         if x0 is not None:
             self.anchor = check_start(self._first_anchor(objective.units.from_user(x0)))
             return
-        rough = self._fit_to_subsample()
+        with objective.budget.doing(Work.START):
+            rough = self._fit_to_subsample()
         anchors = [] if rough is None else [self._first_anchor(rough)]
         if not (anchors and anchors[0].finite and anchors[0].value < objective.reference):
             anchors.append(self._first_anchor(None))
@@ -306,7 +337,8 @@ class Auto(Method):
     def _first_anchor(self, x: Array | None) -> Anchor:
         objective = self.objective
         if isinstance(objective, ChoosesStart):
-            x = objective.start(x, self.rng)
+            with objective.budget.doing(Work.START):
+                x = objective.start(x, self.rng)
         x = np.zeros(objective.n_params) if x is None else x
         if objective.constraints is not None:
             x = x.clip(objective.constraints.lower, objective.constraints.upper)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from slbfgs._interface.budget import Work
 from slbfgs._interface.ending import Ending
 from slbfgs._interface.objective import Anchor, Objective, rounding_level
 from slbfgs._interface.strategy import EpochPlan
@@ -81,6 +82,8 @@ class Move:
     """Where an epoch proposes to go. The line search has the last word."""
 
     x: Array
+    work: Work
     plan: EpochPlan = field(default_factory=EpochPlan)
     step: NewtonStep | None = None  # that it set out from; a solver may need none
     finished: bool | None = None  # for such a solver: whether it believes that x is within tol
+    ran_away: bool = False  # the steps had to be stopped early

@@ -4,8 +4,11 @@ from slbfgs._interface.constraints import ActiveSet
 from slbfgs._interface.objective import Anchor, Objective, active_set_at
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._kernels.lbfgs.memory import Memory
-from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
 from slbfgs._support.types import Array
+
+# Pairs from batches scale H0 by their median over about an epoch; exact ones by the newest alone.
+_SCALE_PAIRS = 7
 
 
 class NewtonStep:
@@ -21,10 +24,14 @@ class NewtonStep:
         anchor: Anchor,
         preconditioner: Preconditioner,
         memory: Memory,
+        noisy_pairs: bool,
         previous: "NewtonStep | None",
     ):
         self.objective, self.anchor, self.preconditioner = objective, anchor, preconditioner
-        self.memory, self._rescale = memory, preconditioner.rough
+        self.memory, self._rescale = (
+            memory,
+            preconditioner.rough * (_SCALE_PAIRS if noisy_pairs else 1),
+        )
         self.active_set = active_set_at(objective, anchor)
         self.target: Array | None = None
         self._h0: Operator | None = None
@@ -49,6 +56,14 @@ class NewtonStep:
         if self._h0 is None:
             self._h0 = self.preconditioner.inverse(self.active_set.free, self.objective)
         return self._h0
+
+    @property
+    def judging_h0(self) -> Operator:
+        """What the stopping rule preconditions by."""
+        if not self.preconditioner.needs_pairs:
+            return self.h0
+        free = True if self.active_set.free is None else self.active_set.free
+        return FunctionOperator(lambda v: self.memory(v * free) * free, self.memory.size)
 
     def end(self, size: float) -> Array:
         """Where a single step of this size leads."""

@@ -1,6 +1,6 @@
 """The options of `minimize`, checked."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -52,14 +52,18 @@ class Options:
                 raise ValueError(
                     f"method={method!r} cannot honour {name}={value!r}; it is for {users}"
                 )
-        if method != "auto" and "step_size" not in given:
-            raise ValueError(f'method={method!r} needs a step_size; method="auto" needs none')
+        if method not in ("auto", "slbfgs") and "step_size" not in given:
+            raise ValueError(f'method={method!r} needs a step_size; "auto" and "slbfgs" need none')
         return cls(method, **given)
+
+    @property
+    def published(self) -> bool:
+        return self.method != "auto" and self.step_size is not None
 
     @cached_property
     def automatic(self) -> bool:
         """Whether every choice is left to the method."""
-        return self == Options(self.method)
+        return replace(self, schedule=None) == Options(self.method)
 
     def given(self) -> dict[str, Any]:
         values = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -7,10 +7,12 @@ import numpy as np
 
 from slbfgs._core import InnerLoop
 from slbfgs._interface.abilities import PlansEpochs
-from slbfgs._interface.objective import Anchor, Objective, new_seed
+from slbfgs._interface.budget import Work
+from slbfgs._interface.objective import Anchor, LeftRegion, Objective, new_seed
 from slbfgs._interface.preconditioner import Measurable, Preconditioner
-from slbfgs._interface.strategy import EpochPlan
+from slbfgs._interface.strategy import EpochPlan, secant_plan
 from slbfgs._methods.inner_steps import InnerSteps
+from slbfgs._methods.method import Move
 from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
 from slbfgs._methods.step_control import StepControl
@@ -30,7 +32,11 @@ class Planner:
     def shape(self, preconditioner: Preconditioner, control: StepControl) -> EpochPlan:
         """The objective's plan, with the options that the user gave."""
         objective, given = self.objective, self.options
-        plan = EpochPlan()
+        plan = (
+            secant_plan(objective.n_rows, control.sample_level)
+            if objective.always_samples
+            else EpochPlan()
+        )
         if isinstance(objective, PlansEpochs):
             plan = objective.plan(preconditioner, control.sample_level)
         if given.automatic:
@@ -45,7 +51,9 @@ class Planner:
             plan,
             steps=given.epoch_length or plan.steps,
             batch_size=given.batch_size or plan.batch_size,
+            batches_known=plan.batches_known and not given.batch_size,
             interval=interval,
+            secant_interval=0 if interval else plan.secant_interval,
             step_size=given.step_size or plan.step_size,
         )
 
@@ -55,7 +63,7 @@ class Planner:
         if not isinstance(preconditioner, Measurable) or given.step_size or given.memory:
             return False
         plan = self.shape(preconditioner, control)
-        return plan.steps > 1 and not plan.interval
+        return plan.steps > 1 and not (plan.interval or plan.secant_interval)
 
     def plan(self, step: NewtonStep, control: StepControl) -> EpochPlan:
         plan = self.shape(step.preconditioner, control)
@@ -72,7 +80,7 @@ class Planner:
             self.step_size.measure(step.h0, product, gradient if free is None else None)
             control.unmeasured = False
         if self.step_size.stiffness:
-            step.memory.set_h0(self.step_size.deflated(step.h0), False)
+            step.memory.set_h0(self.step_size.deflated(step.h0), 0)
         noise = step.preconditioner.dimension(free) / plan.batch_size
         return self.step_size.apply(plan, noise, control.step_scale)
 
@@ -82,13 +90,15 @@ class Planner:
         batches = objective.draw(anchor, 1, size, new_seed(self.rng))
         return batches.hessp(objective.batch_kernel(anchor, frozen=True), 0, anchor.x, v)
 
-    def run(self, step: NewtonStep, plan: EpochPlan) -> Array:
+    def run(self, step: NewtonStep, plan: EpochPlan) -> Move:
         """Algorithm 1's inner loop, from the step's anchor."""
         objective, anchor = self.objective, step.anchor
         x, active_set = step.inner_start()
         loop = InnerLoop(step.memory, plan.interval)
         if active_set.free is not None and step.preconditioner.intercept_coupling is not None:
             loop.tie_intercepts(step.preconditioner.intercept_coupling)
+        if plan.secant_interval:
+            loop.take_secants(anchor.x, plan.secant_interval)
         if plan.momentum and self.step_size is not None:
             # The anchor lags the last iterate by two steps.
             self.step_size.velocity *= plan.momentum**2
@@ -103,8 +113,19 @@ class Planner:
             at_anchor=step.target is None,
             tail=plan.tail,
         )
-        cost = steps.cost(objective, loop, True)
-        objective.budget.require(cost + objective.n_rows)
-        objective.budget.spend(cost)
-        kernel = objective.batch_kernel(anchor, frozen=True)
-        return steps.run(loop, kernel, x, self.rng, active_set.gradient, active_set.box)
+        batch_cost = plan.batch_size * (1 if plan.batches_known else objective.traits.reduced_cost)
+        products = loop.pairs_due(plan.steps) * steps.hessian_batch_size
+        products *= objective.traits.hessian_cost
+        secants = plan.secant_interval and plan.steps // plan.secant_interval
+        gradients = plan.steps - steps.at_anchor + secants
+        objective.budget.require(gradients * batch_cost + products + objective.n_rows)
+        kernel, stopped = objective.batch_kernel(anchor, frozen=True), False
+        try:
+            x = steps.run(loop, kernel, x, self.rng, active_set.gradient, active_set.box)
+        except LeftRegion as region:
+            x, stopped = region.last_safe, True
+        gradients = loop.paired_batches + loop.unpaired_batches + loop.secant_batches + stopped
+        objective.budget.spend(gradients * batch_cost + products)
+        objective.budget.assign(Work.VARIANCE_REDUCED, loop.unpaired_batches * batch_cost)
+        work = Work.STOCHASTIC_LBFGS if loop.paired_batches else Work.VARIANCE_REDUCED
+        return Move(x, work, plan, step, ran_away=stopped)

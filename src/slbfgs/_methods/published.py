@@ -1,14 +1,13 @@
 """The paper's Algorithm 1, and its three baselines."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from slbfgs._core import Batches, InnerLoop
 from slbfgs._interface.abilities import no_minimum, proven_gap
-from slbfgs._interface.budget import Budget
+from slbfgs._interface.budget import Budget, Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import Anchor, PassRequest, active_set_at, new_seed, threshold
 from slbfgs._interface.preconditioner import PreconditionerNeed
@@ -75,14 +74,24 @@ class Published(Method):
         cost += self.reduced * self.problem.n_samples  # the anchor's gradient, now that it is used
         self.budget.require(cost)
         self.budget.spend(cost)
+        unpaired = self.loop.unpaired_batches
         kernel = self.objective.batch_kernel(anchor if self.reduced else None)
         gradient = anchor.gradient if self.reduced else None
         x = self.steps.run(self.loop, kernel, anchor.x.copy(), self.rng, gradient)
+        self._assign_work(self.loop.unpaired_batches - unpaired)
         self.step_size = float(self._step_sizes(1, self.loop.steps_taken - 1)[0])
         self.anchor = self._evaluate(x)
         self.change = abs(self.anchor.value - anchor.value)
         if self.anchor.finite and self.anchor.value <= self._best.value:
             self._best = self.anchor
+
+    def _assign_work(self, unpaired_steps: int) -> None:
+        kind = Work.VARIANCE_REDUCED if self.reduced else Work.STOCHASTIC
+        if self.reduced and unpaired_steps < self.steps.count:
+            row_cost = self.objective.traits.reduced_cost
+            self.budget.assign(kind, unpaired_steps * self.steps.batch_size * row_cost)
+            kind = Work.STOCHASTIC_LBFGS
+        self.budget.assign(kind)
 
     def ending(self) -> Ending | None:
         if not self.anchor.finite or self.anchor.value > self.ceiling > 0:
@@ -97,6 +106,10 @@ class Published(Method):
             return None
         # A short step also makes f stand still, so each refusal doubles the wait.
         self.wait = self.patience = max(1, 2 * self.patience)
+        with self.budget.doing(Work.STOPPING_RULE):
+            return self._examine_best()
+
+    def _examine_best(self) -> Ending | None:
         objective = self._stopping_rule.objective
         anchor = self._best_for_stopping(
             PassRequest(damping=LEAST_DAMPING * objective.traits.damping, moments=True)
@@ -142,7 +155,6 @@ class Published(Method):
 
     def _best_for_stopping(self, request: PassRequest) -> Anchor:
         objective = self._stopping_rule.objective
-        request = replace(request, seed=new_seed(self.rng))
         return objective.full_pass(objective.units.from_user(self._best.x), request)
 
     def _evaluate(self, x: Array) -> Anchor:

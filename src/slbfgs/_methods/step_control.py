@@ -3,7 +3,10 @@
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from slbfgs._support.stored import stored_as
+from slbfgs._support.types import Array
 
 # At this sample level every objective has given up sampling: batches have doubled six times.
 FULL_BATCH_LEVEL = 6
@@ -17,6 +20,9 @@ _LEAST_SCALE = 0.15
 _FAR_OVERSHOOT = 0.1
 # Newton steps do far better than this rate, unless the Hessian's sample has missed something.
 _SLOW_RATE = 0.25
+# At a steady rate to 1e-8, this share of a run gains over a digit, and costs little to wait for.
+_LAST_STRETCH = 1 / 6
+_LONG_DESCENT = 1e-5  # the floor of a preconditioner without pairs
 # Epochs in a row that make a pattern rather than bad luck.
 _PATTERN = 3
 
@@ -44,6 +50,7 @@ class StepControl:
     decrease: float = math.inf
     estimate: float = math.inf
     least_estimate: float = math.inf
+    decreases: Array = field(default_factory=lambda: np.zeros(0))  # of f, in every epoch
     # Epochs in a row: without progress; with little; and without a fault
     idle: int = 0
     slow: int = 0
@@ -64,6 +71,16 @@ class StepControl:
         rate = min(estimate / self.estimate, 0.9) if self.estimate > 0 else 0.9
         return self.decrease * rate / (1 - rate) if math.isfinite(self.decrease) else 0.0
 
+    def pairs_can_judge(self, estimate: float, limit: float) -> bool:
+        """Whether the run itself bears out a decrement that rests on pairs alone.
+
+        f must have stood still over the last stretch of the run, however slow that is. And the
+        pairs must have been proven by a long descent, which a start near the optimum lacks.
+        """
+        stretch = self.decreases[-max(round(_LAST_STRETCH * len(self.decreases)), 1) :]
+        proven = estimate <= _LONG_DESCENT * max(float(self.decreases.sum()), limit)
+        return proven and float(stretch.sum()) <= limit
+
     def watch_rate(self, estimate: float) -> None:
         """A factorised H0 should converge fast. If it does not, its sample has missed something."""
         self.slow = self.slow + 1 if estimate > _SLOW_RATE * self.estimate else 0
@@ -78,6 +95,7 @@ class StepControl:
         progress |= epoch.share > 0 and epoch.estimate < self.least_estimate / 2
         self.least_estimate = min(epoch.estimate, self.least_estimate * (4 if progress else 1))
         self.decrease, self.estimate = epoch.decrease, epoch.estimate
+        self.decreases = np.append(self.decreases, epoch.decrease)
         self.idle = 0 if progress else self.idle + 1
         self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slbfgs._interface.abilities import ChecksSolution, DetectsOutliers, EscapesSaddles, proven_gap
+from slbfgs._interface.budget import Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import (
+    SINGLE_PRECISION,
     Anchor,
     Objective,
     active_set_at,
@@ -41,7 +43,8 @@ class StoppingRule:
     def bound(self, anchor: Anchor, *, tight: bool = False) -> float:
         """The proven gap, or infinity. The last is remembered, since a tight one costs a pass."""
         if self._proof is None or self._proof[0] is not anchor or tight > self._proof[1]:
-            bound = proven_gap(self.objective, anchor, tight=tight)
+            with self.objective.budget.doing(Work.STOPPING_RULE):
+                bound = proven_gap(self.objective, anchor, tight=tight)
             self._proof = anchor, tight, math.inf if bound is None else bound
         return self._proof[2]
 
@@ -49,7 +52,12 @@ class StoppingRule:
         objective = self.objective
         relative = estimate / max(2 * threshold(objective, anchor.value, 1.0), 1e-300)
         advice = objective.traits.stall_advice
-        if estimate <= rounding_level(objective, anchor.value) and self.tol < 1e-12:
+        if objective.precision == SINGLE_PRECISION and self.tol < 100 * SINGLE_PRECISION:
+            advice = (
+                "The objective is computed in float32, whose rounding hides the rest. "
+                "Raise tol, or use float64."
+            )
+        elif estimate <= rounding_level(objective, anchor.value) and self.tol < 1e-12:
             advice = (
                 "That is the level of rounding: the point is as good as float64 allows. Raise tol."
             )
@@ -60,6 +68,10 @@ class StoppingRule:
         )
 
     def converged(self, anchor: Anchor, gap: float, how: str) -> Verdict:
+        with self.objective.budget.doing(Work.STOPPING_RULE):
+            return self._last_checks(anchor, gap, how)
+
+    def _last_checks(self, anchor: Anchor, gap: float, how: str) -> Verdict:
         objective, rng = self.objective, self.rng
         limit = threshold(objective, anchor.value, self.tol)
         step = (

@@ -14,7 +14,7 @@ import numpy as np
 from slbfgs._support.types import Array, State
 
 FORMAT = "slbfgs checkpoint"
-VERSION = 2
+VERSION = 3
 # Work between two saves, as a multiple of the time that the last one took: under 5% in all.
 _WORK_PER_SAVE = 25
 

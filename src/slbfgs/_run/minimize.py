@@ -44,7 +44,8 @@ def minimize(
     problem : LinearModel, MatrixCompletion or FiniteSum
     x0 : (n_params,) array, optional
     method : "auto", "slbfgs", "svrg", "sqn" or "sgd"
-        "auto" needs no option. The others are the published methods, and need `step_size`.
+        "auto" needs no option, and nor does "slbfgs". With a `step_size`, all but "auto" are
+        exactly the published methods.
     tol : float
         The wanted relative gap (f - f*) / |f*|. With 0, run to the budget or to rounding level.
     max_passes, max_time : float

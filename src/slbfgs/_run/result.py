@@ -25,6 +25,7 @@ class Result(OptimizeResult):
     x, fun, jac : the point, and the objective and its gradient there
     success, status, message : whether it converged, a `Status`, and the reason in words
     nit, passes : epochs; and row gradients and row Hessian products, over the number of rows
+    work : those passes by kind of work, such as "stochastic L-BFGS" or "Newton steps"
     gap_bound : a proven bound on fun - f*, or None where there is none
     history : a record array of passes, seconds, fun, grad_norm and step_size, one record an epoch
     method : the method's name

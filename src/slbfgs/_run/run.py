@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from slbfgs._interface.budget import Budget, OutOfBudget
+from slbfgs._interface.budget import Budget, OutOfBudget, Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import user_gradient
 from slbfgs._interface.problem import Problem
@@ -37,7 +38,8 @@ class Run:
         callback: Any = None,
         progress: Any = False,
     ):
-        problem._check_method(options.method)
+        if options.published:
+            problem._check_published(options.method)
         self.problem, self.options, self.limits = problem, options, limits
         self.tol, self.n_threads = limits.tol, limits.n_threads
         self.budget = Budget(problem.n_samples, limits.max_passes, limits.max_time)
@@ -100,6 +102,7 @@ class Run:
         self.checkpoint.offer(
             {
                 "rows": self.budget.rows,
+                "work": json.dumps(self.budget.work),
                 "seconds": self.budget.seconds,
                 "reference": self.method.objective.reference,
                 "history": self.history.copy(),
@@ -115,6 +118,8 @@ class Run:
             self.method.objective.reference = saved["reference"]
             self.method.restore(saved["method"])
             self.budget.rows, self.budget.earlier_seconds = saved["rows"], saved["seconds"]
+            work = saved.get("work", json.dumps({Work.UNRECORDED: saved["rows"]}))
+            self.budget.work = Counter(json.loads(work))
             self.history = [tuple(record) for record in saved["history"]]
             self.rng.bit_generator.state = json.loads(saved["generator"])
         except OtherObjective as difference:
@@ -123,7 +128,7 @@ class Run:
             raise self.checkpoint.refusal(f"is damaged: it lacks {missing}") from None
 
     def _new_method(self, follows: Auto | None, *, reduced: bool) -> Method:
-        if self.options.method != "auto":
+        if self.options.published:
             return Published(
                 self.problem, self.options, self.tol, self.n_threads, self.budget, self.rng
             )
@@ -132,6 +137,7 @@ class Run:
         method = Auto(objective, self.options, self.tol, self.rng)
         if follows is None:
             self.budget.spend(self.problem._setup_passes * self.problem.n_samples)
+            self.budget.assign(Work.START)
         else:
             method.follow(follows)
         return method
@@ -196,6 +202,7 @@ class Run:
 
     def _result(self, ending: Ending, gap_bound: float | None) -> Result:
         objective, best = self.method.objective, self.method.best
+        self.budget.assign(Work.START)  # the first anchor, if no epoch has ended
         return Result(
             x=objective.units.to_user(best.x),
             fun=objective.units.user_value(best.value),
@@ -205,6 +212,7 @@ class Run:
             message=ending.message,
             nit=len(self.history),
             passes=self.budget.passes,
+            work={kind: rows / self.budget.n_rows for kind, rows in self.budget.work.items()},
             gap_bound=gap_bound,
             history=np.array(self.history, dtype=HISTORY).view(np.recarray),
             method=self.options.method,

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 from scipy.sparse import issparse
 
 from slbfgs._support.machine import require_memory
@@ -161,3 +162,34 @@ def parameters(name: str, value: Any, n_params: int) -> Array:
     if array.shape != (n_params,):
         raise ValueError(f"{name} must have shape ({n_params},), not {array.shape}")
     return finite(name, array, "index")
+
+
+def penalties(name: str, value: Any, size: int, unit: str, each: str) -> Array:
+    """A number or `size` of them, none negative, as a vector. `each` names what they belong to."""
+    if isinstance(value, float) or np.ndim(value) == 0:
+        return np.full(size, number(name, value))
+    values = real_array(name, value)
+    if values.shape != (size,):
+        raise ValueError(
+            f"{name} must be a number or one value for each of {each}, but has shape {values.shape}"
+        )
+    return not_negative(name, finite(name, values, unit), unit).copy()
+
+
+def box(bounds: Bounds, shape: tuple[int, int], unit: str, each: str) -> tuple[Array, Array] | None:
+    """Both sides, broadcast to the shape and read by columns; None if neither is ever finite."""
+    sides = [real_array("bounds", side) for side in (bounds.lb, bounds.ub)]
+    try:
+        lower, upper = (np.broadcast_to(side, shape).T.flatten() for side in sides)
+    except ValueError:
+        raise ValueError(
+            f"bounds must be scalars or one value for each of {each}, but have shape "
+            f"{sides[0].shape}"
+        ) from None
+    empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
+    if empty.any():
+        j = int(np.argmax(empty))
+        raise ValueError(
+            f"bounds leave no value for {unit} {j // shape[0]}: from {lower[j]} to {upper[j]}"
+        )
+    return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None

@@ -30,17 +30,21 @@ cdef class Memory:
         self.partial = np.empty((self.parts, capacity + 8))
         self.dots = np.empty(capacity + 1)
         self.alpha = np.empty(capacity + 1)
+        self.scales = np.zeros(capacity + 1)
         self.spare = np.empty(size)
         self.copies = {}
         self.copied = np.zeros(capacity + 1, dtype=np.uint8)
         self.set_h0(Operator(size), True)
 
-    def set_h0(self, Operator h0, bint rescale):
-        """With `rescale`, H0 is scaled by s.y / y.H0.y of the newest pair."""
+    def set_h0(self, Operator h0, Py_ssize_t rescale):
+        """H0 is scaled by the median of s.y / y.H0.y over the newest `rescale` pairs, if any."""
+        cdef Py_ssize_t pair
         self.h0 = h0
-        self.rescale = rescale
+        self.rescale = min(rescale, self.capacity)
         self.scale = 1
-        self.update_scale()
+        for pair in range(self.pushed - min(self.rescale, self.count), self.pushed):
+            self.measure_scale(pair % self.capacity)
+        self.choose_scale()
 
     def clear(self):
         self.count = self.pushed = 0
@@ -78,11 +82,12 @@ cdef class Memory:
         if self.count != min(state["pushed"], self.capacity):
             raise ValueError("the count of pairs is inconsistent")
         self.pushed = state["pushed"]
-        self.scale = state["scale"]
         shape = self.count, self.size
         np.asarray(self.steps)[:self.count] = np.reshape(state["steps"], shape)
         np.asarray(self.changes)[:self.count] = np.reshape(state["changes"], shape)
         np.asarray(self.products)[:self.count, :self.count] = state["products"]
+        self.set_h0(self.h0, self.rescale)
+        self.scale = state["scale"]
 
     cdef int store(self, const double* step, const double* change) except -1 nogil:
         cdef Py_ssize_t j, slot
@@ -103,22 +108,34 @@ cdef class Memory:
         for j in range(self.count):
             self.products[j, slot] = self.dots[j]
         self.products[slot, slot] = curvature
-        self.update_scale()
+        if self.rescale:
+            self.measure_scale(slot)
+            self.choose_scale()
         return 1
 
-    cdef int update_scale(self) except -1 nogil:
-        cdef Py_ssize_t slot
-        cdef double norm, scale
-        if not self.rescale or self.count == 0:
-            return 0
-        slot = (self.pushed - 1) % self.capacity
+    cdef int measure_scale(self, Py_ssize_t slot) except -1 nogil:
+        cdef double norm
         memcpy(&self.spare[0], &self.changes[slot, 0], self.size * sizeof(double))
         self.h0.apply(&self.spare[0])
         matrix_times(1, self.size, &self.spare[0], self.size, &self.changes[slot, 0], &norm)
-        scale = self.products[slot, slot] / norm
-        if 0 < scale < INFINITY:
-            self.scale = scale
+        self.scales[slot] = self.products[slot, slot] / norm
         return 0
+
+    cdef void choose_scale(self) noexcept nogil:
+        cdef Py_ssize_t pair, at, count = 0
+        cdef double scale
+        cdef double* ordered = &self.alpha[0]
+        for pair in range(self.pushed - min(self.rescale, self.count), self.pushed):
+            scale, at = self.scales[pair % self.capacity], count
+            if not 0 < scale < INFINITY:
+                continue
+            while at and ordered[at - 1] > scale:
+                ordered[at] = ordered[at - 1]
+                at -= 1
+            ordered[at] = scale
+            count += 1
+        if count:
+            self.scale = ordered[(count - 1) // 2]
 
     cdef int apply(self, double* vector) except -1 nogil:
         """Multiply `vector` by H, in place."""

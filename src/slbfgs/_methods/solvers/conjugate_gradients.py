@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import Anchor, Objective, threshold
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._methods.method import Move
@@ -59,7 +60,7 @@ class QuadraticSolver(Solver):
     Against full-batch L-BFGS it gains 1.9x on insteval-weak.
     """
 
-    preconditioned = True
+    work, preconditioned = Work.CONJUGATE_GRADIENTS, True
 
     def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
         assert step is not None
@@ -71,4 +72,4 @@ class QuadraticSolver(Solver):
                 break
             if not solver.advance():
                 break
-        return Move(anchor.x + solver.step, step=step) if solver.found > 0 else None
+        return Move(anchor.x + solver.step, self.work, step=step) if solver.found > 0 else None

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from slbfgs._interface.abilities import DualForm, HasDual
+from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import PROMISE, Anchor, new_seed
 from slbfgs._kernels import sampling
 from slbfgs._kernels.dual.grouped import GroupedKernel
@@ -36,7 +37,7 @@ _SEEN_OVER_LEFT = 3
 
 
 class DualAscent(Solver):
-    preconditioned = False
+    work, preconditioned = Work.DUAL_ASCENT, False
 
     @cached_property
     def _form(self) -> DualForm:
@@ -63,13 +64,17 @@ class DualAscent(Solver):
             limit, plain_gap = self.tol * (loss + value), penalty.plain_gap(gap)
             provable = plain_gap / _SEEN_OVER_LEFT + proximal_gap <= PROMISE / 2 * limit
             if gap <= _SEEN_OVER_LEFT * limit and provable:
-                return Move(penalty.point(), finished=True)
+                return Move(penalty.point(), self.work, finished=True)
             if progress.too_slow():
-                return Move(penalty.point(), finished=False) if progress.worth_keeping() else None
+                return (
+                    Move(penalty.point(), self.work, finished=False)
+                    if progress.worth_keeping()
+                    else None
+                )
             if isinstance(kernel, GroupedKernel) and penalty.active:
                 penalty.lagging = len(progress.gaps) > 3 and proximal_gap > 0.3 * plain_gap
                 order, enough = _next_turns(kernel, penalty, enough)
-        return Move(penalty.point(), finished=False) if progress.gaps else None
+        return Move(penalty.point(), self.work, finished=False) if progress.gaps else None
 
     def _kernel(self, penalty: ProximalPenalty) -> GroupedKernel | SingleRowKernel:
         """Groups of rows pay only where threads share them, or where rows take unequal turns.

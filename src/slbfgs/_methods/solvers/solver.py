@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import Anchor, Objective
 from slbfgs._methods.method import Move
 from slbfgs._methods.newton_step import NewtonStep
@@ -12,6 +13,7 @@ from slbfgs._support.types import Array
 
 
 class Solver(ABC):
+    work: ClassVar[Work]
     preconditioned: ClassVar[bool]  # it sets out from the Newton step at the start
 
     def __init__(self, objective: Objective, tol: float, rng: np.random.Generator):

@@ -1,251 +1,197 @@
-"""A FiniteSum during one fit. All that is known of its curvature comes from Hessian products."""
+"""A FiniteSum during one fit. All that is known of it comes from the user's function."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import replace
 
 import numpy as np
 
-from slbfgs._interface.abilities import ChecksSolution, PlansEpochs
-from slbfgs._interface.budget import Budget
-from slbfgs._interface.objective import Anchor, Objective, PassRequest, Traits, rounding_level
+from slbfgs._core import Batches
+from slbfgs._interface.abilities import ChecksSolution, EscapesSaddles, PlansEpochs
+from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.objective import (
+    SINGLE_PRECISION,
+    Anchor,
+    LeftRegion,
+    Objective,
+    PassRequest,
+    Traits,
+    active_set_at,
+    new_seed,
+    rounding_level,
+)
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
-from slbfgs._interface.strategy import EpochPlan
-from slbfgs._kernels import sampling
-from slbfgs._kernels.lbfgs.operators import BlockOperator, FunctionOperator, Operator
+from slbfgs._interface.strategy import EpochPlan, batch_count, secant_pairs, secant_plan
 from slbfgs._kernels.objectives.callback import CallbackKernel
+from slbfgs._problems.finite_sum.chunks import (
+    Scatter,
+    adds_up,
+    chunked_pass,
+    scatter,
+    scatter_direction,
+)
+from slbfgs._problems.finite_sum.function import UserFunction
+from slbfgs._problems.finite_sum.probing import probe
 from slbfgs._support import checks
-from slbfgs._support.linalg import inverse_factor
 from slbfgs._support.types import Array
 
-_LARGEST_HESSIAN = 1000
-# Hessian products in each round of equilibration. A round halves the decades between the scales.
-_PROBES = (2, 2, 2, 2, 3, 10)
 _WRONG_GRADIENT = (
     "Check the gradient with slbfgs.check_gradient, and that the objective is smooth and finite "
     "near this point."
 )
+# With fewer rows, `auto` takes full-batch steps: a call's own cost would outweigh its rows.
+_FEWEST_ROWS = 2000
+_CHUNK_BYTES = 2**28  # for the gradients that one anchor keeps
+# Parameters up to which the last check takes the scatter of all pairs of them, in twice as many
+# calls
+_LARGEST_SCATTER = 300
 
 
-@dataclass(frozen=True, kw_only=True)
-class Equilibrated(Preconditioner):
-    """The sizes of the Hessian's rows: one for all at first, and each its own once `measured`."""
-
-    stored_kind: ClassVar[str] = "Scaled"
-
-    sizes: Array
-    measured: bool
-    built_at: float  # in passes
-
-    @property
-    def floor(self) -> float:
-        return 1e-5
-
-    def inverse(self, free: Array | None, objective: Objective) -> Operator:
-        return FunctionOperator(lambda gradient: gradient / self.sizes, len(self.sizes))
-
-
-@dataclass(frozen=True, kw_only=True)
-class ProbedHessian(Preconditioner):
-    """A Hessian found column by column, made positive definite."""
-
-    stored_kind: ClassVar[str] = "Probed"
-    rough: ClassVar[bool] = False
-
-    factor: Array
-    built_at: float
-
-    @property
-    def floor(self) -> float:
-        return 1e-4  # it may be stale, and its sample was uniform
-
-    def inverse(self, free: Array | None, objective: Objective) -> Operator:
-        return BlockOperator(self.factor[None], 1)
-
-
-def difference_step(x: Array, v: Array) -> float:
-    """A multiple of v that is small beside x, where v points."""
-    length = float(abs(v).max())
-    if not length > 0:
-        return 1.0
-    unit = abs(v) / length
-    return 1e-6 * max(float(abs(x) @ unit) / float(unit @ unit), 1e-2) / length
-
-
-class UserObjective(Objective, PlansEpochs, ChecksSolution):
-    n_threads = 1  # the user's own BLAS calls get the threads
+class UserObjective(Objective, PlansEpochs, ChecksSolution, EscapesSaddles):
     reference = math.nan  # until the first pass
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        hessp: Callable[..., Any] | None,
-        n_rows: int,
-        n_params: int,
-        budget: Budget,
-    ):
-        self._function, self._hessp = function, hessp
-        self.n_rows, self.n_params, self.budget = n_rows, n_params, budget
+    def __init__(self, function: UserFunction, constraints: Constraints | None):
+        self.function, self.constraints = function, constraints
+        self.n_rows, self.n_params, self.budget = (
+            function.n_rows,
+            function.n_params,
+            function.budget,
+        )
         self.traits = Traits(
-            pairs=int(np.clip(10**6 // n_params, 10, 30)),
-            hessian_cost=2 if hessp is None else 1,
+            pairs=secant_pairs(self.n_params),
+            hessian_cost=function.hessian_cost,
             stall_advice=_WRONG_GRADIENT,
         )
+        self._adds_up: bool | None = None  # until the first chunks
 
-    def _evaluate(self, x: Array, rows: Array | None) -> tuple[float, Array]:
-        result = self._function(x.copy(), np.arange(self.n_rows) if rows is None else rows.copy())
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            raise TypeError(
-                f"value_and_grad must return (value, gradient), not {type(result).__name__}"
-            )
-        value = checks.real_array("the value from value_and_grad", result[0])
-        if value.size != 1:
-            raise ValueError(
-                f"value_and_grad must return one mean value, not an array of shape {value.shape}"
-            )
-        return value.item(), self._vector("the gradient from value_and_grad", result[1])
-
-    def _vector(self, name: str, result: Any) -> Array:
-        vector = checks.real_array(name, result)
-        if vector.shape != (self.n_params,):
-            raise ValueError(f"{name} must have shape ({self.n_params},), not {vector.shape}")
-        return vector.copy()  # the user may reuse a buffer
-
-    def _product(self, x: Array, v: Array, rows: Array | None) -> Array:
-        if self._hessp is not None:
-            rows = np.arange(self.n_rows) if rows is None else rows.copy()
-            return self._vector("the result of hessp", self._hessp(x.copy(), v.copy(), rows))
-        step = difference_step(x, v)
-        return (self._evaluate(x + step * v, rows)[1] - self._evaluate(x - step * v, rows)[1]) / (
-            2 * step
-        )
+    @property
+    def _n_chunks(self) -> int:
+        """Zero if passes are to be whole."""
+        count = min(batch_count(self.n_rows), _CHUNK_BYTES // (8 * self.n_params))
+        wanted = self.n_rows >= _FEWEST_ROWS or self.always_samples
+        usable = self._adds_up is not False and secant_plan(self.n_rows, 0, max(count, 1)).steps > 1
+        return count if wanted and usable else 0
 
     def full_pass(self, x: Array, request: PassRequest) -> Anchor:
         self.budget.spend(self.n_rows)
-        value, gradient = self._evaluate(x, None)
+        chunks = None
+        if request.seed is None or not self._n_chunks:
+            value, gradient = self.function(x, None)
+        else:
+            value, gradient, chunks = chunked_pass(self.function, x, self._n_chunks, request.seed)
+            # A function that divides by its batch's weight, say, is right only on all rows.
+            self._adds_up = self._adds_up or adds_up(self.function, x, chunks)
+            if not self._adds_up:
+                return self.full_pass(x, request)
+        if math.isfinite(value):
+            self.precision = SINGLE_PRECISION if self.function.single else Objective.precision
+        value += self.constraints.penalty(x) if self.constraints else 0
         if math.isnan(self.reference):  # a far start must not loosen the stopping rule
             self.reference = min(abs(value), max(1.0, 1e-8 * abs(value)))
-        return Anchor(x, value, gradient, request)
+        return Anchor(x, value, gradient, request, chunks)
+
+    def draw(self, anchor: Anchor, batches: int, size: int, seed: int) -> Batches:
+        rows = anchor.detail.draw(batches, size) if anchor.detail else None
+        if rows is None:
+            return super().draw(anchor, batches, size, seed)
+        return Batches(rows, None, self.n_rows)
 
     def batch_kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> CallbackKernel:
+        safe = [] if anchor is None else [anchor.x]
+
         def gradient(x: Array, rows: Array | None) -> Array:
             if not checks.all_finite(x):  # the epoch is lost; spare the user's function
                 return np.full_like(x, np.nan)
-            here = self._evaluate(x, rows)[1]
-            return here if anchor is None else here - self._evaluate(anchor.x, rows)[1]
+            value, here = self.function(x, rows)
+            if anchor is None:
+                return here
+            known = anchor.detail.known(rows) if anchor.detail else None
+            if known is None:
+                return here - self.function(anchor.x, rows)[1]
+            rise = abs(known[0]) + np.ptp(anchor.detail.values) + abs(self.reference)
+            if not (value <= known[0] + rise and checks.all_finite(here)):
+                raise LeftRegion(safe[0] if safe[0] is not anchor.x else x)
+            safe[0] = x
+            return here - known[1]
 
         def product(x: Array, v: Array, rows: Array | None) -> Array:
-            return (
-                self._product(x, v, rows) if checks.all_finite(x + v) else np.full_like(x, np.nan)
-            )
+            finite = checks.all_finite(x + v)
+            return self.function.hessp(x, v, rows) if finite else np.full_like(x, np.nan)
 
         return CallbackKernel(self.n_params, gradient, product)
 
-    def preconditioner(self, anchor: Anchor, old: Any, need: PreconditionerNeed) -> Preconditioner:
-        """A better H0 is bought once the run has spent as much as it costs, or to be judged by."""
-        sample_level, seed, fresh = need.sample_level, need.seed, need.fresh
-        size = min(
-            self.n_rows, max(1000, 20 * min(self.n_params, _LARGEST_HESSIAN)) * 2**sample_level
-        )
-        rows = sampling.strata(self.n_rows, 1, size, seed)[0] if size < self.n_rows / 2 else None
-        size = self.n_rows if rows is None else size
-        passes = self.budget.passes
-        allowance = max(2.0, passes - (old.built_at if old else 0)) * (
-            0.5 if isinstance(old, ProbedHessian) else 1
-        )
-        if fresh and not isinstance(old, ProbedHessian):
-            allowance = max(allowance, 120)
-        affordable = (
-            min(allowance, self.budget.max_passes - passes)
-            * self.n_rows
-            / (size * self.traits.hessian_cost)
-        )
-
-        def product(v: Array) -> Array:
-            self.budget.require(0)
-            self.budget.spend(size * self.traits.hessian_cost)
-            return self._product(anchor.x, v, rows)
-
-        if self.n_params <= min(affordable, _LARGEST_HESSIAN):
-            hessian = np.array(
-                [product(np.eye(1, self.n_params, j)[0]) for j in range(self.n_params)]
-            )
-            if checks.all_finite(hessian) and hessian.diagonal().any():
-                return ProbedHessian(
-                    factor=_definite_factor(hessian),
-                    built_at=self.budget.passes,
-                    sample_level=sample_level,
-                )
-        if isinstance(old, ProbedHessian) or (old and old.measured):
-            return old
-        if fresh or sum(_PROBES) <= affordable:
-            sizes = _equilibrate(product, self.n_params, np.random.default_rng(seed))
-            return Equilibrated(sizes=sizes, measured=True, built_at=0.0)
-        if old:
-            return old
-        # The first step is the best one along the gradient, if the curvature there is of any use.
-        direction = anchor.gradient / (abs(anchor.gradient).max() or 1.0)
-        curvature = float(direction @ product(direction)) / (float(direction @ direction) or 1.0)
-        if not 0 < curvature < math.inf:
-            curvature = float(abs(anchor.gradient).max()) or 1.0
-        return Equilibrated(sizes=np.full(self.n_params, curvature), measured=False, built_at=0.0)
+    def preconditioner(
+        self, anchor: Anchor, old: Preconditioner | None, need: PreconditionerNeed
+    ) -> Preconditioner:
+        scattered = old if isinstance(old, Scatter) else None
+        probed = None if scattered else old
+        if anchor.detail and not probed and self._sampled_plan(need.sample_level).steps > 1:
+            return scatter(anchor, scattered)
+        return probe(self.function, anchor, probed, need)
 
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
-        """Without per-row curvature, batches repay their noise only under a real Hessian."""
-        batch_size = max(self.n_rows // 50, 20 * self.n_params, 500) * 2**sample_level
-        if preconditioner.rough or 8 * batch_size > self.n_rows / 2:
-            return EpochPlan()
-        return EpochPlan(8, batch_size, 4, 0.6)
+        return (
+            self._sampled_plan(sample_level) if isinstance(preconditioner, Scatter) else EpochPlan()
+        )
+
+    def _sampled_plan(self, sample_level: int) -> EpochPlan:
+        plan = secant_plan(self.n_rows, sample_level, self._n_chunks or 1)
+        return replace(plan, batches_known=plan.steps > 1)
+
+    def escape(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> Array | None:
+        """Try the step of Berndt, Hall, Hall and Hausman, which no change of units alters.
+
+        The pairs can overlook a direction in which every row's gradient is tiny, such as the
+        difference of two nearly equal columns. The scatter of those gradients cannot.
+        """
+        if anchor.detail is None:
+            return None
+        active_set, gradients = active_set_at(self, anchor), anchor.detail.gradients
+        count = 2 * self.n_params + 2
+        if len(gradients) < count <= min(2 * _LARGEST_SCATTER, self.n_rows // 2):
+            self.budget.spend(self.n_rows)
+            gradients = chunked_pass(self.function, anchor.x, count, new_seed(rng))[2].gradients
+        direction = scatter_direction(gradients, active_set)
+        slope = float(active_set.gradient @ direction)
+        if not -math.inf < slope < 0:
+            return None
+        # On a parabola, f is lower at this step just if the most that it can gain is over the
+        # limit.
+        step = direction * (4 * limit / -slope)
+        if active_set.free is not None:
+            step = (anchor.x + step).clip(*active_set.box) - anchor.x
+        trial = self.full_pass(anchor.x + step, PassRequest())
+        slope, bend = (
+            float(active_set.gradient @ step),
+            float((trial.gradient - anchor.gradient) @ step),
+        )
+        if not (trial.finite and slope < 0 and bend < -2 * slope):
+            return None
+        share = -slope / bend if bend > 0 else 2.0
+        return min(share, 1e6) * step if share * -slope / 2 > limit else None
 
     def failed_check(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> str | None:
-        """A wrong gradient can vanish too, so compare it with the values nearby."""
+        """A wrong gradient can vanish too, so compare it with the values nearby, on some rows."""
+        function, rows = self.function, anchor.detail.rows[0] if anchor.detail else None
+        cost = self.n_rows if rows is None else len(rows)
         scale = np.where(anchor.x != 0, anchor.x, abs(anchor.x).mean() or 1.0)
         noise = rounding_level(self, anchor.value)
         for direction in (scale, scale * rng.standard_normal(self.n_params)):
-            curvature = abs(float(direction @ self.hessp(anchor, direction)))
+            self.budget.spend(cost * (function.hessian_cost + 3))
+            curvature = abs(float(direction @ function.hessp(anchor.x, direction, rows)))
             rise = max(10 * limit, 1000 * noise)
             step = direction * min(math.sqrt(2 * rise / curvature) if curvature > 0 else 1, 1e-2)
-            ahead, behind = (
-                self.full_pass(anchor.x + sign * step, PassRequest()) for sign in (1, -1)
-            )
-            if not (ahead.finite and behind.finite):
+            centre, step, _ = function.within_bounds(anchor.x, step)
+            found = [function(function.clip(centre + sign * step), rows) for sign in (1, 0, -1)]
+            ahead, here, behind = (value for value, _ in found)
+            slopes = [float(gradient @ step) for _, gradient in found]
+            if not math.isfinite(ahead + here + behind + sum(slopes)):
                 continue
-            slope = float((ahead.gradient + 4 * anchor.gradient + behind.gradient) @ step) / 6
-            bend = float((ahead.gradient - behind.gradient) @ step) / 4
-            slope_error = abs((ahead.value - behind.value) / 2 - slope)
-            bend_error = abs((ahead.value + behind.value) / 2 - anchor.value - bend)
-            doubt = 10 * noise + 1e-13 * abs(ahead.value) + 0.3 * abs(bend)
+            bend = (slopes[0] - slopes[2]) / 4
+            slope_error = abs((ahead - behind) / 2 - (slopes[0] + 4 * slopes[1] + slopes[2]) / 6)
+            bend_error = abs((ahead + behind) / 2 - here - bend)
+            doubt = 10 * noise + self.precision * abs(ahead) + 0.3 * abs(bend)
             if slope_error > doubt + 2 * math.sqrt(abs(bend) * limit) or bend_error > doubt:
                 return (
                     f"the gradient vanishes here, but disagrees with the values. {_WRONG_GRADIENT}"
                 )
         return None
-
-
-def _filled(sizes: Array) -> Array:
-    """A parameter whose curvature the sample missed must still be free to move."""
-    good = (sizes > 0) & (sizes < np.inf)
-    return np.where(good, sizes, sizes[good].min() if good.any() else 1.0)
-
-
-def _definite_factor(hessian: Array) -> Array:
-    roots = np.sqrt(_filled(abs(hessian.diagonal())))
-    unit = (hessian + hessian.T) / 2 / roots / roots[:, None]
-    np.fill_diagonal(unit, np.where(hessian.diagonal() < 0, -1, 1))
-    values, vectors = np.linalg.eigh(unit)
-    # Differenced gradients resolve no more than this.
-    unit = (vectors * np.maximum(abs(values), 1e-9)) @ vectors.T
-    return inverse_factor(unit)[0] / roots
-
-
-def _equilibrate(product: Callable[[Array], Array], size: int, rng: np.random.Generator) -> Array:
-    """Scales under which the Hessian's rows have equal norms, from products with random signs."""
-    sizes = np.ones(size)
-    for probes in _PROBES:
-        roots = np.sqrt(sizes)
-        squares = sum(
-            (product(rng.choice([-1.0, 1.0], size) / roots) / roots) ** 2 for _ in range(probes)
-        )
-        sizes = _filled(sizes * np.sqrt(squares / probes))
-    return sizes

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from slbfgs._interface.budget import Budget
-from slbfgs._interface.problem import Problem
-from slbfgs._problems.finite_sum.objective import UserObjective, difference_step
+from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.problem import Problem, refuse_constraints
+from slbfgs._problems.finite_sum.function import UserFunction, difference_step
+from slbfgs._problems.finite_sum.objective import UserObjective
 from slbfgs._support import checks
 from slbfgs._support.machine import require_memory
 from slbfgs._support.stored import public
@@ -26,6 +29,10 @@ class FiniteSum(Problem):
     hessp : callable, optional
         `hessp(x, v, rows)` gives the mean Hessian times v. Without it, two gradients are
         differenced.
+    l1 : float, or one value a parameter
+        Adds l1 |x|_1, whose zeros are exact. Leave it out of `value_and_grad`.
+    bounds : scipy.optimize.Bounds, or a (lower, upper) pair for each parameter, with None for none
+        A fit never calls the function outside them.
     """
 
     _uses_blas_threads = True
@@ -37,6 +44,8 @@ class FiniteSum(Problem):
         n_samples: int,
         n_params: int,
         hessp: Callable[[Array, Array, Array], Array] | None = None,
+        l1: Any = 0.0,
+        bounds: Any = None,
     ):
         if not callable(value_and_grad):
             raise TypeError(f"value_and_grad must be callable, not {value_and_grad!r}")
@@ -47,10 +56,18 @@ class FiniteSum(Problem):
         require_memory(8 * self.n_samples, f"an index array for n_samples={n_samples:,}")
         require_memory(100 * self.n_params, f"n_params={n_params:,}")
         self._value_and_grad, self._hessp = value_and_grad, hessp
+        self._l1 = checks.penalties(
+            "l1", l1, self.n_params, "parameter", f"the {n_params} parameters"
+        )
+        self._bounds = _read_bounds(bounds, self.n_params)
 
     def __getstate__(self) -> State:
         sizes = {"n_samples": self.n_samples, "n_params": self.n_params}
-        return {"value_and_grad": self._value_and_grad, "hessp": self._hessp} | sizes
+        return (
+            {"value_and_grad": self._value_and_grad, "hessp": self._hessp}
+            | sizes
+            | {"l1": self._l1, "bounds": self._bounds and Bounds(*self._bounds)}
+        )
 
     def __repr__(self) -> str:
         return f"FiniteSum(n_samples={self.n_samples}, n_params={self.n_params})"
@@ -60,12 +77,37 @@ class FiniteSum(Problem):
         return checks.parameters("x", x, self.n_params).copy()
 
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> UserObjective:
-        return UserObjective(
-            self._value_and_grad, self._hessp, self.n_samples, self.n_params, budget
-        )
+        constraints = None
+        if self._l1.any() or self._bounds:
+            endless = np.full(self.n_params, np.inf)
+            constraints = Constraints(self._l1, *(self._bounds or (-endless, endless)))
+        return UserObjective(UserFunction(self, budget), constraints)
+
+    def _check_published(self, method: str) -> None:
+        refuse_constraints(method, l1=self._l1.any() or None, bounds=self._bounds)
 
     def _fingerprint(self) -> State:
-        return {"hessp": self._hessp is not None}
+        parts: State = {"hessp": self._hessp is not None}
+        parts |= {"l1": self._l1} if self._l1.any() else {}
+        return parts | ({"bounds": np.array(self._bounds)} if self._bounds else {})
+
+
+def _read_bounds(bounds: Any, size: int) -> tuple[Array, Array] | None:
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Bounds):
+        try:
+            pairs = [
+                (-np.inf if low is None else low, np.inf if high is None else high)
+                for low, high in bounds
+            ]
+        except (TypeError, ValueError):
+            raise TypeError(
+                "bounds must be a scipy.optimize.Bounds, or a (lower, upper) pair for each "
+                "parameter"
+            ) from None
+        bounds = Bounds(*checks.real_array("bounds", pairs).reshape(-1, 2).T)
+    return checks.box(bounds, (1, size), "parameter", f"the {size} parameters")
 
 
 def check_gradient(problem: Problem, x: Any, *, rng: Any = None) -> float:

@@ -7,7 +7,7 @@ bit for bit. They are rough nanoseconds on one core; only their ratios matter.
 from slbfgs._data.dataset import Dataset
 from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import Preconditioner
-from slbfgs._interface.strategy import EpochPlan
+from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
 from slbfgs._problems.linear.woodbury import Woodbury
 
 # Work below this is lost in the fixed cost of an epoch.
@@ -34,10 +34,17 @@ def _factor_cost(size: int) -> float:
 
 class Costs:
     def __init__(
-        self, data: Dataset, spec: ModelSpec, n_rows: int, sample_limit: int | None, smooth: bool
+        self,
+        data: Dataset,
+        spec: ModelSpec,
+        n_rows: int,
+        sample_limit: int | None,
+        *,
+        smooth: bool,
+        always_samples: bool,
     ):
         self.data, self.spec, self.smooth = data, spec, smooth
-        self.n_rows, self.sample_limit = n_rows, sample_limit
+        self.n_rows, self.sample_limit, self.always_samples = n_rows, sample_limit, always_samples
         self.outputs, self.width = spec.outputs, data.n_columns + spec.intercept
         self.n_params = self.width * self.outputs
         entries = data.row_entries
@@ -65,7 +72,7 @@ class Costs:
     def hessian_rows(self, sample_level: int) -> int | None:
         """Rows for a Gram matrix; None for all."""
         passes = self._n_grams * self._gram_row / self.row
-        if self.spec.loss._quadratic and passes <= _QUADRATIC_PASSES:
+        if self.spec.loss._quadratic and passes <= _QUADRATIC_PASSES and not self.always_samples:
             return None
         affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
@@ -84,11 +91,17 @@ class Costs:
     def plan(
         self, kind: type[Preconditioner], exact: bool, sample_level: int, passes: float
     ) -> EpochPlan:
+        n_rows = self.sample_limit or self.n_rows
+        if kind.rough and self.always_samples:
+            return secant_plan(n_rows, sample_level)
         if kind.rough:
             return self._rough_plan(sample_level, passes)
-        n_rows = self.sample_limit or self.n_rows
         rows = max(_EPOCH_SHARE * n_rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
         batch_size = int(min(rows, n_rows) / _STEPS)
+        if self.always_samples and sample_level <= 3 and batch_size:
+            return EpochPlan(
+                _STEPS, batch_size, secant_interval=SECANT_INTERVAL, step_size=_STEP_SIZE
+            )
         if exact or batch_size < 2 * self.width or sample_level > 3:
             return EpochPlan()
         return EpochPlan(_STEPS, batch_size, step_size=_STEP_SIZE)

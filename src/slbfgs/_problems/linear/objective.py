@@ -115,7 +115,14 @@ class LinearObjective(
     @cached_property
     def costs(self) -> Costs:
         smooth = self.constraints is None
-        return Costs(self.data, self.spec, self.n_rows, self.term.sample_limit, smooth)
+        return Costs(
+            self.data,
+            self.spec,
+            self.n_rows,
+            self.term.sample_limit,
+            smooth=smooth,
+            always_samples=self.always_samples,
+        )
 
     @cached_property
     def strategy(self) -> Strategy:

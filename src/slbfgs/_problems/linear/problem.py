@@ -12,7 +12,7 @@ from slbfgs._data.losses import as_loss
 from slbfgs._data.mapped import MappedDataset, is_out_of_core
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.loss import Loss
-from slbfgs._interface.problem import Problem
+from slbfgs._interface.problem import SELF_TUNING, Problem, refuse_constraints
 from slbfgs._problems.linear.objective import LinearObjective
 from slbfgs._problems.linear.penalty import Penalty
 from slbfgs._problems.linear.units import WithoutEmptyColumns
@@ -107,17 +107,9 @@ class LinearModel(Problem):
         )
 
     def _per_coefficient(self, name: str, value: Any) -> Array:
-        data = self._data
-        if isinstance(value, float) or np.ndim(value) == 0:
-            return np.full(data.n_columns * data.outputs, checks.number(name, value))
-        values = checks.real_array(name, value)
-        if values.shape != (data.n_columns,):
-            raise ValueError(
-                f"{name} must be a number or one value for each of X's {data.n_columns} columns, "
-                f"but has shape {values.shape}"
-            )
-        checks.not_negative(name, checks.finite(name, values, "feature"), "feature")
-        return np.repeat(values, data.outputs)
+        size, outputs = self._data.n_columns, self._data.outputs
+        values = checks.penalties(name, value, size, "feature", f"X's {size} columns")
+        return values if outputs == 1 else np.repeat(values, outputs)
 
     def _read_bounds(self, bounds: Any) -> tuple[Array, Array] | None:
         if bounds is None:
@@ -125,31 +117,16 @@ class LinearModel(Problem):
         if not isinstance(bounds, Bounds):
             raise TypeError(f"bounds must be a scipy.optimize.Bounds, not {type(bounds).__name__}")
         shape = (self._data.outputs, self._data.n_columns)
-        sides = [checks.real_array("bounds", side) for side in (bounds.lb, bounds.ub)]
-        try:
-            lower, upper = (np.broadcast_to(side, shape).T.flatten() for side in sides)
-        except ValueError:
-            raise ValueError(
-                f"bounds must be scalars or one value for each of X's {shape[1]} columns (the "
-                f"intercept is never bounded), but have shape {sides[0].shape}"
-            ) from None
-        empty = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
-        if empty.any():
-            j = int(np.argmax(empty))
-            raise ValueError(
-                f"bounds leave no value for feature {j // shape[0]}: from {lower[j]} to {upper[j]}"
-            )
-        return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
+        each = f"X's {shape[1]} columns (the intercept is never bounded)"
+        return checks.box(bounds, shape, "feature", each)
 
-    def _check_method(self, method: str) -> None:
-        if method != "auto" and not isinstance(self._data, InMemoryDataset):
+    def _check_published(self, method: str) -> None:
+        if not isinstance(self._data, InMemoryDataset):
             raise ValueError(
-                f"method={method!r} reads rows at random, which out-of-core and Dask data do not "
-                'allow; use method="auto", or load X into memory'
+                f"method={method!r} with a step_size reads rows at random, which out-of-core and "
+                f"Dask data do not allow; {SELF_TUNING}, or load X into memory"
             )
-        for name in ("l1", "bounds"):
-            if method != "auto" and getattr(self._penalty, name) is not None:
-                raise ValueError(f'method={method!r} cannot handle {name}; use method="auto"')
+        refuse_constraints(method, l1=self._penalty.l1, bounds=self._penalty.bounds)
 
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> LinearObjective:
         return LinearObjective(self._data, self._penalty, n_threads, budget, published)

@@ -28,6 +28,8 @@ def choose_strategy(
     kind = Woodbury if _suits_woodbury(costs, stats) else DenseHessian
     fits = kind is Woodbury or costs.n_params <= _LARGEST_FACTOR
     after = _affordable_after(costs, kind) if fits else math.inf
+    if costs.always_samples:
+        return Strategy(kind, after, samples_at_once=True)
     if after == 0:
         sampled = kind is DenseHessian and costs.hessian_rows(0) is not None
         return Strategy(kind, 0, _subsample_rows(costs) if sampled else None, (), sampled)
