@@ -41,7 +41,7 @@ def stop_at(nit, error=StopIteration):
 
 def assert_same_run(resumed, unbroken):
     assert_array_equal(resumed.x, unbroken.x)
-    for name in ("fun", "nit", "passes", "status", "gap_bound"):
+    for name in ("fun", "nit", "passes", "status", "gap_bound", "work"):
         assert resumed[name] == unbroken[name]
     for name in ("passes", "fun", "grad_norm", "step_size"):
         assert_array_equal(resumed.history[name], unbroken.history[name])

@@ -3,6 +3,8 @@
 This file only gathers the public names. docs/architecture.md maps the layers below it.
 """
 
+import importlib as _importlib
+
 from slbfgs import _old_pickles, losses
 from slbfgs._interface.ending import Status
 from slbfgs._problems.completion.problem import Factors as Factors
@@ -31,3 +33,10 @@ __all__ = [
     "path",
     "plot_convergence",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`slbfgs.torch` and `slbfgs.sklearn` import their libraries only when they are used."""
+    if name not in ("torch", "sklearn"):
+        raise AttributeError(f"module 'slbfgs' has no attribute {name!r}")
+    return _importlib.import_module(f"slbfgs.{name}")

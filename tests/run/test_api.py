@@ -110,7 +110,7 @@ def test_problems_and_results_pickle(form):
     ("options", "words"),
     [
         ({"method": "newton"}, "method must be one of"),
-        ({"method": "slbfgs"}, "needs a step_size"),
+        ({"method": "svrg"}, "needs a step_size"),
         ({"method": "svrg", "step_size": 1, "memory": 3}, "cannot honour memory"),
         ({"method": "slbfgs", "step_size": 1, "schedule": "1/t"}, "cannot honour schedule"),
         ({"method": "sgd", "step_size": 1, "anchor": "last"}, "cannot honour anchor"),
@@ -157,6 +157,6 @@ def test_plot(problem):
 
 
 def test_import_needs_no_extra():
-    extras = {"sklearn", "tqdm", "matplotlib", "dask", "pandas", "polars"}
+    extras = {"sklearn", "tqdm", "matplotlib", "dask", "pandas", "polars", "torch"}
     code = f"import slbfgs, sys; print(sorted({extras!r} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

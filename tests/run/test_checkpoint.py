@@ -119,7 +119,7 @@ def flip_a_bit(path):
         (lambda path: path.write_bytes(b""), "truncated"),
         (flip_a_bit, "damaged"),
         (lambda path: np.savez(path, X=X[:3]), "not written by slbfgs"),
-        (lambda path: rewrite(path, version=3), "format version 3"),
+        (lambda path: rewrite(path, version=4), "format version 4"),
         (lambda path: rewrite(path, drop="run/rows"), "lacks 'rows'"),
         (lambda path: rewrite(path, extra=np.array([{}])), "damaged"),
     ],

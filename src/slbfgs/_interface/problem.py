@@ -21,6 +21,7 @@ class Problem(ABC):
     n_samples: int
     n_params: int
     _uses_blas_threads = False
+    _start: Array | None = None  # in place of an x0 that is not given
     _setup_passes = 0  # made by the constructor, for `auto`
 
     @abstractmethod

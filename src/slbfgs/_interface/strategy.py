@@ -41,13 +41,13 @@ class EpochPlan:
 BATCHES_A_PASS, SECANT_INTERVAL = 40, 3
 _STEPS_A_BATCH, _STEP_SIZE, _TAIL = 0.6, 0.5, 0.3
 _LEAST_BATCH = 100  # the paper's; below it, noise and the cost of a step outweigh more steps
-_FEWEST_BATCHES = 4  # beyond that, full-batch steps cost as little
+FEWEST_BATCHES = 4  # beyond that, full-batch steps cost as little
 
 
 def secant_plan(n_rows: int, sample_level: int, batches: int | None = None) -> EpochPlan:
     """An epoch that needs nothing but batch gradients. `batches` cover the rows at level 0."""
     batches = batches or batch_count(n_rows)
-    if batches >> sample_level < _FEWEST_BATCHES:
+    if batches >> sample_level < FEWEST_BATCHES:
         return EpochPlan()
     return EpochPlan(
         steps=max(int(_STEPS_A_BATCH * (batches >> sample_level)), 2 * SECANT_INTERVAL),
@@ -58,8 +58,8 @@ def secant_plan(n_rows: int, sample_level: int, batches: int | None = None) -> E
     )
 
 
-def batch_count(n_rows: int) -> int:
-    return min(n_rows, BATCHES_A_PASS, max(n_rows // _LEAST_BATCH, _FEWEST_BATCHES))
+def batch_count(n_rows: int, least_size: int = _LEAST_BATCH) -> int:
+    return min(n_rows, BATCHES_A_PASS, max(n_rows // least_size, FEWEST_BATCHES))
 
 
 def secant_pairs(n_params: int) -> int:

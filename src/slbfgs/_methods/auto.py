@@ -32,7 +32,7 @@ from slbfgs._interface.objective import (
     threshold,
 )
 from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
-from slbfgs._interface.strategy import SolverName, Strategy, secant_pairs
+from slbfgs._interface.strategy import FEWEST_BATCHES, SolverName, Strategy, secant_pairs
 from slbfgs._methods.line_search import line_search
 from slbfgs._methods.method import (
     Method,
@@ -169,6 +169,8 @@ class Auto(Method):
             rounding=rounding_level(self.objective, self.anchor.value),
             estimate=decrease if step is None else step.estimate,
             sampled=sampled,
+            largest_batches=move.plan.secant_interval > 0
+            and (FEWEST_BATCHES + 1) * move.plan.batch_size > self.objective.n_rows,
             rough=step is None or step.preconditioner.rough,
         )
         self.control.learn(outcome, batches_grow=self.options.batch_size is None)

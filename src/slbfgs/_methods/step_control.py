@@ -1,6 +1,7 @@
 """What `auto` learns from how its epochs turn out."""
 
 import math
+import sys
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,7 @@ _LAST_STRETCH = 1 / 6
 _LONG_DESCENT = 1e-5  # the floor of a preconditioner without pairs
 # Epochs in a row that make a pattern rather than bad luck.
 _PATTERN = 3
+_WINDOW = 8  # epochs, enough to average out the luck of their batches
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Outcome:
     estimate: float  # of the gap, before it
     sampled: bool  # it took steps on batches
     rough: bool  # under a rough H0
+    largest_batches: bool  # its secants came from batches that could grow only into full ones
 
 
 @dataclass
@@ -100,6 +103,8 @@ class StepControl:
         self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once
             self._sample_more(2)
+        if epoch.largest_batches and self._crawling():
+            self.sample_level, self.patience = FULL_BATCH_LEVEL, sys.maxsize
         if epoch.share < 1:
             self._after_overshoot(epoch, progress, batches_grow)
             return
@@ -112,6 +117,11 @@ class StepControl:
                 0,
                 self.patience + 1,
             )
+
+    def _crawling(self) -> bool:
+        """Then exact pairs gain more than the largest batches save, as in matrix completion."""
+        last, before = self.decreases[-_WINDOW:], self.decreases[-2 * _WINDOW : -_WINDOW]
+        return len(before) == _WINDOW and last.sum() > _SLOW_RATE * before.sum()
 
     def _after_overshoot(self, epoch: Outcome, progress: bool, batches_grow: bool) -> None:
         self.unmeasured = True

@@ -70,7 +70,7 @@ class Run:
                 saved = None if self.checkpoint is None else self.checkpoint.load()
                 self.method = self._new_method(follows, reduced=saved is None or saved["lean"])
                 if saved is None:
-                    self.method.begin(x0)
+                    self.method.begin(problem._start if x0 is None else x0)
                     self._save()
                 else:
                     self._resume(saved)

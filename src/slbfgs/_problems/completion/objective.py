@@ -1,16 +1,17 @@
 """Matrix completion during one fit: its start, its H0, and the way out of a saddle."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from slbfgs._interface.abilities import ChoosesStart, EscapesSaddles
+from slbfgs._interface.abilities import ChoosesStart, EscapesSaddles, PlansEpochs
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor, Objective, PassRequest, Traits
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed, drift
+from slbfgs._interface.strategy import EpochPlan, batch_count, secant_plan
 from slbfgs._interface.units import Units
 from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
 from slbfgs._kernels.objectives.completion import CompletionKernel, inverse_factors
@@ -22,6 +23,8 @@ from slbfgs._support.types import Array
 
 # There is no gap to prove on a non-convex problem, so the stopping rule asks for less.
 _FLOOR = 1e-2
+# Batches here are so large that they bear longer steps than usual.
+_STEP_SIZE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,9 +65,7 @@ class FactorUnits(Units):
         return self._times(gradient, self._unit / self.scales * self._unit)
 
 
-class CompletionObjective(Objective, ChoosesStart, EscapesSaddles):
-    """Its epochs are full-batch: a batch would leave most nodes a rating or two."""
-
+class CompletionObjective(Objective, ChoosesStart, PlansEpochs, EscapesSaddles):
     # Vectors are long beside a pass, so few pairs repay their cost. The start is the paper's.
     traits = Traits(nonnegative=True, pairs=6, start_noise=1e-5)
 
@@ -233,3 +234,14 @@ class CompletionObjective(Objective, ChoosesStart, EscapesSaddles):
         )
         factors = inverse_factors(packed, ridge, self.width, self.n_threads)
         return NodeBlocks(factors=factors, sketch=sketch, sample_level=need.sample_level)
+
+    def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
+        """A batch needs a few ratings a parameter, and costs two gradients a rating.
+
+        So full-batch steps were faster on every set that was tried, and `auto` takes those.
+        """
+        if not self.always_samples:
+            return EpochPlan()
+        batches = batch_count(self.n_rows, least_size=2 * self.n_params)
+        plan = secant_plan(self.n_rows, sample_level, batches)
+        return replace(plan, step_size=_STEP_SIZE) if plan.steps > 1 else plan

@@ -98,13 +98,10 @@ class Costs:
             return self._rough_plan(sample_level, passes)
         rows = max(_EPOCH_SHARE * n_rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
         batch_size = int(min(rows, n_rows) / _STEPS)
-        if self.always_samples and sample_level <= 3 and batch_size:
-            return EpochPlan(
-                _STEPS, batch_size, secant_interval=SECANT_INTERVAL, step_size=_STEP_SIZE
-            )
-        if exact or batch_size < 2 * self.width or sample_level > 3:
+        newton_is_faster = exact or batch_size < 2 * self.width
+        if (newton_is_faster and not self.always_samples) or not batch_size or sample_level > 3:
             return EpochPlan()
-        return EpochPlan(_STEPS, batch_size, step_size=_STEP_SIZE)
+        return EpochPlan(_STEPS, batch_size, secant_interval=SECANT_INTERVAL, step_size=_STEP_SIZE)
 
     def _rough_plan(self, sample_level: int, passes: float) -> EpochPlan:
         n_rows = self.sample_limit or self.n_rows
