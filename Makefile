@@ -4,6 +4,7 @@ BIN := $(abspath $(VENV))/bin
 # Builds and linters look for their helpers on the path.
 export PATH := $(BIN):$(PATH)
 PIP := $(BIN)/python -m pip install --quiet
+PYTEST := $(BIN)/python -m pytest -q -n 2
 SOURCES := $(shell find src -type f -not -name '*.pyc') meson.build meson.options pyproject.toml
 DATA_OPTION := $(if $(DATA),--data $(abspath $(DATA)))
 
@@ -11,21 +12,21 @@ DATA_OPTION := $(if $(DATA),--data $(abspath $(DATA)))
 variant = $(PIP) --no-build-isolation --no-deps --upgrade --target build/$(1)/site \
 	-Cbuild-dir=build/$(1)/objects $(addprefix -Csetup-args=,$(2)) .
 
-.PHONY: example test test-checked test-serial test-sanitize test-install lint bench clean
+.PHONY: example test test-checked test-serial test-sanitize test-sklearn test-install lint bench clean
 
 example: $(VENV)/example.stamp
 	$(BIN)/python examples/flights.py
 
 test: $(VENV)/test.stamp
-	$(BIN)/python -m pytest -q
+	$(PYTEST)
 
 test-checked: $(VENV)/test.stamp
 	$(call variant,checked,-Dboundscheck=true -Doptimization=1)
-	PYTHONPATH=$(abspath build/checked/site) $(BIN)/python -m pytest -q
+	PYTHONPATH=$(abspath build/checked/site) $(PYTEST)
 
 test-serial: $(VENV)/test.stamp
 	$(call variant,serial,-Dopenmp=disabled -Doptimization=1)
-	PYTHONPATH=$(abspath build/serial/site) $(BIN)/python -m pytest -q \
+	PYTHONPATH=$(abspath build/serial/site) $(PYTEST) \
 		tests/kernels tests/run/test_api.py tests/run/test_guest.py
 
 # Python itself is not instrumented, so the runtimes are preloaded, and its leaks are ignored.
@@ -34,6 +35,14 @@ test-sanitize: $(VENV)/test.stamp
 	PYTHONPATH=$(abspath build/sanitize/site) ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q --capture=sys
+
+SKLEARN_TESTS := $(addprefix sklearn.linear_model.,tests.test_logistic tests.test_ridge \
+	tests.test_coordinate_descent tests.test_sparse_coordinate_descent _glm.tests.test_glm) \
+	sklearn.svm.tests.test_svm sklearn.svm.tests.test_sparse
+
+test-sklearn: $(VENV)/test.stamp
+	PYTHONPATH=tests/estimators/upstream $(BIN)/python -m pytest -q -c /dev/null --rootdir build \
+		-p swapped -p no:cacheprovider --disable-warnings --pyargs $(SKLEARN_TESTS)
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install-check

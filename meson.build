@@ -10,6 +10,7 @@ project(
 py = import('python').find_installation(pure: false)
 cc = meson.get_compiler('c')
 openmp = dependency('openmp', required: get_option('openmp'))
+threads = dependency('threads')
 libm = cc.find_library('m', required: false)
 
 # No -ffast-math: it would flush subnormals for the whole host process.

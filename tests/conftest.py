@@ -1,6 +1,9 @@
 import hypothesis
+import numpy as np
 import pytest
+import scipy.sparse
 
+from slbfgs._data import mapped as mapping
 from slbfgs._problems.linear import strategy
 
 hypothesis.settings.register_profile(
@@ -14,3 +17,21 @@ def either_h0(request, monkeypatch):
     """Small problems would never reach the code for large ones."""
     if request.param == "diagonal H0":
         monkeypatch.setattr(strategy, "_LARGEST_FACTOR", 0)
+
+
+@pytest.fixture
+def mapped(tmp_path_factory, monkeypatch):
+    """Maps an array or a CSR matrix, with sizes scaled down so that it counts as huge."""
+    monkeypatch.setattr(mapping, "IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(mapping, "BLOCK_ENTRIES", 2**15)
+
+    def store(X):
+        if scipy.sparse.issparse(X):
+            X = X.copy()
+            X.data, X.indices, X.indptr = store(X.data), store(X.indices), store(X.indptr)
+            return X
+        path = tmp_path_factory.mktemp("mapped") / "part.npy"
+        np.save(path, X)
+        return np.load(path, mmap_mode="r")
+
+    return store

@@ -1,8 +1,7 @@
 """The inner loop of all five methods: variance reduction on or off, curvature on or off."""
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
-from slbfgs._kernels.kernel cimport Batch, Kernel, part_start, parts_for, pointer
+from slbfgs._kernels.kernel cimport Batch, Kernel, part_start, parts_for, pointer, run_parts
 from slbfgs._kernels.lbfgs.memory cimport Memory
 
 import numpy as np
@@ -138,6 +137,7 @@ cdef class InnerLoop:
                               pointer(lower), pointer(upper), pointer(self.centre), n_centred,
                               self.size - n_centred, block_sum, NULL)
         cdef Py_ssize_t t, j, pairs = 0
+        cdef int parts = 1 if n_centred else parts_for(self.size, kernel.n_threads)
         with nogil:
             for t in range(step_sizes.shape[0]):
                 if at_anchor and t == 0:
@@ -156,7 +156,7 @@ cdef class InnerLoop:
                 self.memory.apply(direction)
                 if tail_sum is not None and t >= tail_start:
                     move.tail_sum = &tail_sum[0]
-                self.advance(&move, kernel.n_threads)
+                run_parts(advance, &move, parts)
                 kernel.poll()
                 self.steps_taken += 1
                 if self.interval and self.steps_taken % self.interval == 0:
@@ -212,17 +212,11 @@ cdef class InnerLoop:
         kernel.hessian_product(batch, average, step, &self.change[0])
         return self.memory.store(step, &self.change[0])
 
-    cdef void advance(self, const Move* move, int n_threads) noexcept nogil:
-        cdef int part, parts = parts_for(self.size, n_threads)
-        if parts == 1 or move.n_centred:
-            advance_range(move[0], 0, self.size)
-        else:
-            for part in prange(parts, num_threads=parts, schedule="static"):
-                advance_range(move[0], part_start(self.size, part, parts),
-                              part_start(self.size, part + 1, parts))
 
-
-cdef void advance_range(Move move, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+cdef void advance(void* given, int part, int parts) noexcept nogil:
+    cdef Move move = (<Move*>given)[0]
+    cdef Py_ssize_t size = move.n_centred + move.outputs
+    cdef Py_ssize_t start = part_start(size, part, parts), stop = part_start(size, part + 1, parts)
     cdef Py_ssize_t end
     while start < stop:
         end = min(start + CHUNK, move.n_centred if start < move.n_centred else stop)

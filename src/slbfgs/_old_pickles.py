@@ -98,7 +98,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
         "_read": _block_as_given,
         "_apply": _block_unencoded,
         "_unbox": len,  # any function of the bytes; its result is not used
-        "_cut": "slbfgs._data.dask_blocks",
+        "_cut": "slbfgs._data.dask_pairing",
     },
     "_data": {"Survey": _Record},
     "_finite_sum": {"FiniteSum": _upgrading(FiniteSum, _finite_sum_arguments)},
@@ -117,6 +117,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "_storage": {"Csr": Csr},
     "_table": {"Frame": _Record, "_aligned_table": _table},
     "_targets": {"Loss": _Record, "NullModel": _Record},
+    "sklearn._classifiers": dict.fromkeys(("LinearSVC", "LogisticRegression"), "slbfgs.sklearn"),
 }
 
 

@@ -21,8 +21,22 @@ simd = static_library(
   c_args: dispatch_args, link_with: variants, gnu_symbol_visibility: 'hidden',
 )
 
+# From 1.18 on, SciPy says which integers its BLAS takes. Before that they have 32 bits.
+declares_blas_int = run_command(py, '-c', '''
+import pathlib, scipy
+print("blas_int" in pathlib.Path(scipy.__file__).with_name("linalg").joinpath("cython_blas.pxd").read_text())
+''', check: true).stdout().strip() == 'True'
+configure_file(
+  input: '_kernels/blas_integer.pxd.in', output: 'slbfgs_blas_integer.pxd',
+  configuration: {
+    'IMPORT': declares_blas_int ? 'from scipy.linalg.cython_blas cimport blas_int' : '',
+    'TYPE': declares_blas_int ? 'blas_int' : 'int',
+  },
+)
+
 checks = get_option('boundscheck').to_string('True', 'False')
 cython_args = [
+  '-I', meson.current_build_dir(),
   '-3', '-Xwraparound=False', '-Xcdivision=True', '-Xauto_pickle=False',
   '-Xboundscheck=' + checks, '-Xinitializedcheck=' + checks,
 ]
@@ -46,7 +60,7 @@ foreach source : run_command(find, '*.pyx', check: true).stdout().split()
   py.extension_module(
     fs.stem(source), source,
     c_args: own_args.get(fs.stem(source), []), include_directories: '_kernels',
-    cython_args: cython_args, dependencies: [openmp, libm], link_with: simd,
+    cython_args: cython_args, dependencies: [openmp, threads, libm], link_with: simd,
     install: true, subdir: fs.parent('slbfgs' / source),
   )
 endforeach

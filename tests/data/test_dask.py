@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import nullcontext
 
 import dask.array as da
 import dask.dataframe as dd
@@ -88,6 +89,64 @@ def test_mismatched_rows():
         model(lazy(X[:0], (0,)), lazy(Y[:0], (0,)))
 
 
+def exact_frame():
+    """y is a + 2 b, so rows that are paired wrongly show at once."""
+    table = pd.DataFrame({"a": X[:2000, 0], "b": X[:2000, 1], "key": np.arange(2000) * 7 % 2000})
+    table = table.assign(y=table.a + 2 * table.b, group=table.key % 20, weight=1 + table.key % 3)
+    return dd.from_pandas(table, npartitions=4)
+
+
+def in_a_new_order(part):
+    """Each call gives another order, so no test can pass by the luck of a race."""
+    return part.sample(frac=1, random_state=np.random.default_rng(), ignore_index=True)
+
+
+REORDERED = {
+    "shuffle": lambda frame: frame.shuffle("key"),
+    "set_index": lambda frame: frame.set_index("group"),
+    "merge": lambda frame: frame[["key", "a", "b"]].merge(frame[["key", "y", "weight"]], on="key"),
+    "nothing else": lambda frame: frame,
+}
+
+
+def assert_paired(name):
+    frame = REORDERED[name](exact_frame())
+    frame = frame.map_partitions(in_a_new_order, meta=frame._meta.reset_index(drop=True))
+    X, y, weight = frame[["a", "b"]], frame["y"], frame["weight"]
+    problem = LinearModel(X, y + frame["a"], sample_weight=weight, offset=frame["a"])
+    assert_allclose(minimize(problem, rng=0).x, [1, 2, 0], atol=1e-8)
+    assert estimators.Ridge(alpha=0).fit(X, y, weight).score(X, y) == pytest.approx(1)
+    # Folds are positions, which nothing fixes if a random step cannot be seen in the graph.
+    with pytest.raises(ValueError, match="persist") if name == "nothing else" else nullcontext():
+        scores = estimators.LogisticRegressionCV(Cs=[10], cv=2).fit(X, y > 0).scores_
+        assert scores[True].min() > 0.97
+
+
+@pytest.mark.parametrize("name", REORDERED)
+def test_rows_stay_together_in_any_order(name):
+    assert_paired(name)
+
+
+def test_a_random_step_in_an_array_is_shared():
+    both = lazy(np.c_[X, X[:, 0] + 2 * X[:, 1]]).map_blocks(np.random.permutation, meta=X[:0])
+    assert_allclose(minimize(LinearModel(both[:, :2], both[:, -1])).x, [1, 2, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "apart",
+    [
+        lambda frame: (frame[["a", "b"]].to_dask_array(), frame["y"].to_dask_array()),
+        lambda frame: (frame[["a", "b"]], frame["y"].compute().to_numpy()),
+        lambda frame: (frame[["a", "b"]], exact_frame()["y"]),
+        lambda _: (exact_frame()[["a", "b"]].map_partitions(in_a_new_order), exact_frame()["y"]),
+        lambda _: (exact_frame()[["a", "b"]].sample(frac=1, random_state=0), exact_frame()["y"]),
+    ],
+)
+def test_rows_that_cannot_be_paired_are_refused(apart):
+    with pytest.raises(ValueError, match="first call persist"):
+        minimize(LinearModel(*apart(exact_frame().shuffle("key"))))
+
+
 class TestCluster:
     @pytest.fixture(scope="class")
     @classmethod
@@ -125,6 +184,10 @@ class TestCluster:
         assert max(rounds[1:]) <= 3 and rounds[0] <= 4  # the first also evaluates the start
         assert 0 < max(sampled) <= 150_000
 
+    @pytest.mark.parametrize("name", ["shuffle", "merge"])
+    def test_rows_stay_together_in_any_order(self, client, name):
+        assert_paired(name)
+
     def test_a_bad_value_is_located(self, client):
         bad = X.copy()
         bad[5008, 2] = np.inf
@@ -135,6 +198,9 @@ class TestCluster:
 
     def test_a_killed_worker_costs_only_time(self, client, parquet):
         problem = model(parquet[0][list("abcdef")], parquet[0]["label"])
+        frame = exact_frame().shuffle("key")
+        frame = frame.map_partitions(in_a_new_order, meta=frame._meta)
+        shuffled = LinearModel(frame[["a", "b"]], frame["y"])
         victim = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
         pid = client.run(os.getpid)[victim]
 
@@ -146,3 +212,4 @@ class TestCluster:
         assert unbroken.nit > 1
         assert_array_equal(minimize(problem, rng=0, callback=kill).x, unbroken.x)
         assert victim not in client.nthreads()
+        assert_allclose(minimize(shuffled).x, [1, 2, 0], atol=1e-8)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -44,6 +45,12 @@ FORMS = {
     "pandas": lambda: pd.DataFrame(X),
     "nullable": lambda: pd.DataFrame(X).astype({0: "Int64", 1: "Float32", 2: "int16[pyarrow]"}),
     "polars": lambda: pl.DataFrame(X).cast({"column_0": pl.Int32}),
+    "arrow": lambda: pa.table(pd.DataFrame(X).astype({0: "int8"})),
+    "arrow batch": lambda: pa.table(pd.DataFrame(X)).to_batches()[0],
+    "sparse columns": lambda: pd.DataFrame(X).astype(
+        {0: pd.SparseDtype(float, 0), 1: "Sparse[int]"}
+    ),
+    "sparse around NaN": lambda: pd.DataFrame(X).astype("Sparse[float]"),
     "integer csr": lambda: sp.csr_array(X.astype(int)),
     "unsorted": lambda: messy_csr(False),
     "duplicates": lambda: messy_csr(True),
@@ -140,6 +147,9 @@ BAD = [
         "'c' of X has a missing .* row 1",
     ),
     ({"X": pl.from_pandas(FRAME).with_columns(c=pl.Series([1, None] * 30))}, "row 1, column 'c'"),
+    ({"X": pa.table({"c": [1, None] * 30})}, "row 1, column 'c'"),
+    ({"X": pa.table({"c": ["text"] * 60})}, "column 'c' of X must hold real numbers, but"),
+    ({"X": FRAME.assign(c=np.nan).astype(pd.SparseDtype(float, 0))}, "row 0, column 'c'"),
     ({"X": [[1, 2], [3]]}, "X is not a rectangular array"),
     ({"X": X[:, 0]}, "X must have two dimensions"),
     ({"X": X[:0], "y": Y[:0]}, "X is empty"),
@@ -168,10 +178,10 @@ BAD = [
     ({"y": 1e200 * Y, "loss": "squared"}, "y has values of size 1e.200"),
     ({"sample_weight": changed(Y, 5, -1)}, "sample_weight must not be negative.* -1.0 at row 5"),
     ({"sample_weight": 0 * Y}, "sample_weight must have a positive"),
-    ({"sample_weight": Y}, "sample_weight is zero for all of class 0"),
+    ({"sample_weight": Y}, "y has only one class, 1.0, in rows that have weight"),
     ({"sample_weight": Y[1:]}, "sample_weight has 59 rows"),
     ({"offset": changed(Y, 5, np.inf)}, "offset has infinity .* row 5"),
-    ({"offset": Y, "loss": "multinomial"}, r"offset must have shape \(60, 2\)"),
+    ({"offset": Y, "loss": "multinomial"}, "offset must have a column for each of y"),
     ({"loss": "hinge"}, "loss must be one of"),
     ({"l2": -1}, "l2 must be at least 0, not -1"),
     ({"l1": [1, 2]}, "l1 must be a number or one value for each of X's 4 columns"),
@@ -194,3 +204,7 @@ def test_bad_loss_parameters():
         losses.Huber(0)
     with pytest.raises(ValueError, match="power must not lie between 0 and 1"):
         losses.Tweedie(0.5)
+
+
+def test_sparse_columns_stay_sparse():
+    assert "sparse" in repr(LinearModel(pd.get_dummies(pd.Series(X[:, 0]), sparse=True), Y))

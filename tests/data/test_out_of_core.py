@@ -11,24 +11,6 @@ from slbfgs import LinearModel, minimize
 from slbfgs._data import mapped as mapping
 
 
-@pytest.fixture
-def mapped(tmp_path_factory, monkeypatch):
-    """Maps an array or a CSR matrix, with sizes scaled down so that it counts as huge."""
-    monkeypatch.setattr(mapping, "IN_MEMORY_BYTES", 0)
-    monkeypatch.setattr(mapping, "BLOCK_ENTRIES", 2**15)
-
-    def store(X):
-        if scipy.sparse.issparse(X):
-            X = X.copy()
-            X.data, X.indices, X.indptr = store(X.data), store(X.indices), store(X.indptr)
-            return X
-        path = tmp_path_factory.mktemp("mapped") / "part.npy"
-        np.save(path, X)
-        return np.load(path, mmap_mode="r")
-
-    return store
-
-
 @pytest.mark.parametrize("loss", LOSSES, ids=str)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_same_optimum_from_sorted_blocks(either_h0, mapped, loss, form):

@@ -37,7 +37,7 @@ def test_passes_and_batches(storage, loss, threads, d, monkeypatch):
     rng = np.random.default_rng(0)
     X, y = random_data(loss, 4099, d, density=0.6)
     offset = rng.normal(size=(len(y), 3) if loss == "multinomial" else len(y)) / 4
-    weight = rng.integers(0, 3, len(y))
+    weight = rng.integers(1, 4, len(y))
     reference = Linear(stored(X, *storage), y, loss, rng.random(d), 0, threads > 1, weight, offset)
     objective = reference.problem()._open(threads, Budget(len(y)), published=True)
     assert objective.n_threads == threads

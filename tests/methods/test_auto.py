@@ -118,13 +118,13 @@ def test_empty_columns_along_a_path():
         assert fit.fun == pytest.approx(Linear(X, y, "logistic", fit.l2).optimum(), rel=1e-7)
 
 
-def test_empty_columns_stay_if_nothing_holds_them_at_zero():
+def test_empty_columns_that_no_penalty_holds_at_zero():
     X, y = random_data("squared", 100, 2)
     X = scipy.sparse.csr_array(np.kron(X, np.eye(1, 10)))
     bounded = slbfgs.minimize(slbfgs.LinearModel(X, y, l2=0.1, bounds=Bounds(0.5, 9)))
     assert bounded.success and bounded.x[1] == 0.5
     free = slbfgs.minimize(slbfgs.LinearModel(X, y), np.full(21, 3.0))
-    assert free.success and free.x[1] == 3
+    assert free.success and free.x[1] == 0
 
 
 def test_nested_indicators_get_a_dense_block(monkeypatch):

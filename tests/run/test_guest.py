@@ -18,7 +18,6 @@ from reference import random_data
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import slbfgs
-from slbfgs._kernels import kernel as kernels
 from slbfgs._kernels import threads
 from slbfgs._support import machine
 
@@ -116,7 +115,7 @@ def test_one_thread_starts_no_other():
         """,
         OPENBLAS_NUM_THREADS="1",
     )
-    assert printed == ["1", "2" if kernels.HAS_OPENMP else "1"]
+    assert printed == ["1", "2"]
 
 
 def test_small_fits_leave_the_threads_of_blas_asleep():
@@ -209,3 +208,28 @@ def test_memory_beyond_the_input():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < X.nbytes / 3
+
+
+@linux
+def test_workers_sleep_end_with_their_thread_and_never_change_the_bits():
+    printed = run_python(
+        """
+        def fit():
+            return slbfgs.minimize(problem, n_threads=4, rng=0).x
+        def count():
+            return len(os.listdir("/proc/self/task"))
+        caller = threading.Thread(target=fit)
+        caller.start(), caller.join()
+        while count() > 1:
+            time.sleep(0.01)
+        expected = fit()
+        tasks = [f"/proc/self/task/{task}/stat" for task in os.listdir("/proc/self/task")]
+        while sum(open(task).read().split()[2] == "S" for task in tasks) < 3:
+            time.sleep(0.01)
+        for task in os.listdir("/proc/self/task"):  # the caller now does most parts itself
+            os.sched_setaffinity(int(task), [min(os.sched_getaffinity(0))])
+        print(count(), all((fit() == expected).all() for _ in range(5)))
+        """,
+        OPENBLAS_NUM_THREADS="1",
+    )
+    assert printed == ["4", "True"]

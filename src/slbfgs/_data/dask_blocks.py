@@ -2,22 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from itertools import pairwise
-from typing import Any, TypeVar
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import dask
-import dask.array
 import numpy as np
 
+from slbfgs._data.dask_pairing import ADVICE, check_indexes, fingerprint, paired_blocks
 from slbfgs._data.dataset import GivenBlocks, RowArguments
-from slbfgs._data.matrix import as_matrix, column_names, refuse_not_finite
+from slbfgs._data.frames import column_names
+from slbfgs._data.matrix import as_matrix, refuse_not_finite
 from slbfgs._data.streamed import StreamedDataset
 from slbfgs._data.table import Table
 from slbfgs._interface.loss import Loss
 from slbfgs._kernels.threads import blas_limit
-from slbfgs._support import checks
 from slbfgs._support.types import State
 
 T = TypeVar("T")
@@ -30,9 +29,10 @@ class DaskDataset(StreamedDataset):
         X = given.X
         self.sample_bytes, self._names = given.sample_bytes, column_names(X)
         self._arguments = {"X": X} | given.per_row
-        blocks = X.blocks if isinstance(X, GivenBlocks) else _aligned_blocks(X, given.per_row)
+        blocks = (X if isinstance(X, GivenBlocks) else paired_blocks(X, given.per_row)).blocks
         read = dask.delayed(_read, pure=False)
-        self._tables = _kept([read(index, given.loss, parts) for index, parts in enumerate(blocks)])
+        self._blocks = _kept([read(index, given.loss, parts) for index, parts in enumerate(blocks)])
+        self._fingerprint: int | None = None
         self._prepare(given)
 
     def arguments(self) -> State:
@@ -47,21 +47,28 @@ class DaskDataset(StreamedDataset):
         # As one task of its own, the function and its x travel to each worker once.
         shared = dask.delayed(_Boxed(function), pure=False, traverse=False)
         apply, join = dask.delayed(_apply, pure=False), dask.delayed(_join, pure=False)
-        results = [apply(index, shared, table) for index, table in enumerate(self._tables)]
+        results = [apply(index, shared, block) for index, block in enumerate(self._blocks)]
         while len(results) > 1:
             results = [
                 join(merge, *results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)
             ]
         options = {} if _client() else {"num_workers": n_threads}
-        return results[0].compute(optimize_graph=False, **options)
+        result, self.n_given, found = results[0].compute(optimize_graph=False, **options)
+        self._fingerprint = self._fingerprint or found % 2**64
+        if found % 2**64 != self._fingerprint:
+            raise ValueError(
+                "X, y and the weights gave other rows, or paired them otherwise, when Dask "
+                f"computed them again, so their graph has a random step. {ADVICE}"
+            )
+        return result
 
     def _encode(self, total_weight: float) -> None:
         encode = _Boxed(
             partial(Table.encoded, classes=self.classes, loss=self.loss, total_weight=total_weight)
         )
-        apply = dask.delayed(_apply, pure=False)
-        self._tables = _kept(
-            [apply(index, encode, table) for index, table in enumerate(self._tables)]
+        apply = dask.delayed(_encoded, pure=False)
+        self._blocks = _kept(
+            [apply(index, encode, block) for index, block in enumerate(self._blocks)]
         )
 
     def _refuse_not_finite(self) -> None:
@@ -92,16 +99,16 @@ def _client() -> Any:
         return None
 
 
-def _kept(tables: list[Any]) -> list[Any]:
+def _kept(blocks: list[Any]) -> list[Any]:
     """On a cluster the blocks stay with the workers, and a lost one is made again from its source.
 
     The local scheduler would keep them in this process, so there they are read for every pass.
     """
-    return list(dask.persist(*tables, optimize_graph=False)) if _client() else tables
+    return list(dask.persist(*blocks, optimize_graph=False)) if _client() else blocks
 
 
 @contextmanager
-def _in_block(index: int) -> Iterator[None]:
+def in_block(index: int) -> Iterator[None]:
     try:
         with blas_limit(1), np.errstate(all="ignore"):
             yield
@@ -109,90 +116,49 @@ def _in_block(index: int) -> Iterator[None]:
         raise type(error)(f"in block {index}, counting rows from its start: {error}") from None
 
 
-def _read(index: int, loss: Loss, parts: tuple[Any, ...]) -> Table | None:
+class _Block(NamedTuple):
+    """A table, or a function's result on it; None without rows that have weight."""
+
+    content: Any
+    n_given: int
+    fingerprint: int = 0  # once it is encoded
+
+
+def _read(index: int, loss: Loss, parts: tuple[Any, ...]) -> _Block:
     X, y, weight, offset = parts
     if X.shape[0] == 0 == len(y):
-        return None
-    with _in_block(index):
-        return Table.read(as_matrix(X), y, weight, offset, loss)
+        return _Block(None, 0)
+    with in_block(index):
+        check_indexes(*parts)
+        table = Table.read(as_matrix(X), y, weight, offset, loss, column_names(X))
+    return _Block(table if table.n_rows else None, X.shape[0])
 
 
-def _apply(index: int, boxed: _Boxed, table: Table | None) -> Any:
-    with _in_block(index):
-        return None if table is None else boxed.function(table)
+def _apply(index: int, boxed: _Boxed, block: _Block) -> _Block:
+    with in_block(index):
+        return (
+            block
+            if block.content is None
+            else block._replace(content=boxed.function(block.content))
+        )
 
 
-def _join(merge: Callable[[T, T], T], *results: T | None) -> T | None:
-    total = None
+def _encoded(index: int, encode: _Boxed, block: _Block) -> _Block:
+    block = _apply(index, encode, block)
     with np.errstate(all="ignore"):
-        for result in results:
-            if result is not None:
-                total = result if total is None else merge(total, result)
-    return total
+        return (
+            block
+            if block.content is None
+            else block._replace(fingerprint=fingerprint(block.content))
+        )
+
+
+def _join(merge: Callable[[T, T], T], *blocks: _Block) -> _Block:
+    contents, counts, fingerprints = zip(*blocks, strict=True)
+    found = [content for content in contents if content is not None]
+    with np.errstate(all="ignore"):
+        return _Block(reduce(merge, found) if found else None, sum(counts), sum(fingerprints))
 
 
 def _refuse_in_table(names: list[Any] | None, table: Table) -> None:
     refuse_not_finite(table.X, names)
-
-
-def _aligned_blocks(X: Any, per_row: dict[str, Any]) -> list[tuple[Any, ...]]:
-    """For each block of X, lazy parts of X and of the other arguments."""
-    if X.ndim != 2:
-        raise ValueError(f"X must have two dimensions, rows and columns, but has {X.ndim}")
-    if per_row["y"] is None:
-        raise TypeError("y must be an array, not None")
-    blocks, sizes = _blocks(X), _sizes(X)
-    columns = [blocks]
-    for name, values in per_row.items():
-        if values is None:
-            columns.append([None] * len(blocks))
-            continue
-        if not dask.is_dask_collection(values):
-            values = dask.array.from_array(
-                np.atleast_1d(checks.plain_array(name, values)), chunks=-1, name=False
-            )
-        # Even columns of one frame can be cut differently, as Dask fuses small reads.
-        parts = _blocks(values)
-        sizes, own = sizes or _measure(blocks), _sizes(values) or _measure(parts)
-        if own != sizes:
-            if sum(own) != sum(sizes):
-                raise ValueError(f"{name} has {sum(own)} rows, but X has {sum(sizes)}")
-            parts = _recut(parts, own, sizes)
-        columns.append(parts)
-    return list(zip(*columns, strict=True))
-
-
-def _blocks(collection: Any) -> list[Any]:
-    if not isinstance(collection, dask.array.Array):
-        return list(collection.to_delayed())
-    if collection.ndim == 2 and collection.numblocks[1] > 1:
-        collection = collection.rechunk({1: -1})
-    return list(collection.to_delayed().ravel())
-
-
-def _sizes(collection: Any) -> tuple[int, ...] | None:
-    known = isinstance(collection, dask.array.Array) and not np.isnan(collection.shape[0])
-    return collection.chunks[0] if known else None
-
-
-def _measure(blocks: list[Any]) -> tuple[int, ...]:
-    return dask.compute(*(block.shape[0] for block in blocks))
-
-
-def _recut(parts: list[Any], sizes: tuple[int, ...], wanted: tuple[int, ...]) -> list[Any]:
-    edges, cuts = np.cumsum([0, *sizes]), np.cumsum([0, *wanted])
-    pieces = []
-    for start, stop in pairwise(cuts):
-        first = min(int(np.searchsorted(edges, start, "right")) - 1, len(parts) - 1)
-        last = max(int(np.searchsorted(edges, stop, "left")), first + 1)
-        pieces.append(
-            dask.delayed(_cut)(int(start - edges[first]), int(stop - start), *parts[first:last])
-        )
-    return pieces
-
-
-def _cut(start: int, count: int, *parts: Any) -> Any:
-    arrays = [part if isinstance(part, np.ndarray) else np.asarray(part) for part in parts]
-    if len(arrays) > 1:
-        arrays = [np.concatenate(arrays)]
-    return arrays[0][start : start + count]

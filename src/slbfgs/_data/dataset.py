@@ -11,7 +11,7 @@ import numpy as np
 
 from slbfgs._data.matrix import n_entries
 from slbfgs._data.table import SAFE_SIZE, Scaling, Table, median, target_scale
-from slbfgs._data.targets import check_classes, distinct
+from slbfgs._data.targets import check_classes, distinct, ordered_classes
 from slbfgs._data.term import DataTerm, ModelSpec
 from slbfgs._interface.loss import Loss, NullModel
 from slbfgs._support import checks
@@ -37,6 +37,7 @@ class RowArguments:
     loss: Loss
     intercept: bool
     sample_bytes: int
+    classes: Array | None = None  # in place of those that y holds
 
     @property
     def per_row(self) -> dict[str, Any]:
@@ -49,6 +50,7 @@ class GivenBlocks:
 
     blocks: list[Any]
     columns: list[Any] | None
+    unordered: bool = False  # each computation may give their rows in another order
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class ColumnStats:
 class Dataset(ABC):
     """Rows that can be visited as one or more tables."""
 
-    n_rows: int
+    n_given: int
+    n_rows: int  # of those, the ones that have weight
     n_columns: int
     row_entries: float
     dense: bool
@@ -87,7 +90,10 @@ class Dataset(ABC):
     def reduce(
         self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
     ) -> T:
-        """The function's results on the tables, merged in a fixed order; None without rows."""
+        """The function's results on the tables, merged in a fixed order; None without rows.
+
+        A table whose rows all have weight zero is not visited.
+        """
 
     def map(self, function: Callable[[Table], T]) -> list[T]:
         return self.reduce(partial(_listed, function), operator.add) or []
@@ -111,6 +117,8 @@ class Dataset(ABC):
     def _prepare(self, given: RowArguments) -> None:
         self.loss, self.intercept = loss, intercept = given.loss, given.intercept
         looks = self.map(partial(_first_look, loss=loss))
+        if not looks and self.n_given:
+            raise ValueError("sample_weight must have a positive, finite sum, not 0.0")
         if not looks:
             raise ValueError("X is empty: it has no rows")
         self.n_rows = sum(look.n_rows for look in looks)
@@ -125,11 +133,12 @@ class Dataset(ABC):
         self.largest_share = max(look.largest_weight for look in looks) / total_weight
         self.classes = None
         if loss._classifies:
-            self.classes = distinct(np.concatenate([look.classes for look in looks]))
+            orders = {look.label_order for look in looks}
+            found = ordered_classes([look.classes for look in looks], orders)
+            self.classes = found if given.classes is None else given.classes
             check_classes(self.classes, loss)
         self._encode(total_weight)
 
-        looks = [look for look in looks if look.total_weight > 0]
         scaling = Scaling(target_scale=target_scale(max(look.target_size for look in looks)))
         if intercept:
             shift = median([look.columns for look in looks]) if self.dense else None
@@ -150,12 +159,6 @@ class Dataset(ABC):
     def measure(self, scaling: Scaling) -> ColumnStats:
         sums = partial(_sums, scaling=scaling, loss=self.loss, outputs=self.outputs)
         columns, targets = self.reduce(sums, _merge_sums)
-        if self.classes is not None and self.intercept and targets.min() <= 0:
-            raise ValueError(
-                "sample_weight is zero for all of class "
-                f"{self.classes.tolist()[np.argmin(targets)]!r} of y, "
-                "so the intercept has no finite optimum"
-            )
         loss = self.loss._for_target_scale(scaling.target_scale)
         null = loss._null_model(targets, self.intercept)
         return ColumnStats(scaling, columns[0], columns[1], columns[2], null)
@@ -192,6 +195,7 @@ class _Look:
     total_weight: float
     largest_weight: float
     classes: Any
+    label_order: tuple[Any, ...] | None
     columns: Array | None
     target: float
     target_size: float
@@ -205,6 +209,7 @@ def _first_look(table: Table, loss: Loss) -> _Look:
         table.total_weight(),
         table.weight if isinstance(table.weight, float) else float(table.weight.max()),
         distinct(table.target) if loss._classifies else None,
+        table.label_order,
         *table.typical(loss),
     )
 

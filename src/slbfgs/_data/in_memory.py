@@ -5,15 +5,16 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from slbfgs._core import Batches
 from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
-from slbfgs._data.matrix import as_matrix, column_names, kernel_rows, refuse_not_finite
+from slbfgs._data.frames import column_names
+from slbfgs._data.matrix import as_matrix, kernel_rows, refuse_not_finite
 from slbfgs._data.table import Scaling, Table
-from slbfgs._data.targets import decode
+from slbfgs._data.targets import decode, positions
 from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
 from slbfgs._interface.abilities import Line
 from slbfgs._interface.budget import Budget
@@ -45,8 +46,10 @@ class InMemoryDataset(Dataset):
 
     def __init__(self, given: RowArguments):
         self._names, X = column_names(given.X), as_matrix(given.X)
-        self._whole = X  # errors name its columns
-        self.table = Table.read(X, given.y, given.weight, given.offset, given.loss)
+        self._whole, self.n_given = X, X.shape[0]  # errors name its rows and columns
+        self.table = Table.read(X, given.y, given.weight, given.offset, given.loss, self._names)
+        # What a pickle needs of the rows that are left out
+        self._given = None if self.table.n_rows == self.n_given else copy.deepcopy(given.per_row)
         # New indices then take no more memory than a few vectors of coefficients.
         if isinstance(X, Csr) and 0 < X.nnz <= 16 * X.shape[1]:
             self._prepare_stored_columns(given, X)
@@ -55,6 +58,8 @@ class InMemoryDataset(Dataset):
 
     def _prepare_stored_columns(self, given: RowArguments, X: Csr) -> None:
         stored, indices = renumber_columns(X.indices, X.shape[1])
+        if self._given is not None:  # the columns are still those that any row stores
+            X, indices = self.table.X, stored.searchsorted(self.table.X.indices)
         narrow = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
         self.table = replace(self.table, X=narrow)
         self._prepare(given)
@@ -75,15 +80,21 @@ class InMemoryDataset(Dataset):
     def reduce(
         self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
     ) -> T:
-        return function(self.table)
+        return function(self.table) if self.table.n_rows else cast(T, None)
 
     def term(self, scaling: Scaling, spec: ModelSpec, n_threads: int) -> DataTerm:
         return InMemoryTerm(self.table.scaled(scaling), scaling.shift, spec, n_threads)
 
     def arguments(self) -> State:
-        table = self.table
+        table, X = (
+            self.table,
+            self._whole.to_scipy() if isinstance(self._whole, Csr) else self._whole,
+        )
+        if self._given is not None:
+            return {"X": X} | self._given
         y = table.target if self.classes is None else decode(table.target, self.classes, self.loss)
-        X = table.X.to_scipy() if isinstance(table.X, Csr) else table.X
+        if table.label_order is not None and self.classes is not None:
+            y = positions(y, self.classes)  # plain labels would lose their order
         return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
 
     def _refuse_not_finite(self) -> None:

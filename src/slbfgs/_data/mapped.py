@@ -4,16 +4,18 @@ import mmap
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from slbfgs._data.dataset import ROW_ARGUMENTS, RowArguments
+from slbfgs._data.dataset import RowArguments
 from slbfgs._data.matrix import as_matrix, check_indptr, check_shape, refuse_not_finite
 from slbfgs._data.streamed import StreamedDataset
 from slbfgs._data.table import Table
+from slbfgs._data.targets import label_order
 from slbfgs._support import checks
 from slbfgs._support.csr import Csr
 from slbfgs._support.types import Array, State
@@ -53,13 +55,14 @@ class MappedDataset(StreamedDataset):
             starts = np.arange(0, n_rows, max(1, BLOCK_ENTRIES // max(X.shape[1], 8)))
         self._X, self._starts = X, [*starts[starts < n_rows].tolist(), n_rows]
         self._per_row = [_rows(name, values, n_rows) for name, values in given.per_row.items()]
+        self.n_given, self._label_order, self._given = n_rows, label_order(given.y), given.per_row
         self._total_weight: float | None = None
         self._clean: set[int] = set()  # sparse blocks that were valid just as they are stored
         self._prepare(given)
 
     def arguments(self) -> State:
         X = self._X.to_scipy() if isinstance(self._X, Csr) else self._X
-        return dict(zip(ROW_ARGUMENTS, (X, *self._per_row), strict=True))
+        return {"X": X} | self._given
 
     def block_threads(self, n_threads: int) -> int:
         return n_threads
@@ -70,7 +73,10 @@ class MappedDataset(StreamedDataset):
         total = None
         for start, stop in pairwise(self._starts):
             with _counting_from(start):
-                result = function(self._table(start, stop))
+                table = self._table(start, stop)
+                if not table.n_rows:
+                    continue
+                result = function(table)
             total = result if total is None else merge(total, result)
         return total
 
@@ -93,7 +99,7 @@ class MappedDataset(StreamedDataset):
         y, weight, offset = (None if part is None else part[start:stop] for part in self._per_row)
         table = Table.read(matrix, y, weight, offset, self.loss)
         if self._total_weight is None:
-            return table
+            return replace(table, label_order=self._label_order)
         return table.encoded(self.classes, self.loss, self._total_weight)
 
     def _encode(self, total_weight: float) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from slbfgs._data.frames import column_names, frame_values
 from slbfgs._kernels.rows.indices import inspect_columns
 from slbfgs._kernels.rows.rows import DenseRows, Rows
 from slbfgs._kernels.rows.sparse import SparseRows
@@ -12,10 +13,6 @@ from slbfgs._support import checks
 from slbfgs._support.csr import Csr
 from slbfgs._support.machine import require_memory
 from slbfgs._support.types import Array, Matrix
-
-
-def column_names(X: Any) -> list[Any] | None:
-    return None if getattr(X, "columns", None) is None else list(X.columns)
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -28,29 +25,14 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def as_matrix(X: Any) -> Matrix:
     """X itself where the kernels can read it, otherwise a converted copy."""
+    if (names := column_names(X)) is not None:
+        X = frame_values(X, names)
     if isinstance(X, Csr) or scipy.sparse.issparse(X):
         check_shape(X.shape)
         return _as_csr(X)
-    names = column_names(X)
-    array = checks.real_array(
-        "X", X if names is None else _frame_values(X), keep_single=True, names=names
-    )
+    array = checks.real_array("X", X, keep_single=True, names=names)
     check_shape(array.shape)
     return array
-
-
-def _frame_values(frame: Any) -> Array:
-    """A pandas or polars frame, converted a column at a time to keep clear of object arrays."""
-    pandas = hasattr(frame, "iloc")
-    kinds = set(frame.dtypes)
-    if pandas and all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
-        return frame.to_numpy()
-    single = all(str(kind).lower() == "float32" for kind in kinds)
-    values = np.empty(frame.shape[::-1], np.float32 if single else np.float64)
-    for j, name in enumerate(frame.columns):
-        column = frame.iloc[:, j] if pandas else frame.to_series(j)
-        values[j] = checks.real_array(f"column {name!r} of X", column.to_numpy())
-    return values.T
 
 
 def _as_csr(X: Any) -> Csr:
@@ -129,9 +111,9 @@ def _index_array(name: str, given: Any) -> Array:
     return np.require(array, np.int32 if array.dtype == np.int32 else np.int64, ["C", "A"])
 
 
-def _locate_entry(indices: Array, indptr: Array, entry: int) -> str:
+def _locate_entry(indices: Array, indptr: Array, entry: int, names: Any = None) -> str:
     row = np.searchsorted(indptr, entry, side="right") - 1
-    return checks.place((row, indices[entry]))
+    return checks.place((row, indices[entry]), names)
 
 
 def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
@@ -142,7 +124,7 @@ def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
         if not good.all():
             entry = start + int(np.argmin(good))
             if isinstance(X, Csr):
-                where = _locate_entry(X.indices, X.indptr, entry)
+                where = _locate_entry(X.indices, X.indptr, entry, names)
             else:
                 row, column = divmod(entry, X.shape[1])
                 where = checks.place((row, column), names)

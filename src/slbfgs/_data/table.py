@@ -1,13 +1,13 @@
 """Validated rows held in one place, and the coordinates that the solver sees them in."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from slbfgs._data.matrix import divide_columns, kernel_rows, stack_rows
-from slbfgs._data.targets import encode, read_target
+from slbfgs._data.matrix import divide_columns, kernel_rows, refuse_not_finite, stack_rows
+from slbfgs._data.targets import encode, label_order, read_target
 from slbfgs._interface.loss import Loss
 from slbfgs._kernels.objectives.linear import add_stats
 from slbfgs._support import checks
@@ -40,10 +40,18 @@ class Table:
     target: Array
     weight: Array | float  # each row's share of the objective, or one share for all
     offset: Array | None
+    # Of a table just read: y's own order of labels, and a few rows from all over it
+    label_order: tuple[Any, ...] | None = None
+    probe: Array | slice = field(default_factory=lambda: slice(None))
 
     @classmethod
-    def read(cls, matrix: Matrix, y: Any, weight: Any, offset: Any, loss: Loss) -> "Table":
-        """Checks what goes with the matrix. Labels and weights are still as given."""
+    def read(
+        cls, matrix: Matrix, y: Any, weight: Any, offset: Any, loss: Loss, names: Any = None
+    ) -> "Table":
+        """Checks what goes with the matrix. Labels and weights are still as given.
+
+        Rows of weight zero are left out here, so nothing later can be swayed by what they hold.
+        """
         n_rows = matrix.shape[0]
         target = read_target(y, loss, n_rows)
         if weight is not None:
@@ -54,10 +62,29 @@ class Table:
             offset = checks.finite("offset", checks.real_array("offset", offset))
             if not loss._per_class:
                 offset = checks.one_a_row("offset", offset, n_rows)
-        return cls(matrix, target, 1.0 if weight is None else weight, offset)
+            elif offset.shape[:1] != (n_rows,):
+                raise ValueError(f"offset has shape {offset.shape}, but X has {n_rows} rows")
+        probe = _spread_over(n_rows)
+        if weight is None or weight.all():
+            loss._check_target(target)
+            return cls(
+                matrix, target, 1.0 if weight is None else weight, offset, label_order(y), probe
+            )
+        refuse_not_finite(matrix, names)
+        kept = np.flatnonzero(weight)
+        if not loss._classifies:
+            loss._check_target(np.where(weight > 0, target, 1.0))
+        # These rows decide the solver's coordinates, which checkpoints depend on.
+        rows = (
+            kept.searchsorted(np.arange(n_rows)[probe])
+            if weight[probe].all()
+            else _spread_over(len(kept))
+        )
+        table = cls(matrix, target, weight, offset).take(kept, 1.0)
+        return replace(table, label_order=label_order(y), probe=rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _aligned_table, (self.X, self.target, self.weight, self.offset)
+        return _aligned_table, tuple(getattr(self, item.name) for item in fields(self))
 
     @property
     def n_rows(self) -> int:
@@ -76,7 +103,10 @@ class Table:
         if loss._per_class and classes is not None and self.offset is not None:
             shape = (self.n_rows, len(classes))
             if self.offset.shape != shape:
-                raise ValueError(f"offset must have shape {shape}, not {self.offset.shape}")
+                raise ValueError(
+                    f"offset must have a column for each of y's {shape[1]} classes, "
+                    f"but its rows have shape {self.offset.shape[1:]}"
+                )
         target = encode(self.target, classes, loss)
         return replace(self, target=target, weight=self.weight / total_weight)
 
@@ -113,10 +143,7 @@ class Table:
         Unlike a mean, a median ignores outliers, leaves an indicator column as it is, and turns
         a constant column into exact zeros.
         """
-        rows: Any = slice(None, None, max(1, self.n_rows // _PROBE_ROWS))
-        if not isinstance(self.weight, float) and not self.weight[rows].all():
-            rows = np.flatnonzero(self.weight) if self.weight.any() else np.arange(1)
-            rows = rows[:: max(1, len(rows) // _PROBE_ROWS)]
+        rows = self.probe
         columns = None if isinstance(self.X, Csr) else median(self.X[rows])
         if not loss._on_residuals:
             return columns, 0.0, 1.0
@@ -134,6 +161,10 @@ class Table:
         if weight is None:
             sums[:2] *= self.weight
         return sums
+
+
+def _spread_over(n_rows: int) -> slice:
+    return slice(None, None, max(1, n_rows // _PROBE_ROWS))
 
 
 def _aligned_table(*parts: Any) -> Table:

@@ -1,21 +1,20 @@
 """y, checked and encoded for the kernels."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from slbfgs._data.frames import frame_columns
 from slbfgs._interface.loss import Loss
 from slbfgs._support import checks
 from slbfgs._support.types import Array
 
 
 def read_target(y: Any, loss: Loss, n_rows: int) -> Array:
-    """Labels in their own type, or float64 values within the loss's domain."""
+    """Labels in their own type, or finite float64 values."""
     if loss._classifies:
         return _read_labels(y, n_rows)
-    values = checks.finite("y", checks.one_a_row("y", checks.real_array("y", y), n_rows))
-    loss._check_target(values)
-    return values
+    return checks.finite("y", checks.one_a_row("y", checks.real_array("y", y), n_rows))
 
 
 def _read_labels(y: Any, n_rows: int) -> Array:
@@ -32,6 +31,35 @@ def _read_labels(y: Any, n_rows: int) -> Array:
     return labels
 
 
+def label_order(y: Any) -> tuple[Any, ...] | None:
+    """The levels of an ordered categorical: pandas's, polars's Enum, or Arrow's dictionary."""
+    if len(getattr(y, "shape", ())) == 2 and hasattr(y, "columns"):
+        y = frame_columns(y)[0]
+    kind = getattr(y, "dtype", None)
+    if getattr(kind, "ordered", False) or type(kind).__name__ == "Enum":
+        return tuple(cast(Any, kind).categories)
+    if getattr(getattr(y, "type", None), "ordered", False):
+        whole = y.combine_chunks() if hasattr(y, "combine_chunks") else y
+        return tuple(whole.dictionary.to_pylist())
+    return None
+
+
+def ordered_classes(labels: list[Array], orders: set[tuple[Any, ...] | None]) -> Array:
+    """From the labels that the blocks hold, and the order that each of them declares."""
+    classes, order = distinct(np.concatenate(labels)), max(orders, key=lambda each: len(each or ()))
+    if order is None:
+        return classes
+    for other in filter(None, orders):
+        if [label for label in order if label in other] != list(other):
+            raise ValueError(f"the blocks of y order their labels differently: {order}, {other}")
+    return classes[np.argsort([order.index(label) for label in classes])]
+
+
+def positions(labels: Array, classes: Array) -> Array:
+    order = np.argsort(classes)
+    return order[np.searchsorted(classes, labels, sorter=order)]
+
+
 def distinct(labels: Array) -> Array:
     if labels.dtype.kind in "fiub" and labels.size:  # two classes need no sort
         low, high = labels.min(), labels.max()
@@ -46,7 +74,10 @@ def distinct(labels: Array) -> Array:
 def check_classes(classes: Array, loss: Loss) -> None:
     shown = ", ".join(map(repr, classes[:5].tolist())) + (", ..." if len(classes) > 5 else "")
     if len(classes) < 2:
-        raise ValueError(f"y has only one class, {shown}; the {loss._kernel} loss needs two")
+        raise ValueError(
+            f"y has only one class, {shown}, in rows that have weight; the {loss._kernel} loss "
+            "needs two"
+        )
     if len(classes) > 2 and not loss._per_class:
         raise ValueError(
             f"y has {len(classes)} classes ({shown}), but the {loss._kernel} loss needs exactly "
@@ -59,7 +90,7 @@ def encode(labels: Array, classes: Array | None, loss: Loss) -> Array:
     if classes is None:
         return labels
     if loss._per_class:
-        return np.searchsorted(classes, labels).astype(np.float64)
+        return positions(labels, classes).astype(np.float64)
     signs = np.multiply(labels == classes[1], 2.0)
     signs -= 1
     return signs

@@ -94,6 +94,12 @@ class ChecksSolution(ABC):
         """Why a point whose gap seems within the limit still must not be called converged."""
 
 
+class HasManyOptima(ABC):
+    @abstractmethod
+    def least_norm(self, x: Array, hessian: Array) -> Array | None:
+        """x, moved along the Hessian's null space to where the user's parameters are least."""
+
+
 class EscapesSaddles(ABC):
     @abstractmethod
     def escape(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> Array | None:

@@ -22,6 +22,7 @@ class Work(enum.StrEnum):
     PRECONDITIONER = "preconditioner"
     LINE_SEARCH = "line search"
     STOPPING_RULE = "stopping rule"
+    POLISH = "polish"
     UNRECORDED = "unrecorded"
 
 

@@ -59,6 +59,7 @@ class Traits:
     """Facts about an objective that do not change during a fit."""
 
     nonnegative: bool = False  # then f itself bounds the gap
+    starts_at_null_model: bool = False  # where f is about `reference`
     damping: float = 0.0  # of the first PassRequest
     pairs: int = 10  # to keep
     start_noise: float = 0.0  # the spread of the published methods' start around zero

@@ -105,6 +105,10 @@ class DenseHessian(Preconditioner):
         """Whether the factor's shift hides how flat some direction is."""
         return self._whole[1] > 0.1
 
+    @property
+    def nearly_singular(self) -> bool:
+        return self.factor is not None or self.shifted
+
     def inverse(self, free: Array | None, objective: Any) -> Operator:
         factor = self._whole[0] if free is None else inverse_factor(self.hessian, free)[0]
         return BlockOperator(factor[None], objective.n_threads)

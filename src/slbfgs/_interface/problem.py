@@ -24,6 +24,11 @@ class Problem(ABC):
     _start: Array | None = None  # in place of an x0 that is not given
     _setup_passes = 0  # made by the constructor, for `auto`
 
+    @property
+    def _n_rows(self) -> int:
+        """Those that count."""
+        return self.n_samples
+
     @abstractmethod
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> Objective:
         """With `published`, in the user's own coordinates."""
@@ -77,14 +82,14 @@ class Problem(ABC):
         """The Hessian at x, times v."""
         x, v = checks.parameters("x", x, self.n_params), checks.parameters("v", v, self.n_params)
         with self._blas_limit(default_threads()):
-            objective = self._open(default_threads(), Budget(self.n_samples), published=True)
+            objective = self._open(default_threads(), Budget(self._n_rows), published=True)
             return objective.true_hessp(x, v)
 
     @contextmanager
     def _evaluating(self, x: Any) -> Iterator[tuple[Objective, Anchor]]:
         x = checks.parameters("x", x, self.n_params)
         with self._blas_limit(default_threads()), np.errstate(all="ignore"):
-            objective = self._open(default_threads(), Budget(self.n_samples))
+            objective = self._open(default_threads(), Budget(self._n_rows))
             yield objective, objective.full_pass(objective.units.from_user(x), PassRequest())
 
 

@@ -19,6 +19,8 @@ class Strategy:
     subsample_rows: int | None = None  # for a first, rough fit that gives the start
     solvers: tuple[SolverName, ...] = ()  # to try in turn as the first epoch
     samples_at_once: bool = False  # the first epoch draws rows, which its pass can prepare for
+    # Newton steps under an exact Hessian go on until they are this small beside x
+    refine_to: float | None = None
 
 
 @dataclass(frozen=True)

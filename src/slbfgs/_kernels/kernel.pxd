@@ -41,9 +41,11 @@ cdef class ThreadedKernel(Kernel):
         self, const void* task, Py_ssize_t count, double row_cost, double* sums,
         Py_ssize_t width, double* value, const Pull* pull=*
     ) except -1 nogil
-    cdef void set_pull(self, const Pull* pull, double* out) noexcept nogil
 
 
+ctypedef void (*Share)(void* job, int part, int parts) noexcept nogil
+
+cdef void run_parts(Share share, void* job, int parts) noexcept nogil
 cdef Batch as_batch(const int64_t[::1] rows, const double[::1] factors, Py_ssize_t n_rows) except *
 
 

@@ -1,10 +1,8 @@
 from slbfgs._support.types import Array
 
-HAS_OPENMP: bool
 INSTRUCTION_SET: str
 
 def openmp_threads() -> int: ...
-def end_workers() -> None: ...
 
 class Kernel:
     n_params: int

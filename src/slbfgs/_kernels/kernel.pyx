@@ -1,6 +1,5 @@
 """What the inner loop asks of a problem, and the threading that compiled problems share."""
 from cpython.exc cimport PyErr_CheckSignals
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
@@ -9,26 +8,24 @@ from slbfgs._kernels.vectors cimport slbfgs_simd
 import numpy as np
 
 
+# OpenMP runs nothing here. Its limit is how threadpoolctl and joblib ask for fewer threads.
 cdef extern from *:
     """
     #ifdef _OPENMP
     #include <omp.h>
-    #define SLBFGS_OPENMP 1
     #else
-    #define SLBFGS_OPENMP 0
-    #define omp_get_max_threads() 1
-    #endif
-    #if defined(_OPENMP) && !defined(__clang__) && __GNUC__ >= 9
-    #define slbfgs_end_workers() omp_pause_resource_all(omp_pause_soft)
-    #else
-    #define slbfgs_end_workers()
+    #define omp_get_max_threads() INT_MAX
     #endif
     """
-    bint SLBFGS_OPENMP
     int omp_get_max_threads()
-    void slbfgs_end_workers()
 
-HAS_OPENMP = SLBFGS_OPENMP
+cdef extern from "pool.h" nogil:
+    int open_pool()
+    void run_on_pool(Share, void*, int)
+
+if open_pool():
+    raise ImportError("slbfgs could not set up its threads")
+
 INSTRUCTION_SET = slbfgs_simd().name.decode()
 
 # Multiply-adds a thread between looks at Ctrl-C: some tens of milliseconds.
@@ -41,9 +38,12 @@ def openmp_threads():
     return omp_get_max_threads()
 
 
-def end_workers():
-    """GNU OpenMP hangs in a forked child that inherits its pool; it makes a new one on demand."""
-    slbfgs_end_workers()
+cdef void run_parts(Share share, void* job, int parts) noexcept nogil:
+    """Call share(job, part, parts) once for each part, on any threads, and wait for all."""
+    if parts > 1:
+        run_on_pool(share, job, parts)
+    else:
+        share(job, 0, 1)
 
 
 cdef Batch as_batch(const int64_t[::1] rows, const double[::1] factors, Py_ssize_t n_rows) except *:
@@ -64,7 +64,7 @@ cdef class Kernel:
 
     def __init__(self, Py_ssize_t n_params, int n_threads):
         self.n_params = n_params
-        self.n_threads = n_threads if SLBFGS_OPENMP else 1
+        self.n_threads = n_threads
         self.last_poll = now()
 
     cdef int gradient(
@@ -136,55 +136,70 @@ cdef class ThreadedKernel(Kernel):
         # Fewer rows than this at a time would starve BLAS.
         slabs = min(slabs, 1 + count // (256 * turns * parts))
         cdef Py_ssize_t piece = 1 + (count - 1) // (slabs * turns * parts)
-        cdef Py_ssize_t slab, turn, start, stop, j
-        cdef double* own
+        cdef Py_ssize_t slab
+        cdef Sum job = Sum(<void*>self, task, count, piece, turns, 0, sums, width, pull)
         if parts > 1 and (self.spare.shape[0] < parts - 1 or self.spare.shape[1] < width + 8):
             with gil:
                 self.spare = np.empty((parts - 1, width + 8))
         for part in range(parts):
             self.values[part, 0] = 0
         if pull != NULL and parts == 1:
-            self.set_pull(pull, sums)
+            run_parts(share_pull, &job, parts_for(self.n_params, self.n_threads))
         for slab in range(slabs):
-            if parts == 1:
-                self.values[0, 0] += self.work(
-                    task, min(count, slab * piece), min(count, (slab + 1) * piece), 0, sums
-                )
-            else:
-                for part in prange(parts, num_threads=parts, schedule="static"):
-                    own = sums if part == 0 else &self.spare[part - 1, 0]
-                    # Clearing also brings the sums into this thread's cache.
-                    if slab == 0 and (part > 0 or pull != NULL):
-                        memset(own, 0, width * sizeof(double))
-                    for turn in range(turns):
-                        start = min(count, ((slab * turns + turn) * parts + part) * piece)
-                        stop = min(count, start + piece)
-                        self.values[part, 0] += self.work(task, start, stop, part, own)
+            job.slab = slab
+            run_parts(share_terms, &job, parts)
             self.poll()
         if parts > 1:
-            for part in prange(parts, num_threads=parts, schedule="static"):
-                start, stop = part_start(width, part, parts), part_start(width, part + 1, parts)
-                for turn in range(parts - 1):
-                    own = &self.spare[turn, 0]
-                    if pull != NULL and turn == parts - 2:
-                        put_pull(pull[0], start, stop, own, sums)
-                        continue
-                    for j in range(start, stop):
-                        sums[j] += own[j]
+            run_parts(share_merge, &job, parts)
         if value != NULL:
             value[0] = 0
             for part in range(parts):
                 value[0] += self.values[part, 0]
         return 0
 
-    cdef void set_pull(self, const Pull* pull, double* out) noexcept nogil:
-        cdef int part, parts = parts_for(self.n_params, self.n_threads)
-        if parts == 1:
-            put_pull(pull[0], 0, self.n_params, NULL, out)
-            return
-        for part in prange(parts, num_threads=parts, schedule="static"):
-            put_pull(pull[0], part_start(self.n_params, part, parts),
-                     part_start(self.n_params, part + 1, parts), NULL, out)
+
+cdef struct Sum:
+    void* kernel
+    const void* task
+    Py_ssize_t count, piece, turns, slab
+    double* sums
+    Py_ssize_t width
+    const Pull* pull
+
+
+cdef void share_terms(void* given, int part, int parts) noexcept nogil:
+    cdef Sum job = (<Sum*>given)[0]
+    cdef double* own = job.sums if part == 0 else &(<ThreadedKernel>job.kernel).spare[part - 1, 0]
+    cdef double* value = &(<ThreadedKernel>job.kernel).values[part, 0]
+    cdef Py_ssize_t turn, start
+    # Clearing also brings the sums into this thread's cache.
+    if job.slab == 0 and parts > 1 and (part > 0 or job.pull != NULL):
+        memset(own, 0, job.width * sizeof(double))
+    for turn in range(job.turns):
+        start = min(job.count, ((job.slab * job.turns + turn) * parts + part) * job.piece)
+        value[0] += (<ThreadedKernel>job.kernel).work(
+            job.task, start, min(job.count, start + job.piece), part, own
+        )
+
+
+cdef void share_merge(void* given, int part, int parts) noexcept nogil:
+    cdef Sum job = (<Sum*>given)[0]
+    cdef Py_ssize_t other, j, start = part_start(job.width, part, parts)
+    cdef Py_ssize_t stop = part_start(job.width, part + 1, parts)
+    cdef const double* theirs
+    for other in range(parts - 1):
+        theirs = &(<ThreadedKernel>job.kernel).spare[other, 0]
+        if job.pull != NULL and other == parts - 2:
+            put_pull(job.pull[0], start, stop, theirs, job.sums)
+        else:
+            for j in range(start, stop):
+                job.sums[j] += theirs[j]
+
+
+cdef void share_pull(void* given, int part, int parts) noexcept nogil:
+    cdef Sum job = (<Sum*>given)[0]
+    put_pull(job.pull[0], part_start(job.width, part, parts),
+             part_start(job.width, part + 1, parts), NULL, job.sums)
 
 
 cdef inline void put_pull(

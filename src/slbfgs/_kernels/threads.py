@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from slbfgs._kernels.kernel import end_workers, openmp_threads
+from slbfgs._kernels.kernel import openmp_threads
 from slbfgs._support.machine import cpu_quota
 
 
@@ -41,6 +41,13 @@ def _set_blas_threads(library: Any, count: int) -> None:
         library.clear_controlling_thread()
 
 
+def _limits_one_thread(library: Any) -> bool:
+    """Whether a limit holds for the calling thread alone, which must then restore it itself."""
+    if library.internal_api == "mkl":
+        return "MKL_Set_Num_Threads_Local" in library.check_symbols
+    return getattr(library, "threading_layer", "") == "openmp"
+
+
 class _BlasLimit:
     """Holds BLAS to a number of threads until the last of the overlapping fits has ended."""
 
@@ -57,7 +64,7 @@ class _BlasLimit:
             for library in _blas_libraries():
                 count = library.num_threads
                 if count and count > limit:
-                    per_thread = getattr(library, "threading_layer", "") == "openmp"
+                    per_thread = _limits_one_thread(library)
                     (own if per_thread else self._found).append((library, count))
                     _set_blas_threads(library, limit)
         try:
@@ -82,4 +89,4 @@ class _BlasLimit:
 
 
 blas_limit = _BlasLimit()
-os.register_at_fork(before=end_workers, after_in_child=blas_limit.forget_fits)
+os.register_at_fork(after_in_child=blas_limit.forget_fits)

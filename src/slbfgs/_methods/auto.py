@@ -6,6 +6,7 @@ This is `auto`, whose objective may plan other kinds of epoch where they are fas
 
 import copy
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import cast
 
@@ -20,8 +21,8 @@ from slbfgs._interface.abilities import (
     WarmStarts,
     no_minimum,
 )
-from slbfgs._interface.budget import Work
-from slbfgs._interface.ending import Ending
+from slbfgs._interface.budget import OutOfBudget, Work
+from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import (
     PROMISE,
     Anchor,
@@ -45,6 +46,7 @@ from slbfgs._methods.method import (
 from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
 from slbfgs._methods.planner import Planner
+from slbfgs._methods.polish import polish
 from slbfgs._methods.solvers.conjugate_gradients import QuadraticSolver
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
@@ -244,6 +246,16 @@ class Auto(Method):
     # The ending
 
     def ending(self) -> Ending | None:
+        ending = self._judge()
+        if ending is not None and ending.status is Status.CONVERGED:
+            with self.objective.budget.doing(Work.POLISH), suppress(OutOfBudget):
+                for anchor in polish(
+                    self.objective, self.anchor, self.preconditioner, self.strategy, self.tol
+                ):
+                    self.anchor = anchor
+        return ending
+
+    def _judge(self) -> Ending | None:
         objective, anchor, old = self.objective, self.anchor, self.preconditioner
         if ending := no_minimum(objective, anchor):
             return ending
@@ -326,15 +338,23 @@ class Auto(Method):
 
     def begin(self, x0: Array | None) -> None:
         objective = self.objective
-        if x0 is not None:
-            self.anchor = check_start(self._first_anchor(objective.units.from_user(x0)))
-            return
-        with objective.budget.doing(Work.START):
-            rough = self._fit_to_subsample()
-        anchors = [] if rough is None else [self._first_anchor(rough)]
-        if not (anchors and anchors[0].finite and anchors[0].value < objective.reference):
+        if x0 is None:
+            with objective.budget.doing(Work.START):
+                guess = self._fit_to_subsample()
+        else:
+            guess = objective.units.from_user(x0)
+        anchors = [] if guess is None else [self._first_anchor(guess)]
+        if not anchors or self._is_poor(anchors[0]):
             anchors.append(self._first_anchor(None))
         self.anchor = check_start(min(anchors, key=lambda a: a.value if a.finite else math.inf))
+
+    def _is_poor(self, start: Anchor) -> bool:
+        """Whether to try the objective's own. Without convexity a high start may be meant."""
+        objective = self.objective
+        if not start.finite:
+            return isinstance(objective, ChoosesStart)
+        null_value = objective.reference + rounding_level(objective, objective.reference)
+        return objective.traits.starts_at_null_model and start.value > null_value
 
     def _first_anchor(self, x: Array | None) -> Anchor:
         objective = self.objective

@@ -43,12 +43,12 @@ class Published(Method):
         self.loop = InnerLoop(self.memory, (options.update_interval or 10) if curved else 0)
         self.first_step = self.step_size = options.step_size or math.nan
         self.decay = SCHEDULES[options.schedule or "constant"]
-        n_rows = problem.n_samples
-        batch_size = options.batch_size or min(100, n_rows)
+        n_rows = self.objective.n_rows
+        batch_size = min(options.batch_size or 100, n_rows)
         self.steps = InnerSteps(
             count=options.epoch_length or n_rows // batch_size,
             batch_size=batch_size,
-            hessian_batch_size=options.hessian_batch_size or min(10 * batch_size, n_rows),
+            hessian_batch_size=min(options.hessian_batch_size or 10 * batch_size, n_rows),
             sizes=self._step_sizes,
             draw=self._draw,
             keep=options.anchor or "last",
@@ -71,7 +71,7 @@ class Published(Method):
     def epoch(self) -> None:
         anchor = self.anchor
         cost = self.steps.cost(self.objective, self.loop, self.reduced)
-        cost += self.reduced * self.problem.n_samples  # the anchor's gradient, now that it is used
+        cost += self.reduced * self.objective.n_rows  # the anchor's gradient, now that it is used
         self.budget.require(cost)
         self.budget.spend(cost)
         unpaired = self.loop.unpaired_batches
@@ -167,7 +167,7 @@ class Published(Method):
         return self.first_step / np.arange(earlier + 1.0, earlier + count + 1) ** self.decay
 
     def _draw(self, batches: int, size: int) -> Batches:
-        n_rows = self.problem.n_samples
+        n_rows = self.objective.n_rows
         return Batches(sampling.subsets(n_rows, batches, size, new_seed(self.rng)), None, n_rows)
 
 

@@ -92,6 +92,13 @@ class Checkpoint:
         ]
         for name in names:
             there, here = theirs.get(name), ours.get(name)
+            if (
+                name == "X or sample_weight"
+                and saved["version"] < 3
+                and np.shape(there) == np.shape(here)
+            ):
+                # The columns' largest values then took in rows without weight, so may be larger.
+                there = np.array([there[0], np.minimum(there[1], here[1])])
             if not _same(there, here):
                 plain = name != "x0" and not np.ndim(there) and not np.ndim(here)
                 detail = (

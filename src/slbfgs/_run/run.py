@@ -42,7 +42,7 @@ class Run:
             problem._check_published(options.method)
         self.problem, self.options, self.limits = problem, options, limits
         self.tol, self.n_threads = limits.tol, limits.n_threads
-        self.budget = Budget(problem.n_samples, limits.max_passes, limits.max_time)
+        self.budget = Budget(problem._n_rows, limits.max_passes, limits.max_time)
         self.rng = checks.generator(rng)
         if type(self.rng.bit_generator) is not np.random.PCG64:  # the kind that a checkpoint holds
             self.rng = np.random.default_rng(int(self.rng.integers(2**63)))
@@ -75,6 +75,9 @@ class Run:
                 else:
                     self._resume(saved)
                 ending = self._run_epochs()
+                if self.history and self.budget.work[Work.POLISH]:
+                    last = self.history[-1]
+                    self.history[-1] = (*last[:2], *self._measures(last[-1]))
                 with self.budget.uncounted():
                     return self._result(ending, self.method.gap_bound())
             except (KeyboardInterrupt, OSError) as interruption:
@@ -116,6 +119,10 @@ class Run:
         assert self.checkpoint is not None
         try:
             self.method.objective.reference = saved["reference"]
+            if "work" not in saved and self.problem._n_rows < self.problem.n_samples:
+                saved["method"].pop(
+                    "model", None
+                )  # before version 3 it covered rows without weight
             self.method.restore(saved["method"])
             self.budget.rows, self.budget.earlier_seconds = saved["rows"], saved["seconds"]
             work = saved.get("work", json.dumps({Work.UNRECORDED: saved["rows"]}))
@@ -136,7 +143,7 @@ class Run:
         objective = objective or self.problem._open(self.n_threads, self.budget)
         method = Auto(objective, self.options, self.tol, self.rng)
         if follows is None:
-            self.budget.spend(self.problem._setup_passes * self.problem.n_samples)
+            self.budget.spend(self.problem._setup_passes * self.budget.n_rows)
             self.budget.assign(Work.START)
         else:
             method.follow(follows)
@@ -164,17 +171,19 @@ class Run:
                 self.checkpoint.flush()
         return ending
 
-    def _record(self) -> None:
+    def _measures(self, step_size: float) -> tuple[float, float, float]:
+        """At the anchor: the value, the gradient's norm, and the step size that led there."""
         objective, anchor = self.method.objective, self.method.anchor
-        fun = objective.units.user_value(anchor.value) if anchor.finite else np.inf
-        size = (
-            objective.units.gradient_norm(anchor.x, anchor.gradient, objective.constraints)
-            if anchor.finite
-            else np.inf
-        )
+        if not anchor.finite:
+            return np.inf, np.inf, step_size
+        size = objective.units.gradient_norm(anchor.x, anchor.gradient, objective.constraints)
+        return objective.units.user_value(anchor.value), size, step_size
+
+    def _record(self) -> None:
         self.history.append(
-            (self.budget.passes, self.budget.seconds, fun, size, self.method.step_size)
+            (self.budget.passes, self.budget.seconds, *self._measures(self.method.step_size))
         )
+        fun = self.history[-1][2]
         if self._bar is not None:
             self._bar.set_postfix_str(
                 f"passes={self.budget.passes:.1f}, fun={fun:.10g}", refresh=False

@@ -35,5 +35,6 @@ def take_rows(X: Matrix, rows: Array) -> Matrix:
     starts = X.indptr[rows].astype(np.int64)
     lengths = X.indptr[rows + 1] - starts
     indptr = np.concatenate([[0], np.cumsum(lengths)])
-    entries = np.arange(indptr[-1]) + np.repeat(starts - indptr[:-1], lengths)
+    entries = np.repeat(starts - indptr[:-1], lengths)
+    entries += np.arange(len(entries))
     return Csr(X.data[entries], X.indices[entries], indptr, (len(rows), X.shape[1]))

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 
 from slbfgs._support.types import Array
 
@@ -64,3 +64,15 @@ def spread(values: Array, places: Array, size: int) -> Array:
     whole = np.zeros(size)
     whole[places] = values
     return whole
+
+
+def null_space(hessian: Array) -> Array:
+    """A basis, as columns, by Cholesky's factorisation with pivoting."""
+    diagonal = hessian.diagonal()
+    scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    upper, pivots, rank, _ = lapack.dpstrf(hessian * scale * scale[:, None], tol=_SHIFT / 10)
+    basis = np.empty((len(scale), len(scale) - rank))
+    basis[pivots[rank:] - 1] = np.eye(basis.shape[1])
+    if basis.size and rank:
+        basis[pivots[:rank] - 1] = -solve_triangular(upper[:rank, :rank], upper[:rank, rank:])
+    return basis * scale[:, None]

@@ -7,7 +7,7 @@ import resource
 from collections.abc import Iterator
 from pathlib import Path
 
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def require_memory(size: float, what: str) -> None:
@@ -16,8 +16,8 @@ def require_memory(size: float, what: str) -> None:
         return
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        limits += [int(words[0]) for words in _cgroup_settings(name) if words[0].isdigit()]
+    for file in (("memory.max",), ("memory.limit_in_bytes", "memory")):
+        limits += [int(words[0]) for words in _cgroup_settings(*file) if words[0].isdigit()]
     available = min(limit for limit in limits if limit > 0)
     if size > available:
         raise MemoryError(
@@ -26,16 +26,22 @@ def require_memory(size: float, what: str) -> None:
         )
 
 
-def _cgroup_settings(name: str) -> Iterator[list[str]]:
-    """The words of this file in the process's control group and in those above it."""
+def _cgroup_settings(name: str, controller: str = "") -> Iterator[list[str]]:
+    """The words of this file in the process's control group and in those above it.
+
+    Version 1 has a tree for each controller, and version 2 one tree for all.
+    """
     try:
-        own = Path("/proc/self/cgroup").read_text().rpartition("0::")[2].strip()
+        lines = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
     except OSError:
-        own = ""
-    group = Path(own.lstrip("/") if own.startswith("/") else "")
+        lines = []
+    own = next(
+        (line[-1] for line in lines if len(line) == 3 and controller in line[1].split(",")), ""
+    )
+    group = Path(own.lstrip("/"))
     for folder in (group, *group.parents):
         try:
-            words = (_CGROUP / folder / name).read_text().split()
+            words = (_CGROUP / controller / folder / name).read_text().split()
         except OSError:
             continue
         if words:
@@ -45,7 +51,7 @@ def _cgroup_settings(name: str) -> Iterator[list[str]]:
 @functools.cache
 def cpu_quota() -> float:
     quotas = list(_cgroup_settings("cpu.max"))
-    old_style = _cgroup_settings("cpu/cpu.cfs_quota_us"), _cgroup_settings("cpu/cpu.cfs_period_us")
+    old_style = (_cgroup_settings(f"cpu.cfs_{part}_us", "cpu") for part in ("quota", "period"))
     quotas += [quota + period for quota, period in zip(*old_style, strict=False)]
     cores = [math.ceil(int(quota) / int(period)) for quota, period in quotas if quota.isdigit()]
     return min(cores, default=math.inf)

@@ -8,8 +8,9 @@ import importlib.util as _util
 if _util.find_spec("sklearn") is None:
     raise ImportError("slbfgs.sklearn needs scikit-learn, from the extra slbfgs[sklearn]")
 
-from slbfgs.sklearn._classifiers import LinearSVC, LogisticRegression
+from slbfgs.sklearn._classification import LinearSVC
 from slbfgs.sklearn._cross_validation import LogisticRegressionCV
+from slbfgs.sklearn._logistic import LogisticRegression
 from slbfgs.sklearn._regressors import (
     ElasticNet,
     GammaRegressor,

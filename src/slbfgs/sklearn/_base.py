@@ -1,14 +1,19 @@
 """What all the estimators share: input, the solve, and the linear predictor."""
 
+import copy
 import warnings
-from typing import Any
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning as SklearnWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from slbfgs._data.matrix import as_matrix, check_sparse, column_names
+from slbfgs._data.frames import column_names, frame_values, has_sparse_columns
+from slbfgs._data.matrix import check_sparse
+from slbfgs._interface.ending import Status
 from slbfgs._methods.options import Options
 from slbfgs._problems.linear.problem import LinearModel, is_dask
 from slbfgs._run.limits import Limits
@@ -16,6 +21,7 @@ from slbfgs._run.result import ConvergenceWarning, Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 from slbfgs._support.types import Array
+from slbfgs.sklearn._samples import LazySamples, Part, Samples, checked_block, checked_weights
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, SklearnWarning):
@@ -41,23 +47,42 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, **validation: Any) -> tuple[Any, Any, Any]:
-        """LinearModel checks the values of X and the weights, in the pass that it makes anyway."""
+    def _read(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        *,
+        multi_output: bool = False,
+        numeric: bool = False,
+    ) -> Samples:
+        """LinearModel checks the values of X, in the pass that it makes anyway."""
         if is_dask(X):
             self._check_dask(X, reset=True)
-            return X, lazy_array(y), lazy_array(sample_weight)
-        X, y = validate_data(self, X, y, accept_sparse=True, ensure_all_finite=False, **validation)
-        if sample_weight is not None:
-            weights = checks.real_array("sample_weight", sample_weight)
-            weights = np.full(len(y), weights) if weights.ndim == 0 else weights
-            if weights.shape != y.shape[:1]:
-                raise ValueError(
-                    f"sample_weight must have shape {y.shape[:1]}, not {weights.shape}"
-                )
-            if not weights.any():
-                raise ValueError("sample_weight must have at least one weight that is not zero")
-            sample_weight = weights
-        return X, y, sample_weight
+            return LazySamples.read(X, y, sample_weight, multi_output=multi_output, numeric=numeric)
+        X, y = self._validate(
+            X, y, reset=True, ensure_all_finite=False, multi_output=multi_output, y_numeric=numeric
+        )
+        weights = checked_weights(sample_weight, y.shape[0])
+        if weights is not None and not weights.any():
+            raise ValueError("sample_weight must have at least one weight that is not zero")
+        return Samples((X, y, weights))
+
+    def _validate(self, X: Any, *y: Any, reset: bool, **options: Any) -> Any:
+        """What scikit-learn's own conversion would make dense, unmask or crash on is seen
+        to first.
+        """
+        for name, values in zip("Xy", (X, *y), strict=False):
+            if isinstance(values, np.ma.MaskedArray):
+                checks.plain_array(name, values)
+        if scipy.sparse.issparse(X) and X.ndim == 2 and not reset:
+            check_sparse("X", X)
+        if not has_sparse_columns(X):
+            formats = True if reset else ("csr", "csc")
+            return validate_data(self, X, *y, reset=reset, accept_sparse=formats, **options)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        matrix = frame_values(X, list(X.columns))
+        return (check_X_y if y else check_array)(matrix, *y, accept_sparse=True, **options)
 
     def _check_dask(self, X: Any, *, reset: bool) -> None:
         names = column_names(X)
@@ -71,67 +96,87 @@ class LinearEstimator(BaseEstimator):
         return 0 if self.random_state is None else self.random_state
 
     def _solve(
-        self, problem: LinearModel, target: int | slice = 0
+        self, problem: LinearModel, rows: Any = slice(1), callback: Any = None
     ) -> tuple[Array, Any, int, float]:
-        """Coefficients, intercept, epochs and gap bound. `target` picks rows of a warm start."""
+        """Coefficients, intercept, epochs and gap bound. `rows` picks those of a warm start."""
         progress = bool(getattr(self, "verbose", 0))
-        run = Run(problem, Options(), self._limits(), rng=self._seed(), progress=progress)
-        result = self._checked(run.solve(self._warm_start(problem, target)))
-        return (
-            *problem.unpack(result.x),
-            result.nit,
-            np.nan if result.gap_bound is None else result.gap_bound,
+        run = Run(
+            problem,
+            Options(),
+            self._limits(),
+            rng=self._seed(),
+            progress=progress,
+            callback=callback,
         )
+        result = self._checked(run.solve(self._warm_start(problem, rows)))
+        bound = np.nan if result.gap_bound is None else result.gap_bound
+        return *problem.unpack(result.x), result.nit, bound
 
     def _limits(self) -> Limits:
         epochs = checks.integer("max_iter", 1000 if self.max_iter is None else self.max_iter, 0)
         return Limits.check(tol=self.tol, max_passes=np.inf, max_epochs=epochs)
 
     def _checked(self, result: Result) -> Result:
-        if not result.success:
+        if result.status not in (Status.CONVERGED, Status.STOPPED):
             message = f"{type(self).__name__}: {result.message}"
             warnings.warn(message, EstimatorConvergenceWarning, stacklevel=4)
         return result
 
-    def _warm_start(self, problem: LinearModel, target: int | slice) -> Array | None:
+    def _warm_start(self, problem: LinearModel, rows: Any) -> Array | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
             return None
         table = np.atleast_2d(self.coef_)
         if self.fit_intercept:
             table = np.column_stack([table, np.broadcast_to(self.intercept_, len(table))])
-        x0 = (table[target : target + 1] if isinstance(target, int) else table).T.reshape(-1)
-        return x0 if len(x0) == problem.n_params else None
+        if not isinstance(rows, slice) and max(rows) >= len(table):
+            return None
+        x0 = table[rows].T.reshape(-1)
+        return x0 if len(x0) == problem.n_params and checks.all_finite(x0) else None
+
+    def _without_names(self) -> Self:
+        """A copy that takes plain blocks, for a frame whose names have been checked."""
+        model = copy.copy(self)
+        model.__dict__.pop("feature_names_in_", None)
+        return model
+
+    def _outcomes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Any, Any]:
+        """y, the predictions and the weights in memory; from Dask, in one computation."""
+        if not is_dask(X):
+            return y, cast(Any, self).predict(X), sample_weight
+        check_is_fitted(self, "coef_")
+        self._check_dask(X, reset=False)
+        samples = LazySamples.read(X, y, sample_weight, multi_output=True, numeric=False)
+        parts = filter(None, samples.gather(partial(_block_outcomes, self._without_names())))
+        y, predicted, weights = zip(*parts, strict=True)
+        return (
+            np.concatenate(y),
+            np.concatenate(predicted),
+            None if sample_weight is None else np.concatenate(weights),
+        )
 
     def _predict(self, X: Any, finish: Any) -> Any:
         """finish(margins); lazily, block by block, for Dask input."""
         check_is_fitted(self, "coef_")
         coef, intercept = self.coef_, self.intercept_
         if not is_dask(X):
-            if hasattr(X, "indptr"):
-                check_sparse("X", X)
-            X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
-            return finish(X @ coef.T + intercept)
+            return finish(self._validate(X, reset=False) @ coef.T + intercept)
         self._check_dask(X, reset=False)
 
         def of_block(block: Any) -> Array:
-            if hasattr(block, "columns") or getattr(block, "dtype", None) == np.dtype(object):
-                block = as_matrix(block) if len(block) else np.empty(block.shape)
-            return finish(block @ coef.T + intercept)
+            return finish(checked_block(block) @ coef.T + intercept)
 
         empty = of_block(np.empty((0, coef.shape[-1])))
-        array = lazy_array(X).rechunk({1: -1})
+        with warnings.catch_warnings():  # nullable columns become objects, which is what is wanted
+            warnings.filterwarnings("ignore", "Dask currently has limited support")
+            array = (X.to_dask_array() if hasattr(X, "to_dask_array") else X).rechunk({1: -1})
         if empty.ndim == 1:
             return array.map_blocks(of_block, drop_axis=1, meta=empty, dtype=empty.dtype)
         chunks = (array.chunks[0], empty.shape[1:])
         return array.map_blocks(of_block, chunks=chunks, meta=empty, dtype=empty.dtype)
 
 
-def lazy_array(values: Any) -> Any:
-    if hasattr(values, "to_dask_array"):
-        with warnings.catch_warnings():  # text labels become objects, which is what is wanted
-            warnings.filterwarnings("ignore", "Dask currently has limited support")
-            return values.to_dask_array()
-    return values if values is None or is_dask(values) else np.asarray(values)
+def _block_outcomes(model: Any, X: Any, y: Array, weight: Array | None) -> Part | None:
+    return (y, model.predict(checked_block(X)), weight) if len(y) else None
 
 
 def l1_share(l1_ratio: Any) -> float:

@@ -1,5 +1,7 @@
 """Logistic regression with its penalty chosen by cross-validation, along warm-started paths."""
 
+import copy
+import inspect
 from typing import Any, Self
 
 import numpy as np
@@ -7,14 +9,14 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
-from slbfgs._data.mapped import is_out_of_core
 from slbfgs._problems.linear.problem import is_dask
 from slbfgs._run.path import solve_path
 from slbfgs._support import checks
 from slbfgs._support.stored import public
 from slbfgs._support.types import Array
-from slbfgs.sklearn._base import lazy_array
-from slbfgs.sklearn._classifiers import LogisticBase, LogisticRegression, row_weights
+from slbfgs.sklearn._classification import class_totals, class_weighted
+from slbfgs.sklearn._logistic import ClassProblem, LogisticBase, LogisticRegression
+from slbfgs.sklearn._samples import LazySamples, Part, Samples
 
 
 @public("slbfgs.sklearn")
@@ -53,25 +55,19 @@ class LogisticRegressionCV(LogisticBase):
         self._store(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, labels, sample_weight, class_weights = self._read_classes(X, y, sample_weight)
-        if is_dask(X):  # folds are lists of rows, so the labels must be at hand
-            X = lazy_array(X).copy().compute_chunk_sizes()
-            labels, sample_weight = (
-                np.asarray(labels),
-                None if sample_weight is None else np.asarray(sample_weight),
-            )
-        elif hasattr(X, "tocsr"):
-            X = X.tocsr()
-        weights = row_weights(labels, sample_weight, class_weights)
-        whole = self._problem(X, labels, weights)
+        samples, totals, class_weights = self._read_classes(X, y, sample_weight)
+        samples, X = samples.for_folds()
+        rows = X, *samples.at_hand()  # folds are lists of rows
+        samples = class_weighted(samples, class_weights)
+        whole = self._problem(samples, totals * class_weights)
         if isinstance(self.Cs, int | np.integer):
             self.Cs_ = np.logspace(-4, 4, checks.integer("Cs", self.Cs))
         else:
             self.Cs_ = checks.real_array("Cs", self.Cs).reshape(-1)
         self.l1_ratios_ = np.array([None] if self.l1_ratios is None else self.l1_ratios)
-        folds = list(check_cv(self.cv, labels, classifier=True).split(X, labels))
+        folds = list(check_cv(self.cv, rows[1], classifier=True).split(*rows[:2]))
         found = Parallel(self.n_jobs, prefer="threads")(
-            delayed(self._fold)(X, labels, weights, sample_weight, fold, ratio)
+            delayed(self._fold)(samples, rows, fold, ratio)
             for fold in folds
             for ratio in self.l1_ratios_
         )
@@ -83,50 +79,64 @@ class LogisticRegressionCV(LogisticBase):
         self.C_, self.l1_ratio_, self.coefs_paths_, self.scores_, self.n_iter_ = (
             self._legacy(C, ratio, paths, scores, epochs)
             if self.use_legacy_attributes
-            else (C, ratio or 0.0, paths, scores, epochs)
+            else (
+                C,
+                float(self.penalty == "l1") if self.l1_ratios is None else ratio,
+                paths,
+                scores,
+                epochs,
+            )
         )
         return self
 
     def _fold(
-        self,
-        X: Any,
-        labels: Array,
-        weights: Any,
-        sample_weight: Any,
-        fold: tuple[Array, Array],
-        ratio: Any,
+        self, samples: Samples, rows: Part, fold: tuple[Array, Array], ratio: Any
     ) -> tuple[list[Array], list[float], list[int]]:
-        train, test = fold
-        absent = np.setdiff1d(np.arange(len(self.classes_)), labels[train])
-        if absent.size:
-            raise ValueError(f"cv leaves class {self.classes_[absent[0]]!r} out of a training fold")
-        if is_dask(X) or is_out_of_core(X):  # leave the rows where they are
-            chosen = np.bincount(np.arange(len(labels))[train], minlength=len(labels))
-            problem = self._problem(X, labels, chosen if weights is None else chosen * weights)
-        else:
-            problem = self._problem(
-                X[train], labels[train], None if weights is None else weights[train]
+        (train, test), (X, labels, weights) = fold, rows
+        chosen = samples.weighted(np.bincount(np.arange(len(labels))[train], minlength=len(labels)))
+        task = self._problem(chosen, class_totals(chosen, len(self.classes_)))
+        fits = [(task.attributes(), 0)] * len(self.Cs_)
+        if (problem := task.problem) is not None:
+            penalties = [self._penalties(task.total_weight, C, ratio) for C in self.Cs_]
+            results = map(
+                self._checked, solve_path(problem, penalties, self._seed(), self._limits())
             )
-        penalties = [self._penalties(problem, C, ratio) for C in self.Cs_]
-        results = solve_path(problem, penalties, self._seed(), self._limits())
-        model = LogisticRegression()
-        model.classes_, model.n_features_in_ = self.classes_, X.shape[1]
-        scorer = check_scoring(model, self.scoring)
-        held_out = X[test], self.classes_[labels[test]]
-        extra = {} if sample_weight is None else {"sample_weight": sample_weight[test]}
+            fits = [(task.attributes(*problem.unpack(fit.x)), fit.nit) for fit in results]
+        scorer, held_out = self._scorer(), (X[test], self.classes_[labels[test]])
+        extra = {} if weights is None else {"sample_weight": weights[test]}
         paths, scores = [], []
-        for result in results:
-            coef, intercept = problem.unpack(self._checked(result).x)
-            model.coef_, model.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
-            paths.append(
-                np.column_stack([model.coef_, model.intercept_])
-                if self.fit_intercept
-                else model.coef_
-            )
+        for C, (attributes, _) in zip(self.Cs_, fits, strict=True):
+            model = self._candidate(C, ratio, attributes)
+            table = np.column_stack([model.coef_, model.intercept_])
+            paths.append(table if self.fit_intercept else model.coef_)
             scores.append(scorer(model, *held_out, **extra))
-        return paths, scores, [result.nit for result in results]
+        return paths, scores, [epochs for _, epochs in fits]
 
-    def _choose(self, whole: Any, paths: Array, scores: Array) -> tuple[float, Any]:
+    def _candidate(self, C: float, ratio: Any, attributes: dict[str, Array]) -> LogisticRegression:
+        """A fitted estimator with these parameters, for the scorer."""
+        model, own = LogisticRegression(C=C, l1_ratio=ratio or 0.0), self.get_params(deep=False)
+        model.set_params(**{name: own[name] for name in model.get_params() if name in own})
+        model.__dict__.update(
+            attributes, classes_=self.classes_, n_features_in_=self.n_features_in_
+        )
+        return model
+
+    def _scorer(self) -> Any:
+        """One that is told all the classes, and which is positive, since a fold may not show it."""
+        scorer = check_scoring(LogisticRegression(), self.scoring)
+        if not hasattr(scorer, "_score_func"):
+            return scorer
+        takes, given = inspect.signature(scorer._score_func).parameters, scorer._kwargs
+        told: dict[str, Any] = {}
+        if "labels" in takes:
+            told["labels"] = self.classes_
+        if "pos_label" in takes and len(self.classes_) == 2:
+            told["pos_label"] = self.classes_.tolist()[1]
+        scorer = copy.copy(scorer)
+        scorer._kwargs = told | given
+        return scorer
+
+    def _choose(self, whole: ClassProblem, paths: Array, scores: Array) -> tuple[float, Any]:
         """Set the coefficients, and give C and the l1 ratio."""
         if self.refit:
             ratio, C = np.unravel_index(scores.sum(axis=0).argmax(), scores.shape[1:])
@@ -138,7 +148,7 @@ class LogisticRegressionCV(LogisticBase):
         mean = paths[np.arange(len(paths)), ratios, Cs].mean(axis=0)
         self.coef_ = mean[:, : self.n_features_in_]
         self.intercept_ = mean[:, -1] if self.fit_intercept else np.zeros(len(mean))
-        return float(self.Cs_[Cs].mean()), None if self.l1_ratios is None else float(
+        return float(self.Cs_[Cs].mean()), 0.0 if self.l1_ratios is None else float(
             self.l1_ratios_[ratios].mean()
         )
 
@@ -163,5 +173,11 @@ class LogisticRegressionCV(LogisticBase):
         """By `scoring`, or accuracy."""
         if self.scoring is None:
             return super().score(X, y, sample_weight)
+        model = self
+        if is_dask(X):  # a scorer computes its predictions apart from y, so the order must last
+            self._check_dask(X, reset=False)
+            lazy = LazySamples.read(X, y, sample_weight, multi_output=False, numeric=False)
+            samples, X = lazy.for_folds()
+            model, (y, sample_weight) = self._without_names(), samples.at_hand()
         extra = {} if sample_weight is None else {"sample_weight": sample_weight}
-        return check_scoring(self, self.scoring)(self, X, y, **extra)
+        return self._scorer()(model, X, y, **extra)

@@ -1,15 +1,16 @@
 """Least squares, and the Tweedie family."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 from scipy.optimize import Bounds
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.metrics import d2_tweedie_score
+from sklearn.metrics import d2_tweedie_score, r2_score
 
 from slbfgs._data.losses import Tweedie
-from slbfgs._problems.linear.problem import LinearModel
+from slbfgs._problems.linear.problem import LinearModel, is_dask
 from slbfgs._support import checks
 from slbfgs._support.stored import public
 from slbfgs._support.types import Array
@@ -26,9 +27,12 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
         self, X: Any, y: Any, sample_weight: Any, penalties: Any
     ) -> tuple[list[int], list[float]]:
         """Returns each target's epochs and gap bound. `penalties(alpha, problem)` is (l2, l1)."""
-        X, y, weights = self._read(X, y, sample_weight, multi_output=True, y_numeric=True)
+        samples = self._read(X, y, sample_weight, multi_output=True, numeric=True)
+        shape = np.shape(y) if is_dask(X) else samples.part[1].shape
         bounds = Bounds(0, np.inf) if checks.flag("positive", self.positive) else None
-        columns = [y] if y.ndim == 1 else [y[:, k] for k in range(y.shape[1])]
+        columns = [samples]
+        if len(shape) == 2:
+            columns = [samples.map(partial(_column, k)) for k in range(shape[1])]
         alphas = checks.real_array("alpha", self.alpha).reshape(-1)
         if len(alphas) not in (1, len(columns)):
             raise ValueError(f"alpha has {len(alphas)} values, but y has {len(columns)} targets")
@@ -37,25 +41,36 @@ class LeastSquares(MultiOutputMixin, RegressorMixin, LinearEstimator):
             zip(columns, np.broadcast_to(alphas, len(columns)), strict=True)
         ):
             problem = LinearModel(
-                X, column, fit_intercept=self.fit_intercept, sample_weight=weights, bounds=bounds
+                **column.arguments(), fit_intercept=self.fit_intercept, bounds=bounds
             )
             fits.append(
                 self._solve(
-                    problem._with_penalty(*penalties(checks.number("alpha", alpha), problem)), k
+                    problem._with_penalty(*penalties(checks.number("alpha", alpha), problem)), [k]
                 )
             )
         coef, intercept, epochs, gaps = map(np.array, zip(*fits, strict=True))
         self.coef_ = coef[0] if len(columns) == 1 else coef
-        self.intercept_ = intercept if y.ndim == 2 and self.fit_intercept else intercept[0]
+        self.intercept_ = intercept if len(shape) == 2 and self.fit_intercept else intercept[0]
         return epochs.tolist(), gaps.tolist()
 
     def predict(self, X: Any) -> Any:
         return self._predict(X, np.asarray)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2"""
+        y, predicted, weights = self._outcomes(X, y, sample_weight)
+        return r2_score(y, predicted, sample_weight=weights)
+
+
+def _column(k: int, y: Any, weight: Array | None) -> tuple[Array, Array | None]:
+    return y[:, [k]].toarray() if scipy.sparse.issparse(y) else y[:, k], weight
+
 
 @public("slbfgs.sklearn")
 class Ridge(LeastSquares):
     """As `sklearn.linear_model.Ridge`."""
+
+    solver: str
 
     def __init__(
         self,
@@ -76,7 +91,10 @@ class Ridge(LeastSquares):
         epochs, _ = self._fit(
             X, y, sample_weight, lambda alpha, problem: (alpha / problem._data.total_weight, 0.0)
         )
-        self.n_iter_ = np.array(epochs)
+        self.n_iter_, self.solver_ = np.array(epochs), self.solver
+        if self.solver == "auto":  # it has no effect, so this is the name that scikit-learn picks
+            sparse = scipy.sparse.issparse(X)
+            self.solver_ = "lbfgs" if self.positive else "sparse_cg" if sparse else "cholesky"
         return self
 
 
@@ -157,10 +175,10 @@ class Glm(RegressorMixin, LinearEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         loss = Tweedie(self.power) if self._log_link() else "squared"
-        X, y, weights = self._read(X, y, sample_weight, y_numeric=True)
+        samples = self._read(X, y, sample_weight, numeric=True)
         l2 = checks.number("alpha", self.alpha)
         problem = LinearModel(
-            X, y, loss=loss, l2=l2, fit_intercept=self.fit_intercept, sample_weight=weights
+            **samples.arguments(), loss=loss, l2=l2, fit_intercept=self.fit_intercept
         )
         self.coef_, self.intercept_, self.n_iter_, _ = self._solve(problem)
         return self
@@ -170,8 +188,8 @@ class Glm(RegressorMixin, LinearEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D^2, the share of the deviance that is explained."""
-        predictions: Array = np.asarray(self.predict(X))
-        return d2_tweedie_score(y, predictions, sample_weight=sample_weight, power=self.power)
+        y, predicted, weights = self._outcomes(X, y, sample_weight)
+        return d2_tweedie_score(y, predicted, sample_weight=weights, power=self.power)
 
 
 @public("slbfgs.sklearn")

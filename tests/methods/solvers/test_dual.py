@@ -33,11 +33,11 @@ def word_counts(loss, **options):
     return Linear(scipy.sparse.csr_array(X), y, loss, 0.008, **options)
 
 
-def sweep_once(X, y, parts, reach, patience=np.inf):
+def sweep_once(X, y, parts, reach):
     """The coefficients and the intercept after one sweep on the squared loss, in groups of five."""
     matrix = as_matrix(X)
     rows, columns = SplitRows(matrix, parts), np.column_stack([np.zeros(len(reach)), reach])
-    kernel = GroupedKernel(rows, "squared", Table(matrix, y, 0.01, None), 5, columns, patience)
+    kernel = GroupedKernel(rows, "squared", Table(matrix, y, 0.01, None), 5, columns)
     kernel.visit(np.arange(len(y)))
     return columns[:, 0], rows.parts
 
@@ -58,7 +58,6 @@ def test_a_sweep_matches_numpy(storage, parts, d):
     found, used = sweep_once(X, y, parts, reach)
     assert used == parts
     assert_allclose(found, expected, rtol=1e-10, atol=1e-14)
-    assert np.array_equal(sweep_once(X, y, parts, reach, patience=-np.inf)[0], found)
 
 
 @pytest.mark.parametrize("storage", STORAGES[2:], ids=str)
@@ -74,7 +73,7 @@ def test_plain_sweeps_match_groups_of_one_and_reach_the_optimum(storage, loss, d
     grouped = np.tile([0.0, 20.0], (d + 1, 1))
     plain = np.asfortranarray(grouped)
     kernel = SingleRowKernel(loss, table, plain)
-    other = GroupedKernel(SplitRows(table.X, 1), loss, table, 1, grouped, np.inf)
+    other = GroupedKernel(SplitRows(table.X, 1), loss, table, 1, grouped)
     for _ in range(40):
         order = rng.permutation(43)
         assert_allclose(kernel.visit(order), other.visit(order), rtol=1e-9, atol=1e-15)
@@ -165,5 +164,4 @@ def test_threads_share_a_fit_and_repeat_it(monkeypatch, data):
     reference = data("logistic")
     shared = assert_solves(reference, reference.newton(iterations=15), n_threads=3)
     assert shared.history[0].fun == pytest.approx(shared.fun, rel=1e-6)
-    monkeypatch.setattr(dual_ascent, "_PATIENCE", -np.inf)
     assert_same_run(minimize(reference.problem(), rng=0, n_threads=3), shared)

@@ -1,10 +1,9 @@
 """Coordinate ascent on the dual of a linear model with one output, a group of rows at a time."""
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
 from slbfgs._kernels.dual.split_rows cimport MARGINS, MOVE, REACHES, Column, Group, SplitRows
 from slbfgs._kernels.dual.step cimport Row, step
-from slbfgs._kernels.kernel cimport now
+from slbfgs._kernels.kernel cimport run_parts
 from slbfgs._kernels.vectors cimport LossBlock, Simd, loss_kind, slbfgs_prefetch, slbfgs_simd
 
 import numpy as np
@@ -13,15 +12,23 @@ cdef enum:
     LARGEST_GROUP = 64
 
 cdef const Simd* simd = slbfgs_simd()
-# Time lost in waiting for threads is written off at this share of the time spent without them.
-cdef double FORGIVEN = 0.2
+
+
+cdef struct Turn:
+    void* kernel
+    Group before, group
+    bint unknown
+
+
+cdef void share_turn(void* given, int part, int parts) noexcept nogil:
+    cdef Turn turn = (<Turn*>given)[0]
+    (<GroupedKernel>turn.kernel).work(part, turn.before, turn.group, turn.unknown)
 
 
 cdef class GroupedKernel:
     """`columns` holds a Column for each, then one for the intercept. It is updated in place.
 
-    `group` rows at a time move without seeing each other's moves. `patience` is the seconds that
-    may be lost in waiting for threads.
+    `group` rows at a time move without seeing each other's moves.
     """
 
     cdef SplitRows rows
@@ -30,14 +37,14 @@ cdef class GroupedKernel:
     cdef double[:, ::1] columns, margins, reaches
     cdef double[:, ::1] state  # a Row for each row, so that its numbers stay together
     cdef double changes[LARGEST_GROUP]
-    cdef double version, patience, lost, first_done
+    cdef double version
     cdef readonly double total_curvature, squared_curvature, total_leverage, squared_leverage
 
-    def __init__(self, SplitRows rows, kind, table, Py_ssize_t group, columns, double patience):
+    def __init__(self, SplitRows rows, kind, table, Py_ssize_t group, columns):
         cdef const double[:] target = table.target, weight, offset
         cdef double steepest = 0.25 if kind == "logistic" else 1, credit = 0
         cdef Py_ssize_t i
-        self.rows, self.patience = rows, patience
+        self.rows = rows
         self.kind = loss_kind(kind)
         self.group = max(1, min(group, <Py_ssize_t>LARGEST_GROUP))
         self.columns = columns
@@ -97,18 +104,14 @@ cdef class GroupedKernel:
         cdef Py_ssize_t start = 0, total = order.shape[0]
         cdef int part
         cdef double value = 0, gap = 0
-        cdef bint unknown
+        cdef Turn job
         with nogil:
             while start < total:
                 group = Group(&order[start], min(self.group, total - start), 0)
                 start += group.count
                 group.ahead = total - start
-                unknown = self.lacks_reaches(group)
-                if self.rows.parts == 1:
-                    for part in range(self.rows.parts):
-                        self.work(part, before, group, unknown)
-                else:
-                    self.share_work(before, group, unknown)
+                job = Turn(<void*>self, before, group, self.lacks_reaches(group))
+                run_parts(share_turn, &job, self.rows.parts)
                 value += self.update(group, &gap)
                 before = group
             for part in range(self.rows.parts):
@@ -125,23 +128,6 @@ cdef class GroupedKernel:
         for i in range(group.count):
             unknown |= self.row(group.rows[i]).version != self.version
         return unknown
-
-    cdef void share_work(self, Group before, Group group, bint unknown) noexcept nogil:
-        """Threads that lack cores would wait at every group. After a loss to that, one thread takes
-        all the parts for a while, which gives the same bits.
-        """
-        cdef int part, parts = self.rows.parts
-        cdef double began = now()
-        if self.lost > self.patience:
-            for part in range(parts):
-                self.work(part, before, group, unknown)
-            self.lost -= FORGIVEN * (now() - began)
-            return
-        for part in prange(parts, num_threads=parts, schedule="static"):
-            self.work(part, before, group, unknown)
-            if part == 0:
-                self.first_done = now()
-        self.lost = max(0.0, self.lost + now() - began - parts * (self.first_done - began))
 
     cdef void work(self, int part, Group before, Group group, bint unknown) noexcept nogil:
         """Within a part's columns: make the last group's moves, and multiply the next."""

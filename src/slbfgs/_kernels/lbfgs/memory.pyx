@@ -1,10 +1,9 @@
 """The L-BFGS memory and the two-loop recursion."""
-from cython.parallel cimport prange
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 
 from slbfgs._kernels.blas cimport add_combination, matrix_times
-from slbfgs._kernels.kernel cimport part_start, parts_for
+from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
 from slbfgs._kernels.lbfgs.operators cimport Operator
 
 import numpy as np
@@ -168,31 +167,42 @@ cdef class Memory:
 
     cdef void project(self, const double* rows, const double* vector) noexcept nogil:
         """dots = rows @ vector"""
-        cdef Py_ssize_t i, start
+        cdef Product job = Product(rows, self.count, self.size, <double*>vector,
+                                   &self.partial[0, 0], self.partial.shape[1], 0)
+        cdef Py_ssize_t i
         cdef int part
-        if self.parts == 1:
-            matrix_times(self.count, self.size, rows, self.size, vector, &self.dots[0])
-            return
+        run_parts(share_projection, &job, self.parts)
         for i in range(self.count):
-            self.dots[i] = 0
-            for part in range(self.parts):
-                self.partial[part, i] = 0  # BLAS leaves its output alone for an empty share
-        for part in prange(self.parts, num_threads=self.parts, schedule="static"):
-            start = part_start(self.size, part, self.parts)
-            matrix_times(self.count, part_start(self.size, part + 1, self.parts) - start,
-                         rows + start, self.size, vector + start, &self.partial[part, 0])
-        for part in range(self.parts):
-            for i in range(self.count):
+            self.dots[i] = self.partial[0, i]
+            for part in range(1, self.parts):
                 self.dots[i] += self.partial[part, i]
 
     cdef void expand(self, const double* rows, double* vector, double scale) noexcept nogil:
         """vector = scale * vector + dots @ rows"""
-        cdef Py_ssize_t start
-        cdef int part
-        if self.parts == 1:
-            add_combination(self.count, self.size, rows, self.size, &self.dots[0], scale, vector)
-            return
-        for part in prange(self.parts, num_threads=self.parts, schedule="static"):
-            start = part_start(self.size, part, self.parts)
-            add_combination(self.count, part_start(self.size, part + 1, self.parts) - start,
-                            rows + start, self.size, &self.dots[0], scale, vector + start)
+        cdef Product job = Product(rows, self.count, self.size, vector, &self.dots[0], 0, scale)
+        run_parts(share_expansion, &job, self.parts)
+
+
+cdef struct Product:
+    const double* rows
+    Py_ssize_t count, size
+    double* vector
+    double* dots
+    Py_ssize_t stride  # from one part's dots to the next's
+    double scale
+
+
+cdef void share_projection(void* given, int part, int parts) noexcept nogil:
+    cdef Product job = (<Product*>given)[0]
+    cdef Py_ssize_t i, start = part_start(job.size, part, parts)
+    for i in range(job.count):
+        job.dots[part * job.stride + i] = 0  # BLAS leaves its output alone for an empty share
+    matrix_times(job.count, part_start(job.size, part + 1, parts) - start, job.rows + start,
+                 job.size, job.vector + start, job.dots + part * job.stride)
+
+
+cdef void share_expansion(void* given, int part, int parts) noexcept nogil:
+    cdef Product job = (<Product*>given)[0]
+    cdef Py_ssize_t start = part_start(job.size, part, parts)
+    add_combination(job.count, part_start(job.size, part + 1, parts) - start, job.rows + start,
+                    job.size, job.dots, job.scale, job.vector + start)

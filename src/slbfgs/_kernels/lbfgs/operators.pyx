@@ -1,9 +1,8 @@
 """H0, the inverse Hessian that the L-BFGS pairs correct."""
-from cython.parallel cimport prange
 from libc.stdint cimport int64_t
 
 from slbfgs._kernels.blas cimport times_own_transpose
-from slbfgs._kernels.kernel cimport part_start, parts_for
+from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
 from slbfgs._kernels.vectors cimport Pair, pair, pair_at, pair_high, pair_low
 
 import numpy as np
@@ -11,6 +10,15 @@ import numpy as np
 cdef enum:
     CHUNK = 512  # entries that are still in the nearest cache for a second loop
     SMALL = 32  # parameters. Such fits do not limit BLAS, whose `dtrmv` would use every core.
+
+
+cdef struct Application:
+    void* h0
+    double* vector
+
+
+cdef void share_application(void* job, int part, int parts) noexcept nogil:
+    (<Operator>(<Application*>job).h0).apply_part((<Application*>job).vector, part, parts)
 
 
 cdef class Operator:
@@ -23,6 +31,13 @@ cdef class Operator:
     cdef int apply(self, double* vector) except -1 nogil:
         """Multiply `vector` by H0, in place."""
         return 0
+
+    cdef void apply_part(self, double* vector, int part, int parts) noexcept nogil:
+        """One thread's share of what `share_out` does."""
+
+    cdef void share_out(self, double* vector, int parts) noexcept nogil:
+        cdef Application job = Application(<void*>self, vector)
+        run_parts(share_application, &job, parts)
 
     def __call__(self, vector):
         cdef double[::1] out = np.array(vector, dtype=np.float64)
@@ -64,10 +79,11 @@ cdef class DiagonalOperator(Operator):
         self.slope = np.empty(outputs)
         self.block = np.empty(len(head))
 
-    cdef void scale(
-        self, Py_ssize_t start, Py_ssize_t stop, double* vector, double* pull
-    ) noexcept nogil:
-        """Scale these columns, and set `pull` to their effect on the mean margin."""
+    cdef void apply_part(self, double* vector, int part, int parts) noexcept nogil:
+        """Scale some columns, and note their effect on the mean margin in `pulls`."""
+        cdef Py_ssize_t start = part_start(self.n_columns, part, parts)
+        cdef Py_ssize_t stop = part_start(self.n_columns, part + 1, parts)
+        cdef double* pull = &self.pulls[part, 0]
         cdef Py_ssize_t column, j, k, outputs = self.outputs
         cdef const double* inverse = &self.inverse[0]
         cdef const double* centre = &self.centre[0]
@@ -117,9 +133,7 @@ cdef class DiagonalOperator(Operator):
         self.find_slope(vector, parts)
         for k in range(n_head):
             self.block[k] = vector[self.head[k]] - self.centre[self.head[k]] * self.slope[0]
-        for part in prange(parts, num_threads=parts, schedule="static"):
-            self.scale(part_start(self.n_columns, part, parts),
-                       part_start(self.n_columns, part + 1, parts), vector, &self.pulls[part, 0])
+        self.share_out(vector, parts)
         if n_head:
             times_own_transpose(n_head, &self.head_factor[0, 0], &self.block[0])
         for k in range(n_head):
@@ -146,20 +160,24 @@ cdef class BlockOperator(Operator):
         self.factors = factors
 
     cdef int apply(self, double* vector) except -1 nogil:
+        cdef int parts = parts_for(self.size * self.factors.shape[1], self.n_threads)
+        self.share_out(vector, min(self.factors.shape[0], parts))
+        return 0
+
+    cdef void apply_part(self, double* vector, int part, int parts) noexcept nogil:
         cdef Py_ssize_t block, blocks = self.factors.shape[0], width = self.factors.shape[1]
-        cdef int parts = min(blocks, parts_for(self.size * width, self.n_threads))
-        for block in prange(blocks, num_threads=parts, schedule="static"):
+        for block in range(blocks * part // parts, blocks * (part + 1) // parts):
             if width > SMALL:
                 times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
             else:
                 small_times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
-        return 0
 
 
 cdef class DeflatedOperator(Operator):
     """Another operator, less the outer product of `direction` with itself."""
 
     cdef Operator whole
+    cdef double along
     cdef const double[::1] direction
     cdef double[:, ::1] shares
 
@@ -171,13 +189,17 @@ cdef class DeflatedOperator(Operator):
 
     cdef int apply(self, double* vector) except -1 nogil:
         cdef int parts = parts_for(self.size, self.n_threads)
-        cdef const double* direction = &self.direction[0]
-        cdef double along = shared_dot(direction, vector, self.size, self.shares[:parts])
-        cdef Py_ssize_t j
+        self.along = shared_dot(&self.direction[0], vector, self.size, self.shares[:parts])
         self.whole.apply(vector)
-        for j in prange(self.size, num_threads=parts, schedule="static"):
-            vector[j] -= along * direction[j]
+        self.share_out(vector, parts)
         return 0
+
+    cdef void apply_part(self, double* vector, int part, int parts) noexcept nogil:
+        cdef const double* direction = &self.direction[0]
+        cdef double along = self.along
+        cdef Py_ssize_t j
+        for j in range(part_start(self.size, part, parts), part_start(self.size, part + 1, parts)):
+            vector[j] -= along * direction[j]
 
 
 cdef class FunctionOperator(Operator):
@@ -213,18 +235,30 @@ cdef inline double dot(const double* first, const double* second, Py_ssize_t cou
     return total
 
 
+cdef struct Dot:
+    const double* first
+    const double* second
+    Py_ssize_t count
+    double* shares
+    Py_ssize_t stride
+
+
+cdef void share_dot(void* given, int part, int parts) noexcept nogil:
+    cdef Dot job = (<Dot*>given)[0]
+    cdef Py_ssize_t start = part_start(job.count, part, parts)
+    job.shares[part * job.stride] = dot(
+        job.first + start, job.second + start, part_start(job.count, part + 1, parts) - start
+    )
+
+
 cdef double shared_dot(
     const double* first, const double* second, Py_ssize_t count, double[:, ::1] shares
 ) noexcept nogil:
     """On a thread for each row of `shares`."""
     cdef int part, parts = shares.shape[0]
-    cdef Py_ssize_t start
+    cdef Dot job = Dot(first, second, count, &shares[0, 0], shares.shape[1])
     cdef double total = 0
-    for part in prange(parts, num_threads=parts, schedule="static"):
-        start = part_start(count, part, parts)
-        shares[part, 0] = dot(
-            first + start, second + start, part_start(count, part + 1, parts) - start
-        )
+    run_parts(share_dot, &job, parts)
     for part in range(parts):
         total += shares[part, 0]
     return total

@@ -1,10 +1,9 @@
 """Passes and batch estimates for matrix completion."""
-from cython.parallel cimport prange
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
-from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, parts_for
+from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, parts_for, run_parts
 from slbfgs._kernels.vectors cimport DenseBlock, Simd, slbfgs_simd
 
 import numpy as np
@@ -221,11 +220,25 @@ def inverse_factors(const double[:, ::1] packed, const double[::1] ridge, Py_ssi
                     int n_threads):
     """For each packed lower triangle plus its ridge, the inverse of its Cholesky factor."""
     cdef double[:, :, ::1] out = np.zeros((packed.shape[0], width, width))
-    cdef Py_ssize_t node
-    cdef int parts = parts_for(packed.shape[0] * width ** 3 / 3.0, n_threads)
-    for node in prange(packed.shape[0], nogil=True, num_threads=parts, schedule="static"):
-        invert_block(&packed[node, 0], ridge[node], width, &out[node, 0, 0])
+    cdef Blocks job = Blocks(&packed[0, 0], &ridge[0], packed.shape[0], width, &out[0, 0, 0])
+    with nogil:
+        run_parts(share_blocks, &job, parts_for(job.count * width ** 3 / 3.0, n_threads))
     return out.base
+
+
+cdef struct Blocks:
+    const double* packed
+    const double* ridge
+    Py_ssize_t count, width
+    double* out
+
+
+cdef void share_blocks(void* given, int part, int parts) noexcept nogil:
+    cdef Blocks job = (<Blocks*>given)[0]
+    cdef Py_ssize_t node, size = job.width * job.width
+    for node in range(job.count * part // parts, job.count * (part + 1) // parts):
+        invert_block(job.packed + node * (size + job.width) // 2, job.ridge[node], job.width,
+                     job.out + node * size)
 
 
 cdef void invert_block(

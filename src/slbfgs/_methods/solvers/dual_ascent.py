@@ -30,7 +30,6 @@ _MOST_ALIKE = 0.25
 _RAREST = 1 / 6
 # Entries that repay a thread: in a group, and in all. Threads gain 1.4x on imdb-counts.
 _GROUP_SHARE, _SWEEP_SHARE = 800, 2e5
-_PATIENCE = 0.01  # seconds that may be lost to threads that lack a core
 _MOST_PASSES = 200  # a fifth of the default budget, which leaves ordinary epochs the rest
 # The gap after a sweep is about a third of the one that its rows saw on the way.
 _SEEN_OVER_LEFT = 3
@@ -90,7 +89,7 @@ class DualAscent(Solver):
             return SingleRowKernel(form.loss, form, penalty.columns)
         penalty.columns = np.ascontiguousarray(penalty.columns)
         rows = SplitRows(form.X, max(1, int(parts)))
-        return GroupedKernel(rows, form.loss, form, group, penalty.columns, _PATIENCE)
+        return GroupedKernel(rows, form.loss, form, group, penalty.columns)
 
     def _sweep(self, kernel: GroupedKernel | SingleRowKernel, order: Array) -> tuple[float, float]:
         """The loss and the duality gap, as these rows see them in a random order."""

@@ -18,9 +18,11 @@ from slbfgs._interface.abilities import (
     DetectsNoMinimum,
     DetectsOutliers,
     DualForm,
+    EscapesSaddles,
     GathersMoments,
     HasCheapLine,
     HasDual,
+    HasManyOptima,
     Line,
     PlansEpochs,
     ProvesGap,
@@ -44,10 +46,13 @@ from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
 from slbfgs._support import checks
-from slbfgs._support.linalg import reciprocal
+from slbfgs._support.linalg import null_space, reciprocal
 from slbfgs._support.types import Array
 
 _EPSILON = float(np.finfo(float).eps)
+# A start whose margins are differences of terms this many times their size has lost the digits that
+# a fit needs, and steps would never remove what cancels.
+_CANCELLATION = 1e4
 
 
 class LinearObjective(
@@ -63,6 +68,8 @@ class LinearObjective(
     DetectsNoMinimum,
     DetectsOutliers,
     ChecksSolution,
+    EscapesSaddles,
+    HasManyOptima,
 ):
     def __init__(
         self, data: Dataset, penalty: Penalty, n_threads: int, budget: Budget, published: bool
@@ -80,7 +87,10 @@ class LinearObjective(
             self.reference *= self.stats.scaling.target_scale**2
         # The anchor's slopes are kept, so a variance-reduced row costs one gradient.
         self.traits = Traits(
-            nonnegative=True, damping=1.0 * data.loss._needs_damping, reduced_cost=1
+            nonnegative=True,
+            starts_at_null_model=True,
+            damping=1.0 * data.loss._needs_damping,
+            reduced_cost=1,
         )
         centred = self.outputs > 1 and data.intercept and not published
         self.units = units = LinearUnits(self.scaling, self.n_coef, self.outputs, centred)
@@ -139,15 +149,49 @@ class LinearObjective(
         return RowSpace(self.term.table.X, self.term.shift, self.spec, self.n_threads)
 
     def start(self, x0: Array | None, rng: np.random.Generator) -> Array:
-        x = x0
-        if x is None:
-            x = np.zeros(self.n_params)
-            if self.data.intercept:
-                x[self.n_coef :] = self.stats.null.intercept
-        if self.builder.balance:  # same loss, least penalty; the steps then keep it so
-            x = x.reshape(-1, self.outputs)
-            x = (x - x.mean(axis=1, keepdims=True)).reshape(-1)
-        return x
+        if x0 is not None and self._is_usable(x := self._balanced(self._balanced(x0))):
+            return x
+        x = np.zeros(self.n_params)
+        if self.data.intercept:
+            x[self.n_coef :] = self.stats.null.intercept
+        return self._balanced(x)
+
+    def _balanced(self, x: Array) -> Array:
+        """Without what a softmax's classes share, which changes no loss. The steps keep it so."""
+        table = x.reshape(-1, self.outputs).copy()
+        if self.outputs > 1:
+            free = table if self.builder.balance else table[self.data.n_columns :]
+            free -= free.mean(axis=1, keepdims=True)
+        return table.reshape(-1)
+
+    def _is_usable(self, x: Array) -> bool:
+        coef, null = x[: self.n_coef].reshape(-1, self.outputs), self.stats.null
+        terms = float((np.sqrt(self.stats.square) @ abs(coef)).max())
+        margins = math.sqrt(2 * null.value) if self.data.loss._on_residuals else 1.0
+        return terms <= _CANCELLATION * (margins + float(abs(null.intercept).max()))
+
+    def escape(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> Array | None:
+        """A softmax's H0 is blind to what the classes share, but the penalty is not."""
+        if self.outputs == 1 or self.constraints is not None:
+            return None
+        step = self._balanced(anchor.x) - anchor.x
+        return step if float(self.l2 * step @ step) / 2 > limit else None
+
+    def least_norm(self, x: Array, hessian: Array) -> Array | None:
+        if self.l2[: self.n_coef].all():
+            return None
+        basis = null_space(hessian)
+        if not basis.size:
+            return None
+        columns = self.scaling.column_scale
+        sizes = (
+            np.ones(self.n_coef)
+            if columns is None
+            else np.repeat(columns.min() / columns, self.outputs)
+        )
+        sizes = sizes * (self.l2[: self.n_coef] == 0)
+        moves, coef = basis[: self.n_coef] * sizes[:, None], x[: self.n_coef] * sizes
+        return x - basis @ np.linalg.lstsq(moves, coef, rcond=None)[0]
 
     def subproblem(self, n_rows: int, seed: int) -> Objective:
         # A prior worth a row or so keeps columns that are rare in the sample from running away,

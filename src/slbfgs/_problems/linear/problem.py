@@ -38,12 +38,14 @@ class LinearModel(Problem):
         while the problem is in use. Anything else is converted once.
     y : (N,) array
         Values; or for a classifier, labels of any ordered type. Of two, the larger counts as +1.
+        An ordered categorical keeps its own order.
     loss : "squared", "logistic", "squared_hinge", "multinomial", "poisson", "gamma",
         `losses.Huber` or `losses.Tweedie`
     l2, l1 : float, or one value a feature
     fit_intercept : bool
         The intercept b is never penalised or bounded.
     sample_weight : (N,) array, the c_i
+        A row of weight zero has no effect. If there is one, the other rows are copied.
     offset : (N,) array, or (N, classes) for "multinomial"
     bounds : scipy.optimize.Bounds
         On the coefficients: scalars, one value a feature, or (classes, d) for "multinomial".
@@ -52,6 +54,7 @@ class LinearModel(Problem):
     """
 
     _setup_passes = 1
+    _classes: Array | None = None
 
     def __init__(
         self,
@@ -71,17 +74,31 @@ class LinearModel(Problem):
         sample_bytes = checks.integer("max_sample_bytes", max_sample_bytes)
         self._choices = {"loss": loss, "fit_intercept": intercept, "max_sample_bytes": sample_bytes}
         self._data = _read(
-            RowArguments(X, y, sample_weight, offset, as_loss(loss), intercept, sample_bytes)
+            RowArguments(
+                X, y, sample_weight, offset, as_loss(loss), intercept, sample_bytes, self._classes
+            )
         )
-        self.n_samples = self._data.n_rows
+        self.n_samples = self._data.n_given
         self.n_params = (self._data.n_columns + intercept) * self._data.outputs
         self._penalty = self._read_penalty(l2, l1, self._read_bounds(bounds))
+
+    @classmethod
+    def _with_classes(cls, classes: Array, X: Any, y: Any, **options: Any) -> "LinearModel":
+        """For these classes, whether y holds them all or not. There must be no intercept."""
+        problem = cls.__new__(cls)
+        problem._classes = classes
+        cls.__init__(problem, X, y, **options)
+        return problem
+
+    @property
+    def _n_rows(self) -> int:
+        return self._data.n_rows
 
     def __repr__(self) -> str:
         data = self._data
         kind = "dense" if data.dense else "sparse"
         loss = self._choices["loss"]
-        return f"LinearModel({data.n_rows:,} x {data.n_columns:,} {kind}, loss={loss!r})"
+        return f"LinearModel({self.n_samples:,} x {data.n_columns:,} {kind}, loss={loss!r})"
 
     def unpack(self, x: Any) -> LinearParameters:
         """(coef, intercept): shapes (d,) and a float, or (classes, d) and (classes,)."""

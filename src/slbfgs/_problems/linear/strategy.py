@@ -22,24 +22,34 @@ _EASY_LEVERAGE, _DUAL_ROWS_A_COLUMN = 0.1, 2
 _SUBSAMPLE_SHARE = 1 / 16
 
 
+# Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
+# left. Elsewhere a pass is spent only on a least-squares fit that has lost half of its digits.
+_LAST_DIGITS, _MOST_DIGITS = 1e-11, 1e-6
+
+
 def choose_strategy(
     costs: Costs, stats: ColumnStats, dual: DualForm | None, in_memory: bool
 ) -> Strategy:
     kind = Woodbury if _suits_woodbury(costs, stats) else DenseHessian
     fits = kind is Woodbury or costs.n_params <= _LARGEST_FACTOR
     after = _affordable_after(costs, kind) if fits else math.inf
+    refine_to = _LAST_DIGITS if costs.full_pass <= NEGLIGIBLE else None
+    if refine_to is None and costs.spec.loss._quadratic:
+        refine_to = _MOST_DIGITS
     if costs.always_samples:
-        return Strategy(kind, after, samples_at_once=True)
+        return Strategy(kind, after, samples_at_once=True, refine_to=refine_to)
     if after == 0:
         sampled = kind is DenseHessian and costs.hessian_rows(0) is not None
-        return Strategy(kind, 0, _subsample_rows(costs) if sampled else None, (), sampled)
+        return Strategy(
+            kind, 0, _subsample_rows(costs) if sampled else None, (), sampled, refine_to
+        )
     sampled = costs.plan(CentredDiagonal, False, 0, 0).steps > 1
     solvers: list[SolverName] = []
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
         solvers.append("dual ascent")
     if costs.smooth and in_memory and costs.spec.loss._quadratic and not sampled:
         solvers.append("conjugate gradients")
-    return Strategy(kind, after, None, tuple(solvers), sampled)
+    return Strategy(kind, after, None, tuple(solvers), sampled, refine_to)
 
 
 def _affordable_after(costs: Costs, kind: type[Preconditioner]) -> float:

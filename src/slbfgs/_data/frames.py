@@ -1,0 +1,67 @@
+"""Data frames as matrices: pandas, polars and Arrow, none of which is imported."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from slbfgs._support import checks
+from slbfgs._support.types import Array
+
+
+def column_names(X: Any) -> list[Any] | None:
+    names = X.column_names if _is_arrow(X) else getattr(X, "columns", None)
+    return None if names is None else list(names)
+
+
+def _is_arrow(X: Any) -> bool:
+    return type(X).__module__.startswith("pyarrow") and hasattr(X, "column_names")
+
+
+def frame_columns(frame: Any) -> list[Any]:
+    if hasattr(frame, "iloc"):
+        return [frame.iloc[:, j] for j in range(frame.shape[1])]
+    return list(frame.columns) if _is_arrow(frame) else frame.get_columns()
+
+
+def frame_values(frame: Any, names: list[Any]) -> Any:
+    """Converted a column at a time, to keep clear of object arrays. Sparse columns stay sparse."""
+    kinds = set(frame.schema.types if _is_arrow(frame) else frame.dtypes)
+    if all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
+        return frame.to_numpy()
+    columns = zip(names, frame_columns(frame), strict=True)
+    if has_sparse_columns(frame):
+        return _sparse_values(columns, frame.shape)
+    single = all(str(kind).lower() in ("float32", "float") for kind in kinds)
+    values = np.empty(frame.shape[::-1], np.float32 if single else np.float64)
+    for j, (name, column) in enumerate(columns):
+        values[j] = _numbers(name, column)
+    return values.T
+
+
+def _numbers(name: Any, column: Any) -> Array:
+    return checks.real_array(f"column {name!r} of X", np.asarray(column))
+
+
+def _is_zero_filled(kind: Any) -> bool:
+    fill = getattr(kind, "fill_value", None)
+    return not checks.is_missing(fill) and fill == 0
+
+
+def _sparse_values(columns: Iterable[tuple[Any, Any]], shape: tuple[int, int]) -> Any:
+    rows, values = [], []
+    for name, column in columns:
+        if _is_zero_filled(column.dtype):
+            rows.append(column.array.sp_index.to_int_index().indices)
+            values.append(_numbers(name, column.array.sp_values))
+        else:
+            dense = _numbers(name, column)
+            rows.append(np.flatnonzero(dense))
+            values.append(dense[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    return scipy.sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape)
+
+
+def has_sparse_columns(X: Any) -> bool:
+    return hasattr(X, "iloc") and X.ndim == 2 and any(map(_is_zero_filled, set(X.dtypes)))
