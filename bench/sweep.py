@@ -32,7 +32,7 @@ def main():
     )
     show("sweep", f"Seeds {seeds[0]:,} to {seeds[-1]:,}. {listed.capitalize()}.", args.publish)
     sys.exit(
-        counts["false success"] or counts["false bound"] or counts["converged"] < 0.99 * args.count
+        counts["false success"] or counts["false bound"] or counts["converged"] < 0.999 * args.count
     )
 
 

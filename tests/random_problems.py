@@ -1,13 +1,18 @@
 """Seeded random problems, judged by the reference Newton solver. bench/sweep.py runs thousands."""
 
+import tempfile
 import warnings
 from dataclasses import replace
+from pathlib import Path
+from unittest import mock
 
+import dask.array
 import numpy as np
 import scipy.sparse
 from reference import CLASSIFIERS, LOSSES, Linear, targets
 
 import slbfgs
+from slbfgs._data import mapped
 
 
 def random_problem(seed):
@@ -35,7 +40,73 @@ def random_problem(seed):
         l2 = l2 * scales**2
     form = scipy.sparse.csr_array if rng.random() < 0.5 else np.asarray
     problem = Linear(form(X), y, loss, l2, 0.0, bool(rng.random() < 0.8), weights)
-    return problem, 10 ** -rng.uniform(3, 11)
+    tol = 10 ** -rng.uniform(3, 11)
+    many = loss == "multinomial" and rng.random() < 0.3
+    return with_many_classes(problem, rng) if many else problem, tol
+
+
+def with_many_classes(reference, rng):
+    """Up to twelve, on few enough columns for the reference to stay quick."""
+    X, classes = reference.X[:, :6], int(rng.integers(4, 13))
+    l2 = np.broadcast_to(reference.l2, reference.X.shape[1])[:6]
+    y = np.where(
+        rng.random(len(reference.y)) < 0.5,
+        rng.integers(classes, size=len(reference.y)),
+        reference.y,
+    )
+    weights = None if reference.sample_weight is None else reference.sample_weight + 0.1
+    return replace(reference, X=X, y=y, l2=l2 if l2.all() else 1e-4, sample_weight=weights)
+
+
+def with_junk_rows(reference, rng):
+    """Rows of weight zero, with values that nothing could be fitted to."""
+    sparse, n = scipy.sparse.issparse(reference.X), len(reference.y)
+    X = reference.X.toarray() if sparse else reference.X
+    places = rng.integers(n + 1, size=3)
+    X = np.insert(X, places, 1e30 if X.dtype == np.float32 else 1e200, axis=0)
+    weight = np.ones(n) if reference.sample_weight is None else reference.sample_weight
+    return {
+        "X": scipy.sparse.csr_array(X) if sparse else X,
+        "y": np.insert(reference.y, places, -99),
+        "sample_weight": np.insert(weight, places, 0),
+    }
+
+
+def in_blocks(X, kind, folder):
+    if kind == "dask":
+        return dask.array.from_array(X, chunks=(1 + X.shape[0] // 2, -1), asarray=False, name=False)
+    if scipy.sparse.issparse(X):
+        X = X.copy()
+        X.data = in_blocks(X.data, kind, folder)
+        return X
+    np.save(Path(folder) / "X.npy", X)
+    return np.load(Path(folder) / "X.npy", mmap_mode="r")
+
+
+def random_fit(reference, tol, seed):
+    """Fits it as some user might: from any storage and start, or as the end of a path."""
+    rng = np.random.default_rng([seed, 1])
+    names = ("X", "y", "loss", "l2", "fit_intercept", "sample_weight")
+    arguments = {name: getattr(reference, name) for name in names}
+    arguments |= with_junk_rows(reference, rng) if rng.random() < 0.2 else {}
+    storage = rng.choice(["memory", "mapped", "dask"], p=[0.87, 0.1, 0.03])
+    way = rng.choice(["cold", "poor start", "path", "slbfgs"], p=[0.5, 0.25, 0.1, 0.15])
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.multiple(mapped, IN_MEMORY_BYTES=0, BLOCK_ENTRIES=2**14),
+        dask.config.set(scheduler="synchronous"),
+    ):
+        if storage != "memory":
+            arguments["X"] = in_blocks(arguments["X"], storage, folder)
+        problem = slbfgs.LinearModel(**arguments)
+        if way == "path":
+            penalties = [np.add(reference.l2, 1e-6 * (k > 0)) * 10.0**k for k in (2, 1, 0)]
+            return slbfgs.path(problem, l2=penalties, tol=tol, rng=seed)[-1]
+        x0 = None
+        if way == "poor start":
+            x0 = rng.normal(size=problem.n_params) * 10 ** rng.uniform(-9, 9)
+        method = "slbfgs" if way == "slbfgs" else "auto"
+        return slbfgs.minimize(problem, x0, method=method, tol=tol, rng=seed)
 
 
 def verdict(seed):
@@ -43,7 +114,7 @@ def verdict(seed):
     reference, tol = random_problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = slbfgs.minimize(reference.problem(), tol=tol, rng=seed)
+        result = random_fit(reference, tol, seed)
         value = reference.value(result.x)
         # From zero it is independent; from our point it can only be stricter.
         optimum = min(reference.newton(), reference.newton(result.x, 30))

@@ -141,16 +141,23 @@ class LogisticRegression(CallbackSupportMixin, LogisticBase):
             return
         metadata = None if sample_weight is None else {"sample_weight": sample_weight}
         common = {"estimator": self, "X": X, "y": y, "metadata": metadata}
-        fit = self._init_callback_context(max_subtasks=int(self._limits().max_epochs))
+        fit = self._init_callback_context(max_subtasks=int(self._limits().max_epochs) + 1)
+        fit.call_on_fit_task_begin(**common)
+
+        def begin() -> Any:
+            """A task for the next epoch. As in scikit-learn, the last only finds the fit done."""
+            epoch = fit.subcontext(task_name="epoch")
+            epoch.call_on_fit_task_begin(**common)
+            return epoch
 
         def report(so_far: Any) -> None:
             assert task.problem is not None
             state = task.attributes(*task.problem.unpack(so_far.x))
-            epoch = fit.subcontext(task_name="epoch")
-            epoch.call_on_fit_task_begin(**common)
-            if epoch.call_on_fit_task_end(**common, reconstruction_attributes=state):
+            if running.pop().call_on_fit_task_end(**common, reconstruction_attributes=state):
                 raise StopIteration
+            running.append(begin())
 
-        fit.call_on_fit_task_begin(**common)
+        running = [begin()]
         yield report
-        fit.call_on_fit_task_end(**common, reconstruction_attributes={})
+        for context in (*running, fit):
+            context.call_on_fit_task_end(**common, reconstruction_attributes={})

@@ -8,7 +8,6 @@ import inspect
 import re
 import sys
 import tomllib
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pytest
@@ -21,6 +20,8 @@ EXPECTED = tomllib.loads(Path(__file__).with_name("expected_failures.toml").read
 
 for name in ours.__all__:
     original = getattr(svm if name == "LinearSVC" else linear_model, name)
+    if hasattr(original, "_get_loss"):  # the GLM tests make their data with it
+        getattr(ours, name)._get_loss = original._get_loss
     for module in list(sys.modules.values()):
         if (
             getattr(module, "__name__", "").startswith("sklearn")
@@ -37,5 +38,5 @@ def pytest_collection_modifyitems(items):
     items[:] = filter(names_ours, items)
     for item in items:
         for failure in EXPECTED:
-            if any(fnmatchcase(item.originalname, pattern) for pattern in failure["tests"]):
+            if item.originalname in failure["tests"]:
                 item.add_marker(pytest.mark.xfail(reason=failure["reason"], strict=False))
