@@ -44,7 +44,7 @@ def test_old_problems_and_results(name):
     assert type(parts) is type(problem.unpack(result.x))
     np.testing.assert_equal(tuple(parts), tuple(problem.unpack(result.x)))
     for again in (problem, pickle.loads(pickle.dumps(problem))):
-        assert slbfgs.minimize(again, rng=0, tol=1e-12).fun == pytest.approx(result.fun, rel=1e-9)
+        assert slbfgs.minimize(again, rng=0, tol=1e-10).fun == pytest.approx(result.fun, rel=1e-9)
 
 
 @pytest.mark.parametrize("name", sorted(set(estimators.__all__)))

@@ -73,14 +73,43 @@ def test_one_row(loss):
 @pytest.mark.parametrize(("size", "seed"), [(1e3, 0), (1e6, 1), (1e9, 0), (1e9, 2)])
 def test_outlying_rows(loss, size, seed):
     X, y = random_data(loss, 1000, 4, seed)
-    # Beyond 1e7, rounding in a margin decides on which side of the hinge it falls.
-    X[:3] *= min(size, 1e7) if loss == "squared_hinge" else size
+    X[:3] *= size
     reference = Linear(X, y, loss, 1e-4)
     result = minimize(reference.problem(), rng=0)
     with np.errstate(all="ignore"):
         without = minimize(LinearModel(X[3:], y[3:], loss=loss, l2=1e-4)).x
         others = [reference.newton(start, 40) for start in (None, without, result.x)]
     assert result.fun <= np.nanmin(others) * (1 + 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+@pytest.mark.parametrize("size", [1e9, 1e12, 1e14])
+def test_huge_rows_on_the_hinge_are_solved_or_reported(size):
+    for seed in range(40):
+        X, y = random_data("squared_hinge", 1000, 4, seed)
+        # Rows this large act as constraints, so their size hardly changes the optimum.
+        milder, result = (
+            minimize(
+                LinearModel(np.r_[each * X[:3], X[3:]], y, loss="squared_hinge", l2=1e-4), rng=0
+            )
+            for each in (1e6, size)
+        )
+        assert milder.success
+        assert result.success or size > 1e9
+        assert not result.success or result.fun == pytest.approx(milder.fun, rel=2e-5)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])
+def test_wide_sparse_rows_that_conflict_under_a_very_weak_penalty(loss):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((400, 4000), density=0.005, format="csr", rng=rng)
+    y = rng.integers(2, size=400).astype(float)
+    X, y = scipy.sparse.vstack([X, X[:40]], format="csr"), np.r_[y, 1 - y[:40]]
+    result = minimize(LinearModel(X, y, loss=loss, l2=1e-8), rng=0)
+    # The optimum lies in the span of the rows, where the problem is small and dense.
+    left, sizes, _ = np.linalg.svd(X.toarray(), full_matrices=False)
+    optimum = Linear((left * sizes)[:, :400], y, loss, 1e-8).optimum()
+    assert result.success and result.fun == pytest.approx(optimum, rel=1e-7)
 
 
 @pytest.mark.parametrize("loss", CLASSIFIERS)

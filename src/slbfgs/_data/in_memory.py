@@ -37,6 +37,7 @@ _SKETCH_ROWS = 2000
 _CURVATURE_FLOOR = 0.2
 # Likewise for norms, which a few outlying rows could otherwise take for themselves.
 _NORM_FLOOR = 0.1
+_MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
 
 
 class InMemoryDataset(Dataset):
@@ -150,7 +151,9 @@ class InMemoryTerm(DataTerm):
     def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
         kernel = self._kernel
         if request.beyond:
-            here = self.full_pass(x, PassRequest()).rows
+            here = self.full_pass(
+                x, PassRequest(request.damping * self.spec.loss._curvature_jumps)
+            ).rows
             fading = np.any([self._fading(x, here, step) for step in request.beyond], axis=0)
             if self.spec.outputs == 1:
                 table = replace(self.table, weight=self.table.weight * ~fading)
@@ -181,11 +184,23 @@ class InMemoryTerm(DataTerm):
             self._norms, self._norms_metric = other._norms, other._norms_metric
 
     def _fading(self, x: Array, here: RowState, step: Array) -> Array:
-        """Margins that lose most of their slope, and of their curvature, within twice this step."""
-        there = self.full_pass(x + 2 * step, PassRequest()).rows
+        """Margins that lose most of their slope, and of their curvature, along this step."""
+        if self.spec.loss._curvature_jumps:
+            return self._released(here, step)
+        there = self.full_pass(x + step, PassRequest()).rows
         fading = there.curvature < 0.3 * here.curvature
         fading[fading] = abs(there.slope[fading]) < 0.3 * abs(here.slope[fading])
         return fading
+
+    def _released(self, here: RowState, step: Array) -> Array:
+        """Rows that the step does not clearly leave before the hinge."""
+        offset = 0.0 if self.table.offset is None else self.table.offset
+        moves = self.full_pass(step, PassRequest()).rows.margin - offset
+        pull = -self.table.target * (here.slope + here.curvature * moves)
+        # A huge row's move is the difference of huge terms, and its sign may be their rounding.
+        norms = np.empty(self.n_rows)
+        self._kernel.full_pass(step, None, 0, False, step[: self._rows.n_columns] ** 2, norms)
+        return (here.curvature > 0) & (pull <= here.curvature * _MOVE_ROUNDING * np.sqrt(norms))
 
     def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
         budget.spend(self.n_rows)

@@ -87,6 +87,14 @@ class DetectsOutliers(ABC):
     ) -> bool:
         """Whether a few rows could hold up the curvature, yet lose all of it along this step."""
 
+    @abstractmethod
+    def same_rows(self, one: Anchor, other: Anchor) -> bool:
+        """Whether two passes at one point left out no different rows that matter."""
+
+    @abstractmethod
+    def outlier_reach(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
+        """How many Newton steps ahead to look for them."""
+
 
 class ChecksSolution(ABC):
     @abstractmethod

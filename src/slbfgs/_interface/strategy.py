@@ -21,6 +21,9 @@ class Strategy:
     samples_at_once: bool = False  # the first epoch draws rows, which its pass can prepare for
     # Newton steps under an exact Hessian go on until they are this small beside x
     refine_to: float | None = None
+    # Under a rough H0, steps stay in the span of the rows: H0 is a multiple of the penalty's
+    # inverse, and an epoch is a truncated Newton step.
+    row_space: bool = False
 
 
 @dataclass(frozen=True)

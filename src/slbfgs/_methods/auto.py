@@ -47,7 +47,7 @@ from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
 from slbfgs._methods.planner import Planner
 from slbfgs._methods.polish import polish
-from slbfgs._methods.solvers.conjugate_gradients import QuadraticSolver
+from slbfgs._methods.solvers.conjugate_gradients import QuadraticSolver, TruncatedNewton
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
@@ -131,6 +131,10 @@ class Auto(Method):
 
     def _planned_move(self) -> Move:
         step = self._newton_step()
+        if self.strategy.row_space and step.preconditioner.rough and self.options.automatic:
+            move = TruncatedNewton(self.objective, self.tol, self.rng).solve(self.anchor, step)
+            if move is not None:
+                return move
         with self.objective.budget.doing(Work.PRECONDITIONER):
             plan = self.planner.plan(step, self.control)
         if plan.steps > 1:

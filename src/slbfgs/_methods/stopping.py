@@ -104,12 +104,12 @@ class StoppingRule:
         ):
             if len(steps) == _OUTLIER_ROUNDS:
                 return Verdict(gap=2 * limit, step=step)
-            steps += (step,)
+            steps += (objective.outlier_reach(anchor, preconditioner) * step,)
             kept = trial
             trial = objective.full_pass(
                 anchor.x, replace(anchor.request, moments=True, beyond=steps)
             )
-            if np.array_equal(trial.gradient, kept.gradient):
+            if objective.same_rows(trial, kept):
                 break
             need = PreconditionerNeed(preconditioner.sample_level, new_seed(self.rng), fresh=True)
             preconditioner = objective.preconditioner(trial, preconditioner, need)

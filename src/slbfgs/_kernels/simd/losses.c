@@ -33,7 +33,10 @@ INLINE double pointwise(const LossBlock *given, int kind, int want_value) {
         vec z = load(block.margin + j, n), y = load(block.target + j, n);
         vec weight = load(block.weight + j, n), zero = splat(0);
         Point point = point_of(kind, z, y, block.parameter, want_value);
-        if (want_value && block.damping > 0) point.curvature = damp(point, block.damping);
+        if (kind == KIND_squared_hinge) /* a band beyond the hinge still curves */
+            point.curvature = choose(1 - y * z > -block.damping, splat(1), zero);
+        else if (want_value && block.damping > 0)
+            point.curvature = damp(point, block.damping);
         mask counts = weight != 0; /* a row without weight may overflow, harmlessly */
         sum += choose(counts, weight * point.value, zero);
         store(block.slope + j, choose(counts, weight * point.slope, zero), n);

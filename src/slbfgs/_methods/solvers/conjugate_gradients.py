@@ -26,6 +26,7 @@ class ConjugateGradients:
         self._residual = -gradient
         self.direction = self.scaled = h0(self._residual)
         self.norm = float(self._residual @ self.scaled)  # of the residual, squared, under H0
+        self.first_norm, self.iterations = self.norm, 0
         self._length = self.norm  # of the direction, as H0's inverse measures it
         self.step = np.zeros_like(gradient)
         self.found = 0.0  # the step's gain in the quadratic model
@@ -45,6 +46,7 @@ class ConjugateGradients:
             return False
         self.gain = norm * norm / (2 * curvature)
         self.found += self.gain
+        self.iterations += 1
         self.step += norm / curvature * direction
         self._residual -= norm / curvature * product
         self.scaled = self._h0(self._residual)
@@ -70,6 +72,18 @@ class QuadraticSolver(Solver):
             limit = threshold(objective, anchor.value - solver.found, max(self.tol, _FINEST_SOLVE))
             if solver.most_left <= limit / 2 or not objective.budget.has_room(2 * objective.n_rows):
                 break
-            if not solver.advance():
+            if not solver.advance() or self._enough(solver):
                 break
         return Move(anchor.x + solver.step, self.work, step=step) if solver.found > 0 else None
+
+    def _enough(self, solver: ConjugateGradients) -> bool:
+        return False
+
+
+class TruncatedNewton(QuadraticSolver):
+    """One step on any objective, solved only as far as its quadratic model deserves."""
+
+    def _enough(self, solver: ConjugateGradients) -> bool:
+        """Nash and Sofer's test on the gain, and a tenth of the residual."""
+        settled = solver.iterations * solver.gain < 0.1 * solver.found
+        return settled and solver.norm < 0.01 * solver.first_norm

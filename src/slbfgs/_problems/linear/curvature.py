@@ -101,7 +101,11 @@ class PreconditionerBuilder:
             return replace(
                 preconditioner, hessian=preconditioner.hessian + np.diag(change), factor=None
             )
-        if isinstance(preconditioner, CentredDiagonal):
+        if (
+            isinstance(preconditioner, CentredDiagonal)
+            and preconditioner.variance.any()
+            and not self.strategy.row_space
+        ):
             ridge, least = self._ridge(preconditioner.variance, preconditioner.sketch)
             head = preconditioner.head_hessian + np.diag(
                 (ridge - preconditioner.ridge)[preconditioner.head]
@@ -169,7 +173,13 @@ class PreconditionerBuilder:
         total = np.where(total > 0, total, 1.0)
         centre = (first.reshape(-1, self.outputs) / total).reshape(-1)
         variance = np.maximum(second - first * centre, 1e-14 * second)
-        ridge, least = self._ridge(variance, at.sketch)
+        if self.strategy.row_space:
+            # The rows are nearly orthogonal, so each has an eigenvalue of about this size.
+            l2 = self.spec.l2[: self.n_coef]
+            ridge = l2 + variance.sum() / self._effective_rows(at.sketch)
+            variance, least = np.zeros_like(l2), min(float(l2[0] / ridge[0]), 1 / 4)
+        else:
+            ridge, least = self._ridge(variance, at.sketch)
         preconditioner = CentredDiagonal(
             variance=variance,
             ridge=ridge,
@@ -199,14 +209,16 @@ class PreconditionerBuilder:
             at = self.term.full_pass(at.x, replace(at.request, moments=True))
         return np.split(at.sums[len(at.x) :], [self.n_coef, 2 * self.n_coef])
 
+    def _effective_rows(self, sketch: Array) -> float:
+        share = float(sketch.mean() ** 2 / ((sketch**2).mean() + 1e-300))
+        return max(self.n_rows * self.outputs * share, 1.0)
+
     def _ridge(self, variance: Array, sketch: Array) -> tuple[Array, float]:
         """What a diagonal H0 adds for the penalty, and the least eigenvalue that then remains."""
         l2, smooth = self.spec.l2[: self.n_coef], self.costs.smooth
         # Many directions have the penalty's curvature alone, the more so as the effective columns
         # approach the effective rows. Counting it several times keeps H0 from starving them.
-        rows = (
-            self.n_rows * self.outputs * float(sketch.mean() ** 2 / ((sketch**2).mean() + 1e-300))
-        )
+        rows = self._effective_rows(sketch)
         times, stride = 4, (len(l2) // _RIDGE_SAMPLE) | 1
         some, their_l2 = variance[::stride], l2[::stride]
         for _ in range(4 if smooth else 0):

@@ -53,6 +53,10 @@ _EPSILON = float(np.finfo(float).eps)
 # A start whose margins are differences of terms this many times their size has lost the digits that
 # a fit needs, and steps would never remove what cancels.
 _CANCELLATION = 1e4
+# Of a margin, as a share of its largest terms: ten times the rounding level.
+_RESOLUTION = 1e-12
+# Of the band beyond the hinge. Too few ordinary rows lie in the least to slow Newton's method.
+_LEAST_BAND, _MOST_BAND = 1e-5, 1e-2
 
 
 class LinearObjective(
@@ -225,7 +229,7 @@ class LinearObjective(
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
         # Only the passes of `auto` have a seed.
         sampled = request.seed is not None and self.strategy.samples_at_once
-        found = self.term.full_pass(x, request, sampled)
+        found = self.term.full_pass(x, self._with_band(x, request), sampled)
         shrink = self.l2 * x
         value = (
             found.value
@@ -234,6 +238,16 @@ class LinearObjective(
         )
         shrink += found.sums[: self.n_params]
         return Anchor(x, value, shrink, request, found)
+
+    def _with_band(self, x: Array, request: PassRequest) -> PassRequest:
+        """A huge row that a line search has left just beyond the hinge would block every Newton
+        step. So rows that are within the search's resolution of it keep their curvature."""
+        if not self.data.loss._curvature_jumps or self.published:
+            return request
+        return replace(request, damping=min(max(self._resolution(x), _LEAST_BAND), _MOST_BAND))
+
+    def _resolution(self, x: Array) -> float:
+        return _RESOLUTION * float(self.stats.peak @ abs(x[: self.n_coef]))
 
     def batch_kernel(self, anchor: Anchor | None, *, frozen: bool = False) -> Kernel:
         return self.term.kernel(anchor.detail if anchor else None, frozen)
@@ -343,7 +357,19 @@ class LinearObjective(
             sizes, d = abs(step).reshape(-1, self.outputs), self.data.n_columns
             if (self._peak() @ sizes[:d] + sizes[d:].sum(axis=0)).max() < 0.3:
                 return False
-        return self.term.fading_leverage(anchor.detail, step, h0, self.budget) > 0.3
+        far = self.outlier_reach(anchor, preconditioner) * step
+        return self.term.fading_leverage(anchor.detail, far, h0, self.budget) > 0.3
+
+    def same_rows(self, one: Anchor, other: Anchor) -> bool:
+        totals = (self.term.intercept_hessian(anchor.detail) for anchor in (one, other))
+        return np.array_equal(one.gradient, other.gradient) and np.array_equal(*totals)
+
+    def outlier_reach(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
+        """An exact Newton step shows just which rows the hinge releases, while rounding leaves
+        their margins some digits. Any other needs room for its error."""
+        exact = preconditioner.exact and preconditioner.trusted
+        sharp = self.data.loss._curvature_jumps and self._resolution(anchor.x) < _MOST_BAND
+        return 1.0 if exact and sharp else 2.0
 
     def failed_check(self, anchor: Anchor, limit: float, rng: np.random.Generator) -> str | None:
         if self.scaling.column_scale is not None and not checks.all_finite(

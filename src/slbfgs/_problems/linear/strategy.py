@@ -16,6 +16,10 @@ _LARGEST_FACTOR = 3000
 # A factorisation is bought at once if it costs no more than a diagonal H0 usually takes in all.
 # Otherwise it waits until the run has spent a multiple of its cost, so it can never lose much.
 _USUAL_PASSES, _SPENT_OVER_COST = 25, 3
+# A run that has taken this many passes is likely to use up its budget, so it buys one at any cost.
+_LAST_RESORT = 400
+# Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
+_EXTREME_LEVERAGE = 300
 # Below this leverage a few full passes suffice. Heavy rows beat batches up to so many a column.
 _EASY_LEVERAGE, _DUAL_ROWS_A_COLUMN = 0.1, 2
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
@@ -46,6 +50,8 @@ def choose_strategy(
     sampled = costs.plan(CentredDiagonal, False, 0, 0).steps > 1
     solvers: list[SolverName] = []
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
+        if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
+            return Strategy(kind, after, None, ("dual ascent",), False, refine_to, row_space=True)
         solvers.append("dual ascent")
     if costs.smooth and in_memory and costs.spec.loss._quadratic and not sampled:
         solvers.append("conjugate gradients")
@@ -54,7 +60,7 @@ def choose_strategy(
 
 def _affordable_after(costs: Costs, kind: type[Preconditioner]) -> float:
     passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
-    return 0.0 if passes <= _USUAL_PASSES else _SPENT_OVER_COST * passes
+    return 0.0 if passes <= _USUAL_PASSES else min(_SPENT_OVER_COST * passes, _LAST_RESORT)
 
 
 def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
