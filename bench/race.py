@@ -30,7 +30,11 @@ TINY = 0.03
 
 
 def isolated(fit, warm_up, problem, threads, cap):
-    """(seconds, objective); both infinite if the fit fails or takes longer than `cap`."""
+    return forked(fit, warm_up, lambda parameters: problem.value(*parameters), threads, cap)
+
+
+def forked(fit, warm_up, judge, threads, cap):
+    """(seconds, what `judge` makes of the fit); both infinite if it fails or exceeds `cap`."""
     receiver, sender = multiprocessing.Pipe(duplex=False)
 
     def child():
@@ -46,13 +50,13 @@ def isolated(fit, warm_up, problem, threads, cap):
                 repeats = min(25, max(3, int(SHORT / seconds)))
                 seconds = statistics.median(timed(fit)[0] for _ in range(repeats))
             sender.send(seconds)
-            sender.send(problem.value(*parameters))
+            sender.send(judge(parameters))
 
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
     sender.close()
     try:
-        receiver.poll(20) and receiver.recv()
+        receiver.poll(60) and receiver.recv()
         if receiver.poll(cap + 0.5 + 3 * min(cap, SHORT)):
             seconds, value = receiver.recv(), receiver.recv()
             return seconds, value if math.isfinite(value) else math.inf

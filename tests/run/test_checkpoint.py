@@ -23,7 +23,7 @@ PROBLEMS = {
     "dense": lambda: LinearModel(X, Y, loss="logistic", l2=1e-4),
     "sparse": lambda: LinearModel(scipy.sparse.csr_array(X), Y, loss="squared_hinge"),
     "multinomial": lambda: LinearModel(X, Y + (X[:, 0] > 1), loss="multinomial", l2=1e-4),
-    "lasso": lambda: LinearModel(X, Y, loss="logistic", l1=1e-2),
+    "lasso": lambda: LinearModel(X, Y, loss="logistic", l1=[0] + [1e-2] * 7),
     "wide": lambda: LinearModel(X[:300].T.copy(), [0, 1] * 4, loss="logistic", l2=1e-2),
     "empty columns": lambda: LinearModel(
         scipy.sparse.kron(X[:200], np.eye(1, 20), "csr"), Y[:200], loss="logistic", l2=1e-3

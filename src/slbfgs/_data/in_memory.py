@@ -12,6 +12,7 @@ import numpy as np
 from slbfgs._core import Batches
 from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
 from slbfgs._data.frames import column_names
+from slbfgs._data.known_gram import KnownGram, LaterRows
 from slbfgs._data.matrix import as_matrix, kernel_rows, refuse_not_finite
 from slbfgs._data.table import Scaling, Table
 from slbfgs._data.targets import decode, positions
@@ -130,6 +131,9 @@ class InMemoryTerm(DataTerm):
         self._kernel = self._new_kernel(table)
         self._norms: Array | None = None
         self._norms_metric = spec.row_metric
+        self._gram: KnownGram | None = None  # that this fit has made
+        self._inherited: KnownGram | None = None
+        self._inherited_pass: Pass | None = None
         self._spare: list[Array] = []  # fresh pages would cost a narrow pass a fifth of its time
 
     def _new_kernel(self, table: Table, rows: Rows | None = None) -> LinearKernel:
@@ -177,8 +181,27 @@ class InMemoryTerm(DataTerm):
         sketch = curvature[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
         return Pass(x, request, value, sums, sketch, rows)
 
-    def inherit(self, other: DataTerm) -> None:
+    def at_margins(self, margins: Array, damping: float) -> tuple[float, RowState]:
+        """The loss term and its rows, for margins that include the offset."""
+        slope, curvature = np.empty((2, self.n_rows))
+        value = self._kernel.losses(margins, slope, curvature, damping)
+        return value, RowState(margins, slope, curvature)
+
+    def known_pass(self, x: Array, request: PassRequest) -> Pass | None:
+        known, last, self._inherited_pass = self._inherited, self._inherited_pass, None
+        if last is not None and last.x is x:
+            return last
+        if known is None or request.moments:
+            return None
+        if (found := known.expand(x)) is None:  # a real pass here will serve those that follow
+            self._inherited = KnownGram.at(known.gram, real := self.full_pass(x, request))
+            return real
+        rows = LaterRows(lambda: self.full_pass(x, request))
+        return Pass(x, request, *found, known.sketch, rows)
+
+    def inherit(self, other: DataTerm, last: Pass) -> None:
         assert isinstance(other, InMemoryTerm)
+        self._inherited, self._inherited_pass = other._inherited or other._gram, last
         # Sampling suffers little from a metric that is somewhat out of date.
         if (self.spec.row_metric <= 10 * other._norms_metric).all():
             self._norms, self._norms_metric = other._norms, other._norms_metric
@@ -280,7 +303,10 @@ class InMemoryTerm(DataTerm):
             rows, factors = self.sample(at, size, seed)
             curvature = curvature[rows]
         if self.spec.outputs == 1:
-            return self._kernel.gram(rows, curvature[:, 0] * factors)[None]
+            gram = self._kernel.gram(rows, curvature[:, 0] * factors)
+            if size is None and self.spec.loss._quadratic:
+                self._gram = KnownGram.at(gram.copy(), at)
+            return gram[None]
         weight = curvature.sum(axis=1)
         factors = factors / (weight + 1e-300)
         odds = np.ascontiguousarray(curvature.T)
@@ -306,6 +332,8 @@ class InMemoryTerm(DataTerm):
         return kernel.gram(None, at.rows.curvature)
 
     def intercept_hessian(self, at: Pass) -> Array:
+        if self.spec.loss._quadratic:
+            return np.array([[self._total_weight]])
         if self.spec.outputs == 1:
             return np.array([[at.rows.curvature.sum()]])
         if at.rows.intercept_hessian is None:
@@ -323,6 +351,8 @@ class InMemoryTerm(DataTerm):
         return np.diag(between.sum(axis=1)) - between
 
     def intercept_slope(self, at: Pass, move: float) -> float:
+        if self.spec.loss._quadratic:
+            return float(at.sums[len(at.x) - 1]) + move * self._total_weight
         return self._kernel.line(at.rows.margin, None, move)[1]
 
     def line(self, start: Pass, end: Pass) -> Line:

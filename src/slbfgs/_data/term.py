@@ -50,6 +50,10 @@ class DataTerm(ABC):
     def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
         """`sampled` says that rows will be drawn at this point."""
 
+    def known_pass(self, x: Array, request: PassRequest) -> Pass | None:
+        """The same without reading a row, where an earlier fit has left enough for that."""
+        return None
+
     @abstractmethod
     def kernel(self, at: Pass | None, frozen: bool) -> Kernel: ...
 
@@ -97,7 +101,7 @@ class DataTerm(ABC):
     def subsample(self, size: int, seed: int, spec: ModelSpec) -> "DataTerm":
         """A uniform sample of the rows, as a term of its own."""
 
-    def inherit(self, other: "DataTerm") -> None:
+    def inherit(self, other: "DataTerm", last: Pass) -> None:
         """Reuse what a term with another penalty has worked out."""
         return
 

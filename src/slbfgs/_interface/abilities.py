@@ -58,7 +58,9 @@ class HasCheapLine(ABC):
 
 class WarmStarts(ABC):
     @abstractmethod
-    def inherit(self, other: Objective, preconditioner: Preconditioner) -> Preconditioner | None:
+    def inherit(
+        self, other: Objective, anchor: Anchor, preconditioner: Preconditioner | None
+    ) -> Preconditioner | None:
         """Take over from a fit that differs only in its penalty, and adapt its preconditioner."""
 
 
@@ -147,6 +149,16 @@ class HasDual(ABC):
     @abstractmethod
     def dual_form(self) -> DualForm:
         """Asked for only if the strategy names dual ascent."""
+
+
+class HasWorkingSet(ABC):
+    @abstractmethod
+    def fit_working_set(self, anchor: Anchor, gap: float) -> Array | None:
+        """A point within `gap` of the best on the parameters that the anchor's gradient picks."""
+
+    @abstractmethod
+    def suggest(self, x: Array) -> None:
+        """A start for the next such fit, which spares the full pass that an anchor would need."""
 
 
 def proven_gap(objective: Objective, anchor: Anchor, *, tight: bool = False) -> float | None:

@@ -18,6 +18,7 @@ class Work(enum.StrEnum):
     FULL_BATCH_LBFGS = "full-batch L-BFGS"
     DUAL_ASCENT = "dual ascent"
     CONJUGATE_GRADIENTS = "conjugate gradients"
+    WORKING_SETS = "working sets"
     START = "start"
     PRECONDITIONER = "preconditioner"
     LINE_SEARCH = "line search"

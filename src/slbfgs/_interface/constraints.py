@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slbfgs._kernels.coordinate_descent import descend
-from slbfgs._support.linalg import inverse_factor
+from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._support.types import Array
 
 
@@ -78,33 +77,8 @@ class Constraints:
     def minimise_quadratic(
         self, start: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, float]:
-        """The minimum of a quadratic model at `start` plus the penalty, and the decrease to it.
-
-        Coordinate descent finds the active set, and Newton steps finish what correlated columns
-        would leave to thousands of sweeps.
-        """
-        diagonal = hessian.diagonal()
-        if not diagonal.all():
-            hessian = hessian + np.diag(diagonal == 0)
-
-        def decrease(x: Array) -> float:
-            step = x - start
-            return -float(step @ (gradient + hessian @ step / 2) + self.l1 @ (abs(x) - abs(start)))
-
-        x, best = start.copy(), 0.0
-        for _ in range(100):
-            slope = gradient + hessian @ (x - start)
-            descend(hessian, self.l1, self.lower, self.upper, x, slope, 5)
-            active_set = self.active_set(x, slope)
-            lower, upper = active_set.box
-            factor = inverse_factor(hessian, (x > lower) & (x < upper))[0]
-            newton = -(factor.T @ (factor @ active_set.gradient))
-            room = np.where(newton > 0, upper - x, lower - x) / newton
-            nearest = min(1.0, float(room[newton != 0].min(initial=1.0)))
-            shares = [1.0] if nearest == 1 else [1.0, nearest**0.5, nearest * (1 + 1e-12)]
-            trials = [np.clip(x + share * newton, lower, upper) for share in shares]
-            x = max([*trials, x], key=decrease)
-            previous, best = best, decrease(x)
-            if best - previous <= 1e-9 * best:
-                break
-        return x, max(best, 0.0)
+        """The minimum of a quadratic model at `start` plus the penalty, and the decrease to it."""
+        x, slope = start.copy(), gradient.copy()
+        ActiveSetSolver(hessian).minimise(self.l1, self.lower, self.upper, x, slope)
+        change = (x - start) @ (gradient + slope) / 2 + self.l1 @ (abs(x) - abs(start))
+        return x, max(-float(change), 0.0)

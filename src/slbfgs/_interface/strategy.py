@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 from slbfgs._interface.preconditioner import Preconditioner
 
-SolverName: TypeAlias = Literal["dual ascent", "conjugate gradients"]
+SolverName: TypeAlias = Literal["dual ascent", "conjugate gradients", "working sets"]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 # BLAS for row-major matrices. Its integers may be 32-bit, so dimensions stay below 2^31.
-from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrmv
+from scipy.linalg.cython_blas cimport daxpy, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsv
+from scipy.linalg.cython_lapack cimport dpotrf
 from slbfgs_blas_integer cimport Int
 
 
@@ -53,3 +54,31 @@ cdef inline void times_own_transpose(Int size, const double* lower, double* vect
     cdef Int step = 1
     dtrmv("U", "T", "N", &size, <double*>lower, &size, vector, &step)
     dtrmv("U", "N", "N", &size, <double*>lower, &size, vector, &step)
+
+
+cdef inline void solve_upper(
+    Int size, const double* upper, Int stride, bint transposed, double* vector
+) noexcept nogil:
+    """vector = inverse(upper) @ vector, or the same with upper.T"""
+    cdef Int step = 1
+    cdef char how = ord("N") if transposed else ord("T")
+    if size > 0:
+        dtrsv("L", &how, "N", &size, <double*>upper, &stride, vector, &step)
+
+
+cdef inline bint factorise(Int size, double* matrix, Int stride) noexcept nogil:
+    """The upper triangle becomes U, with U.T @ U the matrix, if that is positive definite."""
+    cdef Int failed = 0
+    if size > 0:
+        dpotrf("L", &size, matrix, &stride, &failed)
+    return failed == 0
+
+
+cdef inline void rotate(Int size, double* a, double* b, double cosine, double sine) noexcept nogil:
+    cdef Int step = 1
+    drot(&size, a, &step, b, &step, &cosine, &sine)
+
+
+cdef inline void add_multiple(Int size, double factor, const double* a, double* out) noexcept nogil:
+    cdef Int step = 1
+    daxpy(&size, &factor, <double*>a, &step, out, &step)

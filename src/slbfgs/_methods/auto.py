@@ -15,6 +15,7 @@ import numpy as np
 from slbfgs._interface.abilities import (
     ChoosesStart,
     GathersMoments,
+    HasWorkingSet,
     PlansEpochs,
     ProvesGap,
     Subsamples,
@@ -50,6 +51,7 @@ from slbfgs._methods.polish import polish
 from slbfgs._methods.solvers.conjugate_gradients import QuadraticSolver, TruncatedNewton
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
+from slbfgs._methods.solvers.working_sets import WorkingSets
 from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
 from slbfgs._methods.step_size import StepSize
 from slbfgs._methods.stopping import StoppingRule
@@ -60,6 +62,7 @@ from slbfgs._support.types import Array, State
 _SOLVERS: dict[SolverName, type[Solver]] = {
     "dual ascent": DualAscent,
     "conjugate gradients": QuadraticSolver,
+    "working sets": WorkingSets,
 }
 
 # Multiples of the threshold, against which the decrement is held.
@@ -96,6 +99,7 @@ class Auto(Method):
         self.preconditioner: Preconditioner | None = None
         self._step: NewtonStep | None = None
         self._suggestion: Array | None = None  # a step that the stopping rule found
+        self._last_solution: Array | None = None  # of the fit before, on a path
 
     def _default_pairs(self) -> int:
         objective = self.objective
@@ -144,6 +148,8 @@ class Auto(Method):
 
     def _search_towards(self, move: Move) -> tuple[Anchor, float, Anchor | None]:
         """The next anchor, the share of the move that it took, and a point to learn from."""
+        if move.anchor is not None:
+            return replace(move.anchor, value=min(move.anchor.value, self.anchor.value)), 1.0, None
         request = self._request(self.anchor)
         if move.finished is not None:
             request = replace(request, moments=not move.finished)
@@ -270,7 +276,7 @@ class Auto(Method):
             return None
         # A solver that asked for no moments holds its point to be within tol.
         if old is None and not self.control.first_epoch and not anchor.request.moments:
-            bound = self.stopping_rule.bound(anchor, tight=True)
+            bound = self.stopping_rule.bound(anchor, tight=objective.constraints is None)
             if bound <= PROMISE * limit:
                 return self.stopping_rule.converged(anchor, bound, "at most").ending
         step = self._updated_step(limit)
@@ -347,6 +353,10 @@ class Auto(Method):
                 guess = self._fit_to_subsample()
         else:
             guess = objective.units.from_user(x0)
+            if self._last_solution is not None and "working sets" in self.strategy.solvers:
+                cast(HasWorkingSet, objective).suggest(guess)
+                self.anchor = objective.full_pass(self._last_solution, self._request(None))
+                return
         anchors = [] if guess is None else [self._first_anchor(guess)]
         if not anchors or self._is_poor(anchors[0]):
             anchors.append(self._first_anchor(None))
@@ -391,8 +401,12 @@ class Auto(Method):
 
     def follow(self, other: "Auto") -> None:
         """Take over the curvature and the step size of a fit that differs only in its penalty."""
-        if other.preconditioner is not None and isinstance(self.objective, WarmStarts):
-            self.preconditioner = self.objective.inherit(other.objective, other.preconditioner)
+        if isinstance(self.objective, WarmStarts):
+            self.preconditioner = self.objective.inherit(
+                other.objective, other.anchor, other.preconditioner
+            )
+            if other.objective.n_params == self.objective.n_params:
+                self._last_solution = other.anchor.x
         if self.preconditioner is not None and other.planner.step_size is not None:
             velocity = np.zeros(self.objective.n_params)
             self.planner.step_size = replace(other.planner.step_size, velocity=velocity)

@@ -1,5 +1,6 @@
 """A warm-started sequence of penalties."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def solve_path(
     last: Auto | None = None
     last_place = 0.0
     for index in np.argsort(-sizes, kind="stable").tolist():
-        model = problem._with_penalty(*penalties[index])
+        model = problem._with_penalty(*penalties[index], fits=len(penalties))
         run = Run(model, Options(), limits, rng=generator)
         place = float(np.log(sizes[index])) if sizes[index] > 0 else -np.inf
         with problem._blas_limit(1):  # threads woken here would still spin during the fit
@@ -100,14 +101,12 @@ def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool
     if not trail:
         return None
 
-    def through(points: list[tuple[float, Array]], target: float) -> Array:
-        guess = np.zeros_like(points[0][1])
-        for own, x in points:
-            guess += (
-                np.prod([(target - other) / (own - other) for other, _ in points if other != own])
-                * x
-            )
-        return guess
+    def through(points: list[tuple[float, Array]], target: float) -> Any:
+        places = [own for own, _ in points]
+        return sum(
+            math.prod((target - other) / (own - other) for other in places if other != own) * x
+            for own, x in points
+        )
 
     gaps = -np.diff([*(own for own, _ in trail), place])
     last = trail[-1][1]
@@ -115,6 +114,8 @@ def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool
         checks.all_finite(gaps) and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())
     ):
         return last
+    guess, moving = np.zeros_like(last), slice(None) if smooth else np.flatnonzero(last)
+    trail, last = [(own, x[moving]) for own, x in trail], last[moving]
     count = 2
     if len(trail) > 2:
         errors = [
@@ -123,5 +124,6 @@ def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool
         ]
         count = 1 + int(np.argmin(errors))
         count += count == len(errors)  # the highest degree that could be tried won
-    guess = through(trail[-count:], place)
-    return guess if smooth else np.where(guess * last > 0, guess, 0.0)
+    ahead = through(trail[-count:], place)
+    guess[moving] = ahead if smooth else np.where(ahead * last > 0, ahead, 0.0)
+    return guess

@@ -14,7 +14,7 @@ import numpy as np
 cdef const Simd* simd = slbfgs_simd()
 
 cdef enum Operation:
-    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE
+    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE, LOSSES
 
 cdef struct Task:
     Operation operation
@@ -143,7 +143,7 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double target[MAX_BLOCK]
         cdef double weight[MAX_BLOCK]
         cdef Py_ssize_t i
-        cdef bint want_value = task.operation == FULL_PASS or task.operation == LINE
+        cdef bint want_value = task.operation != GRADIENT and task.operation != HESSIAN
         cdef LossBlock losses = LossBlock(
             self.kind, self.parameter, block.count, self.outputs, at.margin,
             &self.target[block.index[0]], &self.uniform[0], at.slope, at.curvature,
@@ -269,10 +269,11 @@ cdef class LinearKernel(ThreadedKernel):
             task.operation == FULL_PASS or task.operation == GRADIENT,
         )
         cdef const double* factor = same_factor
+        cdef bint reads_rows = task.operation != LINE and task.operation != LOSSES
         cdef double term, previous, value = 0, lost = 0
         if task.operation == GRAM:
             size = self.rows.gram_rows()
-        elif task.operation != LINE:
+        elif reads_rows:
             size = self.rows.block_rows(self.outputs)
         for i in range(size):
             same_factor[i] = task.batch.factor
@@ -282,7 +283,7 @@ cdef class LinearKernel(ThreadedKernel):
             first = start
             if not block.in_order:
                 block.index = task.batch.rows + start
-            if task.operation != LINE:
+            if reads_rows:
                 self.rows.locate(&block)
             if task.batch.factors != NULL:
                 factor = task.batch.factors + start
@@ -295,6 +296,10 @@ cdef class LinearKernel(ThreadedKernel):
                 self.hessian_block(&block, task, at, factor, sums)
             elif task.operation == LINE:
                 term = self.line_block(&block, task, at, sums)
+            elif task.operation == LOSSES:
+                i = start * self.outputs
+                at = Buffers(task.margin + i, task.slope + i, task.curvature + i, NULL)
+                term = self.loss(&block, task, &at)
             else:
                 self.rows.gram(&block, factor, sums)
             # Compensated, so that the value stays good to a few roundings for any N.
@@ -356,6 +361,18 @@ cdef class LinearKernel(ThreadedKernel):
         with nogil:
             self.run(&task, task.batch.count, 10 * self.outputs, &slope, 1, &value)
         return value, slope
+
+    def losses(
+        self, double[::1] margin, double[::1] slope, double[::1] curvature, double damping=0
+    ):
+        """The loss at these margins. Its weighted derivatives go to the other two arrays."""
+        cdef Task task = new_task(LOSSES, as_batch(None, None, self.rows.n_rows), NULL, NULL)
+        cdef double value, unused = 0
+        task.margin, task.slope, task.curvature = &margin[0], &slope[0], &curvature[0]
+        task.damping = damping
+        with nogil:
+            self.run(&task, task.batch.count, 10 * self.outputs, &unused, 1, &value)
+        return value
 
     def gram(self, const int64_t[::1] rows, const double[::1] factors):
         """[X, 1].T diag(factors) [X, 1] over these rows, or all; no factor may be negative."""

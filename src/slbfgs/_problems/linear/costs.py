@@ -42,6 +42,7 @@ class Costs:
         *,
         smooth: bool,
         always_samples: bool,
+        fits: int = 1,
     ):
         self.data, self.spec, self.smooth = data, spec, smooth
         self.n_rows, self.sample_limit, self.always_samples = n_rows, sample_limit, always_samples
@@ -52,6 +53,8 @@ class Costs:
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
         self.step = 20 * self.n_params  # the work on whole vectors
+        # A quadratic loss has one Gram matrix for a whole path.
+        self._sharing = fits if spec.loss._quadratic else 1
         self._n_grams = max(1, self.outputs * (self.outputs - 1) // 2)  # one a pair of classes
         self._gram_row = entries * entries * (0.035 if data.dense else 1.5) + 1.5 * entries + 10
 
@@ -63,7 +66,7 @@ class Costs:
             return _factor_cost(self.n_rows) + products / 3
         rows = self.hessian_rows(sample_level) or self.n_rows
         grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
-        return grams + _factor_cost(self.n_params)
+        return grams / self._sharing + _factor_cost(self.n_params)
 
     def cheap(self, kind: type[Preconditioner], sample_level: int) -> bool:
         """Whether a new one for every epoch costs little."""
@@ -72,7 +75,8 @@ class Costs:
     def hessian_rows(self, sample_level: int) -> int | None:
         """Rows for a Gram matrix; None for all."""
         passes = self._n_grams * self._gram_row / self.row
-        if self.spec.loss._quadratic and passes <= _QUADRATIC_PASSES and not self.always_samples:
+        repaid = passes <= _QUADRATIC_PASSES * self._sharing
+        if self.spec.loss._quadratic and repaid and not self.always_samples:
             return None
         affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)

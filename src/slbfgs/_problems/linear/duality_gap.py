@@ -85,19 +85,26 @@ def duality_gap(
         part[: len(coef)] for part in (constraints.l1, constraints.lower, constraints.upper)
     )
     low, high = plane.gradient - plane.doubt, plane.gradient + plane.doubt
+    # A zero that its penalty holds can gain nothing, and most coefficients may be such.
+    open_ = np.flatnonzero((coef != 0) | ~(np.maximum(high, -low) <= l1))
+    coef, l2, l1, lower, upper, low, high = (
+        part[open_] for part in (coef, l2, l1, lower, upper, low, high)
+    )
 
-    def descent(slope: Array) -> Array:
-        """The most that each coefficient can gain against this slope."""
-        excess = slope - np.clip(slope, -l1, l1)
-        best = np.where(excess == 0, 0.0, -excess / l2).clip(lower, upper)
-        gain = (coef - best) * (slope + l2 * (coef + best) / 2) + l1 * (abs(coef) - abs(best))
-        return np.where(np.isfinite(best), gain, np.inf)
-
-    def shrunk(share: float) -> float:
-        # No loss is negative, so a share of the plane lies below the loss term too.
-        gains = np.maximum(descent(share * low), descent(share * high))
-        return plane.slack + (1 - share) * loss + float(gains.sum())
-
-    steepest = np.maximum(np.where(lower == -np.inf, high, 0), np.where(upper == np.inf, -low, 0))
+    unbounded = (lower == -np.inf).all() and (upper == np.inf).all()
+    steepest = np.maximum(high, -low)
+    if not unbounded:
+        steepest = np.maximum(
+            np.where(lower == -np.inf, high, 0), np.where(upper == np.inf, -low, 0)
+        )
     limits = np.divide(l1, steepest, out=np.ones_like(l1), where=(steepest > l1) & (l1 > 0))
-    return min(shrunk(1.0), shrunk(float(limits.min()) * (1 - 1e-15)))
+    # No loss is negative, so a share of the plane lies below the loss term too.
+    shares = np.array([[1.0], [float(limits.min(initial=1.0)) * (1 - 1e-15)]])
+    slope = np.array([low, high])[:, None] * shares
+    # The most that each coefficient can gain against each slope
+    excess = slope - np.minimum(np.maximum(slope, -l1), l1)
+    best = np.where(excess == 0, 0.0, -excess / l2)
+    best = best if unbounded else best.clip(lower, upper)
+    gain = (coef - best) * (slope + l2 * (coef + best) / 2) + l1 * (abs(coef) - abs(best))
+    gains = np.where(np.isfinite(best), gain, np.inf).max(axis=0).sum(axis=1)
+    return plane.slack + float(((1 - shares[:, 0]) * loss + gains).min())

@@ -23,6 +23,7 @@ from slbfgs._interface.abilities import (
     HasCheapLine,
     HasDual,
     HasManyOptima,
+    HasWorkingSet,
     Line,
     PlansEpochs,
     ProvesGap,
@@ -45,6 +46,7 @@ from slbfgs._problems.linear.penalty import Penalty
 from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
+from slbfgs._problems.linear.working_set import WorkingSet
 from slbfgs._support import checks
 from slbfgs._support.linalg import null_space, reciprocal
 from slbfgs._support.types import Array
@@ -67,6 +69,7 @@ class LinearObjective(
     GathersMoments,
     HasCheapLine,
     HasDual,
+    HasWorkingSet,
     WarmStarts,
     ProvesGap,
     DetectsNoMinimum,
@@ -79,6 +82,7 @@ class LinearObjective(
         self, data: Dataset, penalty: Penalty, n_threads: int, budget: Budget, published: bool
     ):
         self.data, self.budget, self.published = data, budget, published
+        self._fits = penalty.fits
         work = (data.n_rows * (data.row_entries + 10) + 10 * data.n_columns) * data.outputs
         self.n_threads = n_threads = useful_threads(n_threads, work)
         self.n_rows, self.outputs = data.n_rows, data.outputs
@@ -136,12 +140,31 @@ class LinearObjective(
             self.term.sample_limit,
             smooth=smooth,
             always_samples=self.always_samples,
+            fits=self._fits,
         )
 
     @cached_property
     def strategy(self) -> Strategy:
-        in_memory = isinstance(self.term, InMemoryTerm)
-        return choose_strategy(self.costs, self.stats, self._dual_form, in_memory)
+        lasso = self.constraints is not None and bool(self.constraints.l1[: self.n_coef].all())
+        return choose_strategy(
+            self.costs,
+            self.stats,
+            self._dual_form,
+            in_memory=isinstance(self.term, InMemoryTerm),
+            sparse_optimum=lasso and self.data.loss._convex,
+        )
+
+    @cached_property
+    def working_set(self) -> WorkingSet:
+        assert isinstance(self.term, InMemoryTerm)
+        return WorkingSet(self.term)
+
+    def suggest(self, x: Array) -> None:
+        self.working_set.guess = x
+
+    def fit_working_set(self, anchor: Anchor, gap: float) -> Array | None:
+        assert isinstance(self.term, InMemoryTerm) and self.constraints is not None
+        return self.working_set.solve(self.term, self.constraints, anchor, gap, self.budget)
 
     @cached_property
     def builder(self) -> PreconditionerBuilder:
@@ -206,7 +229,7 @@ class LinearObjective(
         part = copy.copy(self)
         part.term = self.term.subsample(n_rows, seed, spec)
         part.n_rows, part.spec, part.l2 = n_rows, spec, spec.l2
-        for cached in ("costs", "strategy", "builder"):
+        for cached in ("costs", "strategy", "builder", "working_set"):
             vars(part).pop(cached, None)
         return part
 
@@ -226,10 +249,12 @@ class LinearObjective(
         return self._dual_form
 
     def full_pass(self, x: Array, request: PassRequest) -> Anchor:
-        self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
-        # Only the passes of `auto` have a seed.
-        sampled = request.seed is not None and self.strategy.samples_at_once
-        found = self.term.full_pass(x, self._with_band(x, request), sampled)
+        found = self.term.known_pass(x, self._with_band(x, request))
+        if found is None:
+            self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
+            # Only the passes of `auto` have a seed.
+            sampled = request.seed is not None and self.strategy.samples_at_once
+            found = self.term.full_pass(x, self._with_band(x, request), sampled)
         shrink = self.l2 * x
         value = (
             found.value
@@ -290,13 +315,19 @@ class LinearObjective(
             type(preconditioner), preconditioner.exact, sample_level, self.budget.passes
         )
 
-    def inherit(self, other: Objective, preconditioner: Preconditioner) -> Preconditioner | None:
+    def inherit(
+        self, other: Objective, anchor: Anchor, preconditioner: Preconditioner | None
+    ) -> Preconditioner | None:
         assert isinstance(other, LinearObjective)
         if self.stats is not other.stats or (self.constraints is None) != (
             other.constraints is None
         ):
             return None
-        self.term.inherit(other.term)
+        self.term.inherit(other.term, anchor.detail)
+        if "working_set" in vars(other):
+            self.working_set = other.working_set
+        if preconditioner is None or "working sets" in self.strategy.solvers:
+            return None
         return self.builder.repenalised(preconditioner, self.l2 - other.l2)
 
     def wants_moments(self, anchor: Anchor | None, preconditioner: Preconditioner | None) -> bool:

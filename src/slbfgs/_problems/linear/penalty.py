@@ -14,6 +14,7 @@ class Penalty:
     l2: Array
     l1: Array | None = None
     bounds: tuple[Array, Array] | None = None
+    fits: int = 1  # it is one of so many on a path, which can share work
 
     def arguments(self, outputs: int) -> State:
         """As `LinearModel` takes them."""

@@ -1,6 +1,7 @@
 """The public description of a linear model."""
 
 import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,11 +111,11 @@ class LinearModel(Problem):
             return LinearParameters(coef, intercept)
         return LinearParameters(coef[0], float(intercept[0]))
 
-    def _with_penalty(self, l2: Any, l1: Any) -> "LinearModel":
+    def _with_penalty(self, l2: Any, l1: Any, fits: int = 1) -> "LinearModel":
         """The same data, without a further look at it. None keeps a penalty as it is."""
         other, old = copy.copy(self), self._penalty.arguments(self._data.outputs)
         l2, l1 = old["l2"] if l2 is None else l2, old["l1"] if l1 is None else l1
-        other._penalty = self._read_penalty(l2, l1, self._penalty.bounds)
+        other._penalty = replace(self._read_penalty(l2, l1, self._penalty.bounds), fits=fits)
         return other
 
     def _read_penalty(self, l2: Any, l1: Any, bounds: tuple[Array, Array] | None) -> Penalty:
@@ -159,7 +160,8 @@ class LinearModel(Problem):
         held[stored] = True
         if not held.all():
             return None
-        penalty = Penalty(penalty.l2[stored], None if penalty.l1 is None else penalty.l1[stored])
+        l1 = None if penalty.l1 is None else penalty.l1[stored]
+        penalty = replace(penalty, l2=penalty.l2[stored], l1=l1)
         objective = LinearObjective(reduced[0], penalty, n_threads, budget, published=False)
         kept = np.append(stored, np.arange(len(held), self.n_params))
         objective.units = WithoutEmptyColumns(objective.units, kept, self.n_params)

@@ -32,8 +32,14 @@ _LAST_DIGITS, _MOST_DIGITS = 1e-11, 1e-6
 
 
 def choose_strategy(
-    costs: Costs, stats: ColumnStats, dual: DualForm | None, in_memory: bool
+    costs: Costs,
+    stats: ColumnStats,
+    dual: DualForm | None,
+    *,
+    in_memory: bool,
+    sparse_optimum: bool,
 ) -> Strategy:
+    """`sparse_optimum`: the loss is convex, and every coefficient has an L1 penalty."""
     kind = Woodbury if _suits_woodbury(costs, stats) else DenseHessian
     fits = kind is Woodbury or costs.n_params <= _LARGEST_FACTOR
     after = _affordable_after(costs, kind) if fits else math.inf
@@ -53,6 +59,8 @@ def choose_strategy(
         if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
             return Strategy(kind, after, None, ("dual ascent",), False, refine_to, row_space=True)
         solvers.append("dual ascent")
+    if sparse_optimum and in_memory and costs.outputs == 1 and costs.n_rows < 2**31:
+        return Strategy(kind, after, None, ("working sets",), False, refine_to)
     if costs.smooth and in_memory and costs.spec.loss._quadratic and not sampled:
         solvers.append("conjugate gradients")
     return Strategy(kind, after, None, tuple(solvers), sampled, refine_to)

@@ -1,0 +1,37 @@
+"""With an L1 penalty: fits on a few columns, each followed by a full pass to check the others."""
+
+from typing import ClassVar
+
+from slbfgs._interface.abilities import HasWorkingSet, proven_gap
+from slbfgs._interface.budget import Work
+from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, rounding_level, threshold
+from slbfgs._methods.method import Move
+from slbfgs._methods.newton_step import NewtonStep
+from slbfgs._methods.solvers.solver import Solver
+
+_ROUNDS = 30  # the set can double in each
+
+
+class WorkingSets(Solver):
+    work: ClassVar[Work] = Work.WORKING_SETS
+    preconditioned: ClassVar[bool] = False
+
+    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
+        objective, start, request = self.objective, anchor, PassRequest(anchor.request.damping)
+        assert isinstance(objective, HasWorkingSet)
+        gap = proven_gap(objective, anchor)
+        for _ in range(_ROUNDS):
+            allowed = PROMISE * threshold(objective, anchor.value, self.tol)
+            if gap is not None and gap <= allowed:
+                return Move(anchor.x, self.work, finished=True, anchor=anchor)
+            x = objective.fit_working_set(anchor, allowed / 2)
+            if x is None or not objective.budget.has_room(objective.n_rows):
+                break
+            trial = objective.full_pass(x, request)
+            gain, noise = anchor.value - trial.value, rounding_level(objective, anchor.value)
+            if not (trial.finite and gain >= -noise):
+                break
+            anchor, before, gap = trial, gap, proven_gap(objective, trial)
+            if gain <= noise and (gap is None or before is None or gap > before / 2):
+                break
+        return None if anchor is start else Move(anchor.x, self.work, anchor=anchor)

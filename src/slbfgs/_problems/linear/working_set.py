@@ -1,0 +1,150 @@
+"""An L1 fit on the few columns that matter, by proximal Newton steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from slbfgs._data.in_memory import InMemoryTerm, RowState
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.objective import Anchor
+from slbfgs._problems.linear.columns import DenseWorkingColumns, SparseWorkingColumns
+from slbfgs._problems.linear.duality_gap import Plane, duality_gap
+from slbfgs._problems.linear.lasso_models import ByCoordinates, ByGram, Model
+from slbfgs._support.csr import Csr
+from slbfgs._support.types import Array
+
+_LEAST_GROWTH = 100  # a set may double in a round, or grow by so many columns
+# A column whose gradient is this share of its l1 often enters once the others have moved.
+_NEARLY_IN = 0.9
+_LARGEST_GRAM = 3000
+# Sweeps are faster than updates of a factor, unless the Gram matrix has under so many times the
+# columns' entries.
+_GRAM_OVER_ENTRIES = 2
+_NEWTON_STEPS, _HALVINGS = 30, 20
+
+
+@dataclass(frozen=True)
+class _Point:
+    coef: Array
+    intercept: float
+    loss: float
+    value: float
+    rows: RowState
+
+
+class WorkingSet:
+    """It lasts along a path, and with it the columns, their Gram matrix and its factor."""
+
+    def __init__(self, term: InMemoryTerm):
+        X, shift = term.table.X, term.shift
+        self._sparse, self._n_columns = isinstance(X, Csr), X.shape[1]
+        self._row_entries = (X.nnz if isinstance(X, Csr) else X.size) / term.n_rows
+        self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(X, shift)
+        self._by_gram = ByGram(self._columns)
+        self.guess: Array | None = None  # for the next solve; zero wherever the anchor is
+
+    def solve(
+        self, term: InMemoryTerm, limits: Constraints, anchor: Anchor, gap: float, budget: Budget
+    ) -> Array | None:
+        """A point within `gap` of the optimum on a new set; None if this is not the way."""
+        wanted, likely, complete = self._choose(anchor, limits)
+        if not len(wanted) or (len(wanted) > _LARGEST_GRAM and not self._sparse):
+            return None
+        self._columns.hold(wanted, likely)
+        held = self._columns.held
+        self._term, self._l2, self._damping = term, term.spec.l2[held], anchor.request.damping
+        self._limits = Constraints(limits.l1[held], limits.lower[held], limits.upper[held])
+        intercept = float(anchor.x[-1]) if term.spec.intercept else 0.0
+        point = start = self._at(anchor.x[held], intercept, anchor.detail.rows.margin)
+        gradient = anchor.gradient[held] - self._l2 * point.coef
+        if (guessed := self._from_guess(point)) is not None:
+            point, gradient = guessed, self._columns.gradient(guessed.rows.slope)
+        # While columns are still missing, it is enough to learn which.
+        left = self._gap(point, gradient)
+        gap = gap if complete else max(gap, left / 100)
+        for _ in range(_NEWTON_STEPS):
+            better = self._newton_step(point, gradient, gap, left)
+            rows, self._columns.entries_read = self._columns.entries_read / self._row_entries, 0
+            if better is None or not budget.has_room(rows + term.n_rows):
+                break
+            budget.spend(int(rows))
+            point, gradient = better, self._columns.gradient(better.rows.slope)
+            if (left := self._gap(point, gradient)) <= gap:
+                break
+        x = np.zeros(len(anchor.x))
+        x[held], x[self._n_columns :] = point.coef, point.intercept
+        return None if point is start else x
+
+    def _from_guess(self, point: _Point) -> _Point | None:
+        guess, self.guess = self.guess, None
+        if guess is None or (self._term.spec.loss._quadratic and self._solver() is self._by_gram):
+            return None
+        coef = guess[self._columns.held].clip(self._limits.lower, self._limits.upper)
+        intercept = float(guess[-1]) if self._term.spec.intercept else 0.0
+        change = self._columns.margins(coef - point.coef) + (intercept - point.intercept)
+        trial = self._at(coef, intercept, point.rows.margin + change)
+        return trial if trial.value < point.value else None
+
+    def _solver(self) -> ByGram | ByCoordinates:
+        columns, size = self._columns, len(self._columns.held)
+        small = size <= _LEAST_GROWTH or size**2 <= _GRAM_OVER_ENTRIES * columns.n_entries
+        if isinstance(columns, SparseWorkingColumns) and not (small and size <= _LARGEST_GRAM):
+            return ByCoordinates(columns)
+        return self._by_gram
+
+    def _choose(self, anchor: Anchor, limits: Constraints) -> tuple[Array, Array, bool]:
+        """The support and the columns nearest to entering it; those that are next in line; and
+        whether all that would enter now are in."""
+        x, gradient, l1, lower, upper = (
+            part[: self._n_columns]
+            for part in (anchor.x, anchor.gradient, limits.l1, limits.lower, limits.upper)
+        )
+        score = np.maximum(gradient * (lower < 0), -gradient * (upper > 0)) / l1
+        score[x != 0] = np.inf
+        support = np.count_nonzero(x)
+        room = support + max(support, _LEAST_GROWTH)
+        wanted = np.flatnonzero(score > _NEARLY_IN)
+        complete = np.count_nonzero(score[wanted] > 1) <= room
+        if len(wanted) > room:
+            wanted = np.sort(wanted[np.argpartition(-score[wanted], room)[:room]])
+        ahead = min(4 * room, len(x) - 1)
+        return wanted, np.argpartition(-score, ahead)[:ahead] if self._sparse else wanted, complete
+
+    def _at(self, coef: Array, intercept: float, margins: Array) -> _Point:
+        loss, rows = self._term.at_margins(margins, self._damping)
+        value = loss + float(self._l2 * coef @ coef) / 2 + self._limits.penalty(coef)
+        return _Point(coef, intercept, loss, value, rows)
+
+    def _gap(self, point: _Point, gradient: Array) -> float:
+        return duality_gap(Plane(gradient), point.coef, point.loss, self._l2, self._limits)
+
+    def _newton_step(
+        self, point: _Point, gradient: Array, gap: float, left: float
+    ) -> _Point | None:
+        spec, rows, limits = self._term.spec, point.rows, self._limits
+        # The duality gap is about the largest violation times the value. A model of any other
+        # loss than a quadratic deserves a few digits, no more.
+        accuracy = gap / point.value / 2
+        if not spec.loss._quadratic:
+            accuracy = max(accuracy, min(left / point.value, 1) / 100)
+        pull = float(rows.slope.sum()) if spec.intercept else None
+        model = Model(point.coef, gradient, rows.curvature, pull, self._l2, limits, accuracy)
+        if (found := self._solver().minimise(model)) is None:
+            return None
+        coef, move = found
+        step = coef - point.coef
+        change = self._columns.margins(step) + move
+        for _ in range(_HALVINGS if step.any() or move else 0):
+            trial = self._at(coef, point.intercept + move, rows.margin + change)
+            if trial.value <= point.value * (1 + 1e-14):  # the last steps gain less than rounding
+                return self._levelled(trial) if spec.intercept else trial
+            step, move, change = step / 2, move / 2, change / 2
+            coef = point.coef + step
+        return None
+
+    def _levelled(self, point: _Point) -> _Point:
+        """The proof needs the intercept's slope to vanish, and this step reads no column."""
+        move = -float(point.rows.slope.sum() / point.rows.curvature.sum())
+        trial = self._at(point.coef, point.intercept + move, point.rows.margin + move)
+        return trial if trial.value <= point.value * (1 + 1e-14) else point

@@ -1,0 +1,104 @@
+"""L1 fits on working sets of columns, alone and along paths, and the quadratic solvers in them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import assert_same_run
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import Linear, assert_solves, random_data
+from scipy.optimize import Bounds
+from sklearn.linear_model import lasso_path
+
+import slbfgs
+from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
+from slbfgs._problems.linear import working_set
+
+FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
+
+
+@pytest.fixture(params=[*FORMS, "coordinates"])
+def form(request, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    monkeypatch.setattr(working_set, "_LEAST_GROWTH", 3)
+    if request.param == "coordinates":
+        monkeypatch.setattr(working_set, "_GRAM_OVER_ENTRIES", 0)
+    return FORMS.get(request.param, FORMS["sparse"])
+
+
+@given(st.integers(0, 10**6), st.integers(1, 25), st.integers(1, 40))
+def test_the_active_set_solver_meets_the_conditions_of_optimality(seed, size, rank):
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(rank, size)) * 10 ** rng.uniform(-2, 2, size)
+    hessian, pull = root.T @ root, root.T @ rng.normal(size=rank)
+    lower, upper = rng.choice([-np.inf, -0.1, 0], size), rng.choice([np.inf, 0.2], size)
+    solver, x = ActiveSetSolver(hessian), np.zeros(size)
+    for share in (0.5, 0.01, 0.1):  # the factor is kept from one to the next
+        l1, gradient = share * abs(pull) * rng.random(size), hessian @ x - pull
+        solver.minimise(l1, lower, upper, x, gradient)
+        room = 1e-7 * np.sqrt(hessian.diagonal())
+        assert (abs(gradient - (hessian @ x - pull)) <= room).all()
+        assert ((lower <= x) & (x <= upper)).all()
+        assert (gradient + np.where(x < 0, -l1, l1) >= -room)[x < upper].all()
+        assert (gradient + np.where(x > 0, l1, -l1) <= room)[x > lower].all()
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "squared_hinge"])
+@pytest.mark.parametrize("extras", ["none", "weights and offset", "bounds and l2"])
+def test_single_fits(form, loss, extras):
+    X, y = random_data(loss, 120, 60, density=0.3)
+    rng = np.random.default_rng(1)
+    options = {
+        "none": {"fit_intercept": False},
+        "weights and offset": {"sample_weight": rng.random(120), "offset": rng.random(120)},
+        "bounds and l2": {"bounds": Bounds(-0.05, np.inf), "l2": 0.01},
+    }[extras]
+    reference = Linear(form(X), y, loss, l1=0.02, **options)
+    result = assert_solves(reference)
+    assert result.work["working sets"] > 0
+    held = abs(reference.gradient(result.x))[:60] < 0.99 * 0.02
+    assert held.any() and not result.x[:60][held].any()  # the zeros are exact
+
+
+@pytest.mark.parametrize("shape", [(400, 30), (40, 150)], ids=["tall", "wide"])
+def test_paths_agree_with_scikit_learn(form, shape):
+    X, y = random_data("squared", *shape, density=0.4)
+    penalties, coefs, _ = lasso_path(X, y, alphas=25, eps=0.01, tol=1e-14, max_iter=10**5)
+    fits = slbfgs.path(slbfgs.LinearModel(form(X), y, fit_intercept=False), l1=penalties, tol=1e-12)
+    assert all(fit.success for fit in fits)
+    assert_allclose([fit.x for fit in fits], coefs.T, atol=1e-5)
+
+
+def test_a_logistic_path(form):
+    X, y = random_data("logistic", 100, 50, density=0.4)
+    reference = Linear(form(X), y, "logistic")
+    for fit in slbfgs.path(reference.problem(), l1=np.geomspace(0.1, 0.01, 8)):
+        assert fit.fun == pytest.approx(replace(reference, l1=fit.l1).optimum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("noise", [1, 1e-6])
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+def test_a_least_squares_path_reads_no_row_while_that_keeps_its_digits(noise, penalty):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 12))
+    reference = Linear(X, X @ rng.normal(size=12) + noise * rng.normal(size=2000))
+    fits = slbfgs.path(reference.problem(), **{penalty: np.geomspace(1, 1e-12, 30)})
+    for fit in fits:
+        assert fit.success
+        assert fit.fun == pytest.approx(
+            replace(reference, **{penalty: fit[penalty]}).value(fit.x), rel=1e-9
+        )
+    assert noise < 1 or sum(fit.passes for fit in fits) < 10
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+def test_a_fit_that_the_budget_cuts_short_resumes_whole(form, tmp_path):
+    X, y = random_data("logistic", 120, 60, density=0.3)
+    problem = slbfgs.LinearModel(form(X), y, loss="logistic", l1=0.01)
+    options = {"rng": 0, "checkpoint": tmp_path / "run.npz"}
+    short = slbfgs.minimize(problem, max_passes=5, **options)
+    assert not short.success and short.passes <= 5
+    assert_same_run(slbfgs.minimize(problem, **options), slbfgs.minimize(problem, rng=0))
