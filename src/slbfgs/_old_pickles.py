@@ -57,7 +57,9 @@ def _rows(data: Any) -> list[Any]:
 def _linear_arguments(old: Any) -> State:
     data = old._data
     outputs = old.n_params // (data.n_columns + data.intercept)
+    names = getattr(data, "_names", None)
     return {
+        **({} if names is None else {"schema": {"names": names, "levels": [None] * len(names)}}),
         **dict(zip(ROW_ARGUMENTS, _rows(data), strict=True)),
         **Penalty(**vars(old._penalty)).arguments(outputs),
         "loss": old._loss_name,

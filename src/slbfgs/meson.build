@@ -46,7 +46,10 @@ apart = cc.get_supported_arguments(
   '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
 )
 scalar = cc.get_supported_arguments('-fno-tree-vectorize')
-own_args = {'sparse': apart + scalar, 'single': apart + scalar, 'split_rows': apart, 'coordinate_descent': scalar}
+own_args = {
+  'sparse': apart + scalar, 'single': apart + scalar, 'hinge': apart + scalar,
+  'split_rows': apart, 'coordinate_descent': scalar,
+}
 
 # Prints the files that match some patterns, so that no list here can go out of date.
 find = [py, '-c', '''

@@ -11,7 +11,8 @@ import numpy as np
 
 from slbfgs._data.dask_pairing import ADVICE, check_indexes, fingerprint, paired_blocks
 from slbfgs._data.dataset import GivenBlocks, RowArguments
-from slbfgs._data.frames import column_names
+from slbfgs._data.frames.columns import column_names
+from slbfgs._data.frames.schema import Schema, has_categories, seen_in
 from slbfgs._data.matrix import as_matrix, refuse_not_finite
 from slbfgs._data.streamed import StreamedDataset
 from slbfgs._data.table import Table
@@ -30,6 +31,10 @@ class DaskDataset(StreamedDataset):
         self.sample_bytes, self._names = given.sample_bytes, column_names(X)
         self._arguments = {"X": X} | given.per_row
         blocks = (X if isinstance(X, GivenBlocks) else paired_blocks(X, given.per_row)).blocks
+        if has_categories(X):
+            blocks, self.schema = coded_blocks(X, blocks, given.drop_first)
+        elif self._names is not None:
+            self.schema = Schema(self._names, [None] * len(self._names))
         read = dask.delayed(_read, pure=False)
         self._blocks = _kept([read(index, given.loss, parts) for index, parts in enumerate(blocks)])
         self._fingerprint: int | None = None
@@ -73,6 +78,26 @@ class DaskDataset(StreamedDataset):
 
     def _refuse_not_finite(self) -> None:
         self.map(partial(_refuse_in_table, self._names))
+
+
+def coded_blocks(X: Any, blocks: list[Any], drop_first: bool) -> tuple[list[Any], Schema]:
+    """With a frame's categories as codes. Finding their levels costs one more read."""
+    look, encode = dask.delayed(_levels, pure=False), dask.delayed(_coded, pure=False)
+    seen = dask.compute(*(look(*each) for each in enumerate(blocks)), optimize_graph=False)
+    schema = Schema.of_blocks(list(X.columns), list(seen), drop_first)
+    boxed = _Boxed(partial(schema.encode, warn=False))
+    return [encode(index, boxed, parts) for index, parts in enumerate(blocks)], schema
+
+
+def _levels(index: int, parts: tuple[Any, ...]) -> Any:
+    with in_block(index):
+        check_indexes(*parts)
+        return seen_in(parts[0], parts[2])
+
+
+def _coded(index: int, encode: "_Boxed", parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    with in_block(index):
+        return encode.function(parts[0]), *parts[1:]
 
 
 class _Boxed:

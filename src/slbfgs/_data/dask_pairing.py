@@ -15,10 +15,11 @@ import dask.array
 import numpy as np
 
 from slbfgs._data.dataset import ROW_ARGUMENTS, GivenBlocks
-from slbfgs._data.frames import column_names
+from slbfgs._data.frames.columns import column_names
 from slbfgs._data.table import Table
 from slbfgs._data.targets import label_order
 from slbfgs._support import checks
+from slbfgs._support.coded import Coded
 from slbfgs._support.csr import Csr
 
 # Tasks whose rows come in the order of their arrival
@@ -148,6 +149,8 @@ def fingerprint(table: Table) -> int:
         filled = X.indptr[:-1] < X.indptr[1:]
         ends = np.zeros((2, table.n_rows))
         ends[:, filled] = X.data[X.indptr[:-1][filled]], X.indices[X.indptr[1:][filled] - 1]
+    elif isinstance(X, Coded):
+        ends = np.hstack([X.numbers[:, :1], X.codes[:, [0, -1]]]).T
     else:
         ends = X[:, [0, X.shape[1] // 2, -1]].T
     offsets = () if table.offset is None else table.offset.reshape(table.n_rows, -1).T[:1]

@@ -9,12 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from slbfgs._data.frames.schema import Schema
 from slbfgs._data.matrix import n_entries
 from slbfgs._data.table import SAFE_SIZE, Scaling, Table, median, target_scale
 from slbfgs._data.targets import check_classes, distinct, ordered_classes
 from slbfgs._data.term import DataTerm, ModelSpec
 from slbfgs._interface.loss import Loss, NullModel
 from slbfgs._support import checks
+from slbfgs._support.coded import Coded
 from slbfgs._support.csr import Csr
 from slbfgs._support.linalg import spread
 from slbfgs._support.types import Array, State
@@ -38,6 +40,7 @@ class RowArguments:
     intercept: bool
     sample_bytes: int
     classes: Array | None = None  # in place of those that y holds
+    drop_first: bool = False
 
     @property
     def per_row(self) -> dict[str, Any]:
@@ -79,6 +82,8 @@ class Dataset(ABC):
     n_columns: int
     row_entries: float
     dense: bool
+    dense_entries: float  # of a row's, those that the dense kernels read
+    schema: Schema | None = None  # of a frame
     total_weight: float
     largest_share: float  # of any row's weight
     classes: Array | None
@@ -126,6 +131,7 @@ class Dataset(ABC):
         if any(look.n_columns != self.n_columns for look in looks):
             raise ValueError("the blocks of X differ in their number of columns")
         self.row_entries = sum(look.n_entries for look in looks) / self.n_rows
+        self.dense_entries = min(look.dense_entries for look in looks)
         self.dense = all(look.columns is not None for look in looks)
         self.total_weight = total_weight = sum(look.total_weight for look in looks)
         if not 0 < total_weight < np.inf:
@@ -192,6 +198,7 @@ class _Look:
     n_rows: int
     n_columns: int
     n_entries: int
+    dense_entries: int
     total_weight: float
     largest_weight: float
     classes: Any
@@ -206,6 +213,7 @@ def _first_look(table: Table, loss: Loss) -> _Look:
         table.n_rows,
         table.X.shape[1],
         n_entries(table.X),
+        0 if isinstance(table.X, Csr) else getattr(table.X, "numbers", table.X).shape[1],
         table.total_weight(),
         table.weight if isinstance(table.weight, float) else float(table.weight.max()),
         distinct(table.target) if loss._classifies else None,
@@ -233,6 +241,8 @@ def _listed(function: Callable[[Table], T], table: Table) -> list[T]:
 
 
 def _stored_counts(table: Table) -> Any:
+    if isinstance(table.X, Coded):
+        return np.bincount(table.X.places, minlength=table.X.n_columns) * table.n_rows
     if not isinstance(table.X, Csr):
         return table.n_rows
     counts = np.zeros(table.X.shape[1], np.int64)

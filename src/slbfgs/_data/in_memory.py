@@ -11,9 +11,10 @@ import numpy as np
 
 from slbfgs._core import Batches
 from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
-from slbfgs._data.frames import column_names
+from slbfgs._data.frames.columns import column_names
+from slbfgs._data.frames.schema import Schema
 from slbfgs._data.known_gram import KnownGram, LaterRows
-from slbfgs._data.matrix import as_matrix, kernel_rows, refuse_not_finite
+from slbfgs._data.matrix import as_matrix, kernel_rows, plain, refuse_not_finite
 from slbfgs._data.table import Scaling, Table
 from slbfgs._data.targets import decode, positions
 from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
@@ -25,7 +26,6 @@ from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import renumber_columns
 from slbfgs._kernels.rows.rows import Rows
-from slbfgs._kernels.rows.sparse import SparseRows
 from slbfgs._kernels.threads import blas_limit
 from slbfgs._support.csr import Csr, take_rows
 from slbfgs._support.machine import require_memory, slabs
@@ -47,7 +47,11 @@ class InMemoryDataset(Dataset):
     without_empty_columns: "tuple[InMemoryDataset, Array] | None" = None
 
     def __init__(self, given: RowArguments):
-        self._names, X = column_names(given.X), as_matrix(given.X)
+        self._names, X = column_names(given.X), given.X
+        if self._names is not None:
+            self.schema, X = Schema.learn(X, given.weight, given.drop_first)
+            self._names = self.schema.feature_names if self.schema.has_categories else self._names
+        X = as_matrix(X)
         self._whole, self.n_given = X, X.shape[0]  # errors name its rows and columns
         self.table = Table.read(X, given.y, given.weight, given.offset, given.loss, self._names)
         # What a pickle needs of the rows that are left out
@@ -141,7 +145,7 @@ class InMemoryTerm(DataTerm):
         offset = None if table.offset is None else table.offset.reshape(-1)
         return LinearKernel(
             rows or self._rows,
-            spec.loss._kernel,
+            spec.loss._for_kernel,
             spec.loss._parameter,
             spec.outputs,
             spec.intercept,
@@ -150,7 +154,24 @@ class InMemoryTerm(DataTerm):
             offset,
             spec.l2,
             self.n_threads,
+            spec.width,
         )
+
+    def margins(self, x: Array) -> Array:
+        return self._kernel.all_margins(x)
+
+    def column_sums(self, factors: Array) -> Array:
+        return self._kernel.transposed_product(factors)
+
+    def gram(self, factors: Array) -> Array:
+        """Of [X, 1], with a factor of either sign for each row."""
+        if factors.min() >= 0:
+            return self._kernel.gram(None, factors)
+        sides = (np.flatnonzero(factors > 0), np.flatnonzero(factors < 0))
+        plus, minus = (
+            self._kernel.gram(rows, abs(factors[rows])) if len(rows) else 0.0 for rows in sides
+        )
+        return np.subtract(plus, minus)
 
     def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
         kernel = self._kernel
@@ -237,7 +258,7 @@ class InMemoryTerm(DataTerm):
 
     def _dense_rows(self, rows: Array) -> Array:
         """[X - shift, 1]"""
-        X = take_rows(self.table.X, rows)
+        X = plain(take_rows(self.table.X, rows))
         X = X.to_scipy().toarray() if isinstance(X, Csr) else X
         return np.column_stack([X if self.shift is None else X - self.shift, np.ones(len(rows))])
 
@@ -256,11 +277,15 @@ class InMemoryTerm(DataTerm):
             self._kernel.set_anchor(at.x, at.rows.slope, at.rows.curvature if frozen else None)
         return self._kernel
 
+    def norms(self) -> Array:
+        """The rows' squared norms in the metric."""
+        if self._norms is None:
+            self._norms, zero = np.empty(self.n_rows), np.zeros(self._kernel.n_params)
+            self._kernel.full_pass(zero, None, 0, False, self.spec.row_metric, self._norms)
+        return self._norms
+
     def importance(self, at: Pass) -> Array:
         if at.rows.importance is None:
-            if self._norms is None:
-                self._norms = np.empty(self.n_rows)
-                self._kernel.full_pass(at.x, None, 0, False, self.spec.row_metric, self._norms)
             curvature = self._row_curvature(at.rows)
             weight = self.table.weight
             weights = None if isinstance(weight, float) else weight
@@ -268,7 +293,7 @@ class InMemoryTerm(DataTerm):
             if weights is None:
                 floor *= self._total_weight
             at.rows.importance = sampling.importance(
-                curvature, weights, self._norms, floor, self._norm_floor
+                curvature, weights, self.norms(), floor, self._norm_floor
             )
         return at.rows.importance
 
@@ -278,8 +303,7 @@ class InMemoryTerm(DataTerm):
 
     @cached_property
     def _norm_floor(self) -> float:
-        assert self._norms is not None
-        return _NORM_FLOOR * float(self._norms.mean()) or 1.0
+        return _NORM_FLOOR * float(self.norms().mean()) or 1.0
 
     def draw(self, at: Pass, batches: int, size: int, seed: int) -> Batches:
         return Batches(*sampling.weighted(self.importance(at), batches, size, seed), self.n_rows)
@@ -301,6 +325,9 @@ class InMemoryTerm(DataTerm):
         factors: Any = 1.0
         if size is not None:
             rows, factors = self.sample(at, size, seed)
+            curvature = curvature[rows]
+        elif self.spec.outputs == 1 and 0 < np.count_nonzero(curvature) < 0.9 * self.n_rows:
+            rows = np.flatnonzero(curvature)  # beyond a hinge, rows have none
             curvature = curvature[rows]
         if self.spec.outputs == 1:
             gram = self._kernel.gram(rows, curvature[:, 0] * factors)
@@ -326,9 +353,9 @@ class InMemoryTerm(DataTerm):
         return root
 
     def gram_of(self, at: Pass, columns: Array) -> Array | None:
-        if not isinstance(self.table.X, Csr):
+        if isinstance(self.table.X, np.ndarray):
             return None
-        kernel = self._new_kernel(self.table, SparseRows(self.table.X, self.shift, columns))
+        kernel = self._new_kernel(self.table, kernel_rows(self.table.X, self.shift, columns))
         return kernel.gram(None, at.rows.curvature)
 
     def intercept_hessian(self, at: Pass) -> Array:

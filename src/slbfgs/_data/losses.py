@@ -1,10 +1,11 @@
-"""The built-in losses. Each is one class here, and one function in `_kernels/simd/losses.c`."""
+"""The built-in losses. Each is one class here, and one function in `_kernels/simd/pointwise.h`."""
 
 import math
 from dataclasses import dataclass, is_dataclass
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from slbfgs._interface.loss import (
     ClassLoss,
@@ -13,6 +14,7 @@ from slbfgs._interface.loss import (
     NullModel,
     ResidualLoss,
     require_sign,
+    weighted_total,
 )
 from slbfgs._support import checks
 from slbfgs._support.stored import public
@@ -22,24 +24,77 @@ from slbfgs._support.types import Array
 class Squared(ResidualLoss):
     _kernel = "squared"
     _quadratic = _has_dual_step = True
+    _dispersion = math.nan
 
 
 class Logistic(ClassLoss):
     _kernel = "logistic"
     _infimum_at_infinity = _has_dual_step = True
 
+    def _prediction(self, margins: Array) -> Array:
+        return expit(margins)
+
 
 class Multinomial(ClassLoss):
     _kernel = "multinomial"
     _infimum_at_infinity = _per_class = True
 
+    def _prediction(self, margins: Array) -> Array:
+        return softmax(margins, axis=1)
+
 
 class SquaredHinge(ClassLoss):
     _kernel = "squared_hinge"
     _curvature_jumps = _has_dual_step = True
+    _dispersion = None
 
     def _null_for_shares(self, shares: Array) -> NullModel:
         return NullModel(shares[1:] - shares[:1], float(shares @ (1 - shares)), 1.0)
+
+
+class Hinge(ClassLoss):
+    _kernel = "hinge"
+    _kinked = _needs_damping = True
+
+    def _slope_range(self, target: Array) -> tuple[Any, Any]:
+        return np.minimum(-target, 0), np.maximum(-target, 0)
+
+    def _null_for_shares(self, shares: Array) -> NullModel:
+        return NullModel(shares[1:] - shares[:1], 2 * float(shares.min()), 1.0)
+
+
+@public("slbfgs.losses")
+@dataclass(frozen=True)
+class Quantile(ResidualLoss):
+    """max(q (y - z), (q - 1) (y - z)), whose minimum is at the quantile q of y."""
+
+    q: float
+
+    _kernel = "quantile"
+    _kinked = _needs_damping = True
+
+    def __post_init__(self) -> None:
+        if not 0 < checks.number("q", self.q, signed=True) < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1, not {self.q}")
+
+    @property
+    def _parameter(self) -> float:
+        return float(self.q)
+
+    def _slope_range(self, target: Array) -> tuple[Any, Any]:
+        return -self._parameter, 1 - self._parameter
+
+    def _target_sums(
+        self, target: Array, weight: Array | float, offset: Array | None, outputs: int
+    ) -> Array:
+        return np.array(
+            [weighted_total(weight, abs(target if offset is None else target - offset))]
+        )
+
+    def _null_model(self, sums: Array, intercept: bool) -> NullModel:
+        """y is centred on its median."""
+        size = float(sums[0])
+        return NullModel(np.zeros(1), min(self.q, 1 - self.q) * size, 1 / (size or 1.0))
 
 
 @public("slbfgs.losses")
@@ -51,6 +106,7 @@ class Huber(ResidualLoss):
 
     _kernel = "huber"
     _needs_damping = True
+    _dispersion = None
 
     def __post_init__(self) -> None:
         checks.number("delta", self.delta, positive=True)
@@ -98,8 +154,36 @@ class Tweedie(LogLinkLoss):
             names = {1.0: "the poisson loss", 2.0: "the gamma loss"}
             require_sign(y, names.get(self._parameter, "this power"), strict=self.power >= 2)
 
-    def _curvature_at(self, mean: float) -> float:
-        return math.exp(min(max((2 - self._parameter) * math.log(mean), -690), 690))
+    @property
+    def _dispersion(self) -> float:
+        return 1.0 if self.power == 1 else math.nan
+
+    def _curvature_at(self, mean: Any) -> Any:
+        return np.exp(np.clip((2 - self._parameter) * np.log(mean), -690, 690))
+
+
+@public("slbfgs.losses")
+@dataclass(frozen=True)
+class NegativeBinomial(LogLinkLoss):
+    """Half the unit deviance, with a log link, for counts of mean m and variance m + alpha m^2."""
+
+    alpha: float
+
+    _kernel = "negative_binomial"
+
+    def __post_init__(self) -> None:
+        if not 1e-100 <= checks.number("alpha", self.alpha, positive=True) <= 1e100:
+            raise ValueError(f"alpha must be between 1e-100 and 1e100, not {self.alpha}")
+
+    @property
+    def _parameter(self) -> float:
+        return float(self.alpha)
+
+    def _check_target(self, y: Array) -> None:
+        require_sign(y, "the negative binomial loss", strict=False)
+
+    def _curvature_at(self, mean: Any) -> Any:
+        return 1 / (1 / mean + self._parameter)
 
 
 def as_loss(loss: Any) -> Loss:

@@ -1,15 +1,18 @@
-"""X as the kernels read it: a C-contiguous array or the parts of a valid CSR matrix."""
+"""X as the kernels read it: a C-contiguous array, the parts of a valid CSR matrix, or `Coded`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from slbfgs._data.frames import column_names, frame_values
+from slbfgs._data.frames.columns import column_names, frame_values
+from slbfgs._kernels.rows.coded import CodedRows
 from slbfgs._kernels.rows.indices import inspect_columns
 from slbfgs._kernels.rows.rows import DenseRows, Rows
 from slbfgs._kernels.rows.sparse import SparseRows
 from slbfgs._support import checks
+from slbfgs._support.coded import Coded
 from slbfgs._support.csr import Csr
 from slbfgs._support.machine import require_memory
 from slbfgs._support.types import Array, Matrix
@@ -25,6 +28,9 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def as_matrix(X: Any) -> Matrix:
     """X itself where the kernels can read it, otherwise a converted copy."""
+    if isinstance(X, Coded):
+        check_shape(X.shape)
+        return X
     if (names := column_names(X)) is not None:
         X = frame_values(X, names)
     if isinstance(X, Csr) or scipy.sparse.issparse(X):
@@ -117,6 +123,8 @@ def _locate_entry(indices: Array, indptr: Array, entry: int, names: Any = None) 
 
 
 def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
+    if isinstance(X, Coded):  # it was checked as it was made
+        return
     values = X.data if isinstance(X, Csr) else X.reshape(-1)
     stride = 2**22
     for start in range(0, len(values), stride):
@@ -131,8 +139,25 @@ def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
             raise checks.not_finite("X", values[entry], where)
 
 
-def kernel_rows(X: Matrix, shift: Array | None) -> Rows:
-    return SparseRows(X, shift) if isinstance(X, Csr) else DenseRows(X, shift)
+def kernel_rows(X: Matrix, shift: Array | None, only: Array | None = None) -> Rows:
+    """`only` is for a Gram matrix of some columns, if X is not dense."""
+    if isinstance(X, np.ndarray):
+        return DenseRows(X, shift)
+    return (SparseRows if isinstance(X, Csr) else CodedRows)(X, shift, only)
+
+
+def plain(X: Matrix) -> Matrix:
+    """Dense or CSR, for the few steps that work on columns."""
+    return Csr.from_scipy(X.to_scipy()) if isinstance(X, Coded) else X
+
+
+def as_operand(X: Any, names: list[Any] | None = None) -> Any:
+    """X, checked, in a form that `@` multiplies."""
+    if np.shape(X)[:1] == (0,) and len(np.shape(X)) == 2:
+        return np.empty(np.shape(X))
+    matrix = as_matrix(X)
+    refuse_not_finite(matrix, names or column_names(X))
+    return matrix.to_scipy() if isinstance(matrix, Csr) else matrix
 
 
 def n_entries(X: Matrix) -> int:
@@ -140,6 +165,9 @@ def n_entries(X: Matrix) -> int:
 
 
 def stack_rows(blocks: list[Matrix]) -> Matrix:
+    if isinstance(blocks[0], Coded):
+        numbers, codes = zip(*((block.numbers, block.codes) for block in blocks), strict=True)
+        return replace(blocks[0], numbers=np.concatenate(numbers), codes=np.concatenate(codes))
     if not any(isinstance(block, Csr) for block in blocks):
         return np.concatenate(blocks)
     parts = [b.to_scipy() if isinstance(b, Csr) else scipy.sparse.csr_array(b) for b in blocks]
@@ -147,4 +175,6 @@ def stack_rows(blocks: list[Matrix]) -> Matrix:
 
 
 def divide_columns(X: Matrix, scale: Array) -> Matrix:
+    if isinstance(X, Coded):
+        return replace(X, numbers=X.numbers / scale[X.places])
     return X._replace(data=X.data / scale[X.indices]) if isinstance(X, Csr) else X / scale

@@ -11,6 +11,7 @@ from slbfgs._data.targets import encode, label_order, read_target
 from slbfgs._interface.loss import Loss
 from slbfgs._kernels.objectives.linear import add_stats
 from slbfgs._support import checks
+from slbfgs._support.coded import Coded
 from slbfgs._support.csr import Csr, take_rows
 from slbfgs._support.machine import slabs
 from slbfgs._support.types import Array, Matrix
@@ -144,11 +145,12 @@ class Table:
         a constant column into exact zeros.
         """
         rows = self.probe
-        columns = None if isinstance(self.X, Csr) else median(self.X[rows])
+        columns = median(self.X[rows]) if isinstance(self.X, np.ndarray) else None
         if not loss._on_residuals:
             return columns, 0.0, 1.0
         target = self.target if self.offset is None else self.target - self.offset
-        return columns, float(median(target[rows])), float(max(target.max(), -target.min()))
+        size = 1.0 if loss._kinked else float(max(target.max(), -target.min()))  # none is squared
+        return columns, float(median(target[rows])), size
 
     def column_sums(self, shift: Array | None) -> Array:
         """Three rows: the columns' weighted sums, weighted sums of squares and largest sizes."""
@@ -173,6 +175,8 @@ def _aligned_table(*parts: Any) -> Table:
     def aligned(part: Any) -> Any:
         if isinstance(part, Csr):
             return Csr(*map(aligned, part))
+        if isinstance(part, Coded):
+            return Coded(*map(aligned, vars(part).values()))
         return part.copy() if isinstance(part, np.ndarray) and not part.flags.aligned else part
 
     return Table(*map(aligned, parts))

@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from slbfgs._data.frames import frame_columns
+from slbfgs._data.frames.columns import frame_columns
 from slbfgs._interface.loss import Loss
 from slbfgs._support import checks
 from slbfgs._support.types import Array

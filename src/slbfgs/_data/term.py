@@ -25,6 +25,7 @@ class ModelSpec:
     intercept: bool
     l2: Array  # for every parameter
     row_metric: Array  # a row's importance grows with its squared norm in this
+    width: float = 0.0  # over which a kinked loss is rounded off
 
 
 @dataclass

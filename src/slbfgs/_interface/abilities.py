@@ -161,6 +161,52 @@ class HasWorkingSet(ABC):
         """A start for the next such fit, which spares the full pass that an anchor would need."""
 
 
+class HasKink(ABC):
+    """Each row's loss is the largest of a range of lines, and its multiplier picks one of them."""
+
+    @abstractmethod
+    def first_width(self) -> float:
+        """Of the parabola in `smoothed`."""
+
+    @abstractmethod
+    def first_multipliers(self) -> Array: ...
+
+    @abstractmethod
+    def at_point(self, x: Array) -> Anchor:
+        """An anchor with the true value, but no gradient yet."""
+
+    @abstractmethod
+    def with_slopes(self, anchor: Anchor, multipliers: Array) -> Anchor:
+        """With the gradient that has these as the rows' slopes."""
+
+    @abstractmethod
+    def next_multipliers(self, anchor: Anchor, old: Array, width: float) -> Array:
+        """The rows' slopes in `smoothed`."""
+
+    @abstractmethod
+    def mean_square(self, values: Array) -> float:
+        """Of one value a row, by the rows' weights."""
+
+    @abstractmethod
+    def near_rows(self, anchor: Anchor, multipliers: Array, width: float) -> Array | None:
+        """Which rows are likely to leave their lines; None if that is many of them."""
+
+    @abstractmethod
+    def smoothed(
+        self, multipliers: Array, width: float, near: Array | None, far: Array
+    ) -> Objective:
+        """The augmented Lagrangian: each kink becomes a parabola whose slope there is the row's
+        multiplier. Rows that are not `near` keep the slopes in `far`."""
+
+    @abstractmethod
+    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
+        """A proven bound on f - f* at such an anchor; infinity if it is costly and beyond reach."""
+
+    @abstractmethod
+    def sweep_form(self) -> DualForm | None:
+        """If dual coordinate sweeps suit these rows."""
+
+
 def proven_gap(objective: Objective, anchor: Anchor, *, tight: bool = False) -> float | None:
     return objective.gap_bound(anchor, tight=tight) if isinstance(objective, ProvesGap) else None
 

@@ -6,7 +6,7 @@ Users see the subclasses, so every member is private.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class NullModel:
 
 
 class Loss(ABC):
-    _kernel: ClassVar[str]  # the function's name in simd/losses.c
+    _kernel: ClassVar[str]  # the function's name in simd/pointwise.h
     _classifies: ClassVar[bool] = False
     _per_class: ClassVar[bool] = False  # a row has one margin for each class
     _on_residuals: ClassVar[bool] = False  # only z - y matters, so y may be shifted and scaled
@@ -32,6 +32,12 @@ class Loss(ABC):
     _infimum_at_infinity: ClassVar[bool] = False  # if the classes are separable
     _curvature_jumps: ClassVar[bool] = False  # to zero, for a row whose loss vanishes
     _needs_damping: ClassVar[bool] = False  # nearly linear in places; see `damp` in losses.c
+    _nonnegative: ClassVar[bool] = True
+    _kinked: ClassVar[bool] = False  # two lines that meet where z = y; see `_slope_range`
+
+    @property
+    def _for_kernel(self) -> Any:
+        return self._kernel
 
     @property
     def _parameter(self) -> float:
@@ -49,6 +55,23 @@ class Loss(ABC):
         """Refuse values outside the loss's domain."""
         return
 
+    def _slope_range(self, target: Array) -> tuple[Any, Any]:
+        """Of a kinked loss: the slopes of its two lines."""
+        raise NotImplementedError
+
+    def _prediction(self, margins: Array) -> Array:
+        """The mean of y, where the loss is a likelihood; otherwise the margins."""
+        return margins
+
+    def _information(self, margins: Array, curvature: Array) -> Array:
+        """The curvature's expectation over y."""
+        return curvature
+
+    @property
+    def _dispersion(self) -> float | None:
+        """Of y, if the loss is a likelihood: 1, or NaN where it must be estimated."""
+        return 1.0
+
     @abstractmethod
     def _target_sums(
         self, target: Array, weight: Array | float, offset: Array | None, outputs: int
@@ -59,7 +82,7 @@ class Loss(ABC):
     def _null_model(self, sums: Array, intercept: bool) -> NullModel: ...
 
 
-def _total(weight: Array | float, values: Array) -> float:
+def weighted_total(weight: Array | float, values: Array) -> float:
     return weight * float(values.sum()) if isinstance(weight, float) else float(weight @ values)
 
 
@@ -70,7 +93,7 @@ class ResidualLoss(Loss):
         self, target: Array, weight: Array | float, offset: Array | None, outputs: int
     ) -> Array:
         target = target if offset is None else target - offset
-        return np.array([_total(weight, target), _total(weight, target * target)])
+        return np.array([weighted_total(weight, target), weighted_total(weight, target * target)])
 
     def _null_model(self, sums: Array, intercept: bool) -> NullModel:
         mean = sums[0] if intercept else 0.0
@@ -91,7 +114,7 @@ class ClassLoss(Loss):
         if isinstance(weight, float):
             positives = np.count_nonzero(target > 0)
             return weight * np.array([len(target) - positives, positives])
-        return np.array([_total(weight, target < 0), _total(weight, target > 0)])
+        return np.array([weighted_total(weight, target < 0), weighted_total(weight, target > 0)])
 
     def _null_model(self, sums: Array, intercept: bool) -> NullModel:
         return self._null_for_shares(sums if intercept else np.full(len(sums), 1 / len(sums)))
@@ -109,15 +132,21 @@ class LogLinkLoss(Loss):
     _needs_damping = True
 
     @abstractmethod
-    def _curvature_at(self, mean: float) -> float:
+    def _curvature_at(self, mean: Any) -> Any:
         """Where y and its prediction are both this."""
+
+    def _prediction(self, margins: Array) -> Array:
+        return np.exp(margins)
+
+    def _information(self, margins: Array, curvature: Array) -> Array:
+        return self._curvature_at(np.exp(margins))
 
     def _target_sums(
         self, target: Array, weight: Array | float, offset: Array | None, outputs: int
     ) -> Array:
         exposure = np.ones_like(target) if offset is None else np.exp(np.clip(offset, -300, 300))
         parts = np.maximum(target, 0), exposure, np.sqrt(abs(target))
-        return np.array([_total(weight, part) for part in parts])
+        return np.array([weighted_total(weight, part) for part in parts])
 
     def _null_model(self, sums: Array, intercept: bool) -> NullModel:
         mean, exposure, root = map(float, sums)
@@ -125,7 +154,7 @@ class LogLinkLoss(Loss):
             if intercept:
                 raise ValueError("y has no positive value, so the intercept has no finite optimum")
             return NullModel(np.zeros(1), 1.0, 1.0)
-        curvature = self._curvature_at(mean)
+        curvature = float(self._curvature_at(mean))
         # 4 Var(sqrt(y)) / mean is about the squared coefficient of variation, and cannot overflow.
         spread = max(4 * (1 - root * root / mean), 1e-4)
         return NullModel(np.array([math.log(mean / exposure)]), curvature * spread / 2, curvature)

@@ -16,6 +16,7 @@ cdef extern from "simd/simd.h" nogil:
     ctypedef struct LossBlock:
         int kind
         double parameter
+        double width
         Py_ssize_t count
         Py_ssize_t outputs
         const double* margin

@@ -362,6 +362,17 @@ class Auto(Method):
             anchors.append(self._first_anchor(None))
         self.anchor = check_start(min(anchors, key=lambda a: a.value if a.finite else math.inf))
 
+    def begin_at(self, x: Array) -> None:
+        """For a caller that judges the fit itself, by `estimate`."""
+        self.anchor = self.objective.full_pass(x, self._request(None))
+
+    def estimate(self) -> float:
+        """Of the gap. It takes the place of `ending` before an epoch."""
+        step = self._step_under(self._next_preconditioner())
+        if not step.preconditioner.rough:
+            self.control.watch_rate(step.estimate)
+        return step.estimate
+
     def _is_poor(self, start: Anchor) -> bool:
         """Whether to try the objective's own. Without convexity a high start may be meant."""
         objective = self.objective

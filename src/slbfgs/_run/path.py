@@ -58,7 +58,8 @@ def solve_path(
     last: Auto | None = None
     last_place = 0.0
     for index in np.argsort(-sizes, kind="stable").tolist():
-        model = problem._with_penalty(*penalties[index], fits=len(penalties))
+        l2, l1 = penalties[index]
+        model = problem._with_penalty(l2, l1, fits=len(penalties))
         run = Run(model, Options(), limits, rng=generator)
         place = float(np.log(sizes[index])) if sizes[index] > 0 else -np.inf
         with problem._blas_limit(1):  # threads woken here would still spin during the fit
@@ -66,7 +67,7 @@ def solve_path(
             trail = [*trail[-6:], (last_place, last.polished())] if last else []
             guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
         result = run.solve(guess, follows=last)
-        result.update(l2=penalties[index][0], l1=penalties[index][1])
+        result.update(l2=l2, l1=l1)
         results[index] = result
         last = run.method if result.success and isinstance(run.method, Auto) else None
         last_place = place

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from slbfgs._interface.abilities import HasKink
 from slbfgs._interface.budget import Budget, OutOfBudget, Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import user_gradient
 from slbfgs._interface.problem import Problem
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.method import Method, OtherObjective
+from slbfgs._methods.multipliers import AugmentedLagrangian
 from slbfgs._methods.options import Options
 from slbfgs._methods.published import Published
 from slbfgs._run.checkpoint import Checkpoint, digest
@@ -141,11 +143,12 @@ class Run:
             )
         objective = self.problem._open_reduced(self.n_threads, self.budget) if reduced else None
         objective = objective or self.problem._open(self.n_threads, self.budget)
-        method = Auto(objective, self.options, self.tol, self.rng)
+        kind = AugmentedLagrangian if isinstance(objective, HasKink) else Auto
+        method = kind(objective, self.options, self.tol, self.rng)
         if follows is None:
             self.budget.spend(self.problem._setup_passes * self.budget.n_rows)
             self.budget.assign(Work.START)
-        else:
+        elif isinstance(method, Auto):
             method.follow(follows)
         return method
 

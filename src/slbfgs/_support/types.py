@@ -5,5 +5,5 @@ from typing import Any, TypeAlias
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a C-contiguous ndarray, or CSR parts
+Matrix: TypeAlias = Any  # a C-contiguous ndarray, CSR parts, or Coded
 State: TypeAlias = dict[str, Any]  # numbers, strings, arrays and further states

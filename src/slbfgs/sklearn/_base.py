@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning as SklearnWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from slbfgs._data.frames import column_names, frame_values, has_sparse_columns
+from slbfgs._data.frames.columns import column_names, frame_values, has_sparse_columns
 from slbfgs._data.matrix import check_sparse
 from slbfgs._interface.ending import Status
 from slbfgs._methods.options import Options

@@ -10,7 +10,7 @@ import scipy.sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from slbfgs._data.dataset import ROW_ARGUMENTS, GivenBlocks
-from slbfgs._data.frames import column_names
+from slbfgs._data.frames.columns import column_names
 from slbfgs._data.matrix import as_matrix, refuse_not_finite
 from slbfgs._problems.linear.problem import is_dask
 from slbfgs._support import checks

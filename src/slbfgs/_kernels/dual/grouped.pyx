@@ -144,7 +144,7 @@ cdef class GroupedKernel:
         cdef double slope[LARGEST_GROUP]
         cdef double curvature[LARGEST_GROUP]
         cdef LossBlock losses = LossBlock(
-            self.kind, 0, group.count, 1, &margin[0], &target[0], &weight[0], &slope[0],
+            self.kind, 0, 0, group.count, 1, &margin[0], &target[0], &weight[0], &slope[0],
             &curvature[0], True, 0, NULL, 0, False,
         )
         cdef Column* intercept = <Column*>&self.columns[self.columns.shape[0] - 1, 0]

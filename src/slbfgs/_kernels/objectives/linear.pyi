@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from slbfgs._kernels.kernel import Kernel
 from slbfgs._kernels.rows.rows import Rows
 from slbfgs._support.types import Array
@@ -6,7 +8,7 @@ class LinearKernel(Kernel):
     def __init__(
         self,
         rows: Rows,
-        kind: str,
+        kind: str | Callable[[Array, Array, float, Array], None],
         parameter: float,
         outputs: int,
         intercept: bool,
@@ -15,6 +17,7 @@ class LinearKernel(Kernel):
         offset: Array | None,
         l2: Array,
         n_threads: int,
+        width: float = ...,
     ) -> None: ...
     def set_anchor(self, x: Array | None, slope: Array | None, curvature: Array | None) -> None: ...
     def full_pass(
@@ -26,6 +29,8 @@ class LinearKernel(Kernel):
         metric: Array | None = ...,
         norms: Array | None = ...,
     ) -> tuple[float, Array]: ...
+    def all_margins(self, x: Array) -> Array: ...
+    def transposed_product(self, factors: Array) -> Array: ...
     def line(self, start: Array, end: Array | None, step: float) -> tuple[float, float]: ...
     def losses(
         self, margin: Array, slope: Array, curvature: Array, damping: float = ...

@@ -14,7 +14,7 @@ import numpy as np
 cdef const Simd* simd = slbfgs_simd()
 
 cdef enum Operation:
-    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE, LOSSES
+    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE, LOSSES, MARGINS, SUMS
 
 cdef struct Task:
     Operation operation
@@ -29,12 +29,15 @@ cdef struct Task:
     double* norms
     const double* metric
     bint moments
+    # For a loss in Python: the batch's margins, values, slopes and curvatures, one after another
+    double* table
 
 cdef struct Buffers:
     double* margin
     double* slope
     double* curvature
     double* along
+    Py_ssize_t place  # of the block in its batch
 
 
 cdef inline void add_rows(const Block* block, const double* rows, double* out) noexcept nogil:
@@ -74,12 +77,16 @@ cdef inline void times_curvature(
 cdef class LinearKernel(ThreadedKernel):
     """x holds `outputs` values for each column, then for the intercept if there is one.
 
-    `weight` is each row's share of the objective, or one share for all rows.
+    `weight` is each row's share of the objective, or one share for all rows. `kind` names a loss
+    in simd/pointwise.h, or is a function (margins, targets, damping, out) that fills the three
+    rows of `out` with values, slopes and curvatures.
     """
 
     cdef Rows rows
     cdef int kind
-    cdef double parameter, row_cost
+    cdef object function
+    cdef double[::1] table
+    cdef double parameter, width, row_cost
     cdef Py_ssize_t outputs, n_coef
     cdef bint intercept
     cdef const double[::1] target, weight, offset, l2
@@ -89,12 +96,14 @@ cdef class LinearKernel(ThreadedKernel):
 
     def __init__(
         self, Rows rows, kind, double parameter, Py_ssize_t outputs, bint intercept, target,
-        weight, offset, l2, int n_threads
+        weight, offset, l2, int n_threads, double width=0
     ):
         super().__init__((rows.n_columns + intercept) * outputs, n_threads)
         self.rows = rows
-        self.kind = loss_kind(kind)
-        self.parameter = parameter
+        self.function = kind if callable(kind) else None
+        self.kind = -1 if callable(kind) else loss_kind(kind)
+        self.table = None
+        self.parameter, self.width = parameter, width
         self.outputs = outputs
         self.n_coef = rows.n_columns * outputs
         self.intercept = intercept
@@ -137,6 +146,30 @@ cdef class LinearKernel(ThreadedKernel):
                 for k in range(outputs):
                     out[i * outputs + k] += self.offset[row_of(block, i) * outputs + k]
 
+    cdef inline void find_margins(
+        self, const Block* block, const Task* task, const Buffers* at
+    ) noexcept nogil:
+        if task.table == NULL:
+            self.margins(block, task.x, True, at.margin)
+        else:
+            memcpy(at.margin, task.table + at.place, block.count * sizeof(double))
+
+    cdef double tabulated_loss(
+        self, const Block* block, const Task* task, const Buffers* at
+    ) noexcept nogil:
+        cdef const double* given = task.table + at.place
+        cdef Py_ssize_t i, count = task.batch.count
+        cdef double weight = self.uniform[0], value = 0
+        for i in range(block.count):
+            if self.weight is not None:
+                weight = self.weight[row_of(block, i)]
+            at.slope[i] = at.curvature[i] = 0
+            if weight != 0:  # a row without weight may overflow, harmlessly
+                value += weight * given[count + i]
+                at.slope[i] = weight * given[2 * count + i]
+                at.curvature[i] = weight * given[3 * count + i]
+        return value
+
     cdef inline double loss(
         self, const Block* block, const Task* task, const Buffers* at
     ) noexcept nogil:
@@ -145,10 +178,12 @@ cdef class LinearKernel(ThreadedKernel):
         cdef Py_ssize_t i
         cdef bint want_value = task.operation != GRADIENT and task.operation != HESSIAN
         cdef LossBlock losses = LossBlock(
-            self.kind, self.parameter, block.count, self.outputs, at.margin,
+            self.kind, self.parameter, self.width, block.count, self.outputs, at.margin,
             &self.target[block.index[0]], &self.uniform[0], at.slope, at.curvature,
             want_value, task.damping, NULL, 0, task.margin != NULL and block.ahead > 0,
         )
+        if task.table != NULL:
+            return self.tabulated_loss(block, task, at)
         if block.with_loss:
             self.rows.share_prefetching(block, &losses)
         if self.weight is not None:
@@ -185,7 +220,7 @@ cdef class LinearKernel(ThreadedKernel):
                 slbfgs_prefetch(at.margin + k)
                 slbfgs_prefetch(at.slope + k)
                 slbfgs_prefetch(at.curvature + k)
-        self.margins(block, task.x, True, at.margin)
+        self.find_margins(block, task, &at)
         if task.norms != NULL:
             self.rows.norms(block, task.metric, task.norms + block.index[0])
         value = self.loss(block, task, &at)
@@ -209,7 +244,7 @@ cdef class LinearKernel(ThreadedKernel):
             slbfgs_prefetch(&self.target[block.index[i]])
             if reduced:
                 slbfgs_prefetch(&self.anchor_slope[block.index[i] * outputs])
-        self.margins(block, task.x, True, at.margin)
+        self.find_margins(block, task, &at)
         self.loss(block, task, &at)
         if outputs == 1 and reduced:
             for i in range(block.count):
@@ -229,7 +264,7 @@ cdef class LinearKernel(ThreadedKernel):
         cdef Py_ssize_t i, outputs = self.outputs
         cdef const double* curvature
         if self.anchor_curvature is None:
-            self.margins(block, task.x, True, at.margin)
+            self.find_margins(block, task, &at)
             self.loss(block, task, &at)
         self.margins(block, task.v, False, at.along)
         for i in range(block.count):
@@ -263,10 +298,10 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double same_factor[MAX_BLOCK]
         cdef double* memory = &self.buffers[part, 0]
         cdef Py_ssize_t i, room = MAX_BLOCK * self.outputs, size = MAX_BLOCK
-        cdef Buffers at = Buffers(memory, memory + room, memory + 2 * room, memory + 3 * room)
+        cdef Buffers at = Buffers(memory, memory + room, memory + 2 * room, memory + 3 * room, 0)
         cdef Block block = Block(
             &first, 0, 0, self.outputs, &self.scratch[part, 0], task.batch.rows == NULL, &places[0],
-            task.operation == FULL_PASS or task.operation == GRADIENT,
+            (task.operation == FULL_PASS or task.operation == GRADIENT) and task.table == NULL,
         )
         cdef const double* factor = same_factor
         cdef bint reads_rows = task.operation != LINE and task.operation != LOSSES
@@ -280,7 +315,7 @@ cdef class LinearKernel(ThreadedKernel):
         while start < stop:
             block.count = min(size, stop - start)
             block.ahead = min(size, stop - start - block.count)
-            first = start
+            first = at.place = start
             if not block.in_order:
                 block.index = task.batch.rows + start
             if reads_rows:
@@ -298,8 +333,12 @@ cdef class LinearKernel(ThreadedKernel):
                 term = self.line_block(&block, task, at, sums)
             elif task.operation == LOSSES:
                 i = start * self.outputs
-                at = Buffers(task.margin + i, task.slope + i, task.curvature + i, NULL)
+                at = Buffers(task.margin + i, task.slope + i, task.curvature + i, NULL, start)
                 term = self.loss(&block, task, &at)
+            elif task.operation == SUMS:
+                self.accumulate(&block, task.v + start, sums)
+            elif task.operation == MARGINS:
+                self.margins(&block, task.x, True, task.margin + start * self.outputs)
             else:
                 self.rows.gram(&block, factor, sums)
             # Compensated, so that the value stays good to a few roundings for any N.
@@ -309,6 +348,33 @@ cdef class LinearKernel(ThreadedKernel):
             start += block.count
         return value + lost if lost == lost else value
 
+    cdef int tabulate(self, Task* task) except -1 nogil:
+        """A loss in Python is called between two sweeps, for the margins and for the sums."""
+        cdef Py_ssize_t i, count = task.batch.count
+        cdef Task first = new_task(MARGINS, task.batch, task.x, NULL)
+        cdef double unused = 0
+        if self.kind >= 0 or count == 0:
+            return 0
+        with gil:
+            if self.table is None or self.table.shape[0] < 4 * count:
+                self.table = np.empty(4 * count)
+        first.margin = task.table = &self.table[0]
+        if task.operation == LOSSES:
+            memcpy(task.table, task.margin, count * sizeof(double))
+        elif task.operation == LINE:
+            for i in range(count):
+                task.table[i] = task.x[i] + task.step * (
+                    1 if task.v == NULL else task.v[i] - task.x[i]
+                )
+        else:
+            self.run(&first, count, self.row_cost, &unused, 1, NULL)
+        with gil:
+            table, target = self.table.base[:4 * count].reshape(4, count), np.asarray(self.target)
+            if task.batch.rows != NULL:
+                target = target[np.asarray(<int64_t[:count]><int64_t*>task.batch.rows)]
+            self.function(table[0], target[:count], task.damping, table[1:])
+        return 0
+
     cdef int gradient(
         self, Batch batch, const double* x, const double* known, double* out
     ) except -1 nogil:
@@ -316,6 +382,7 @@ cdef class LinearKernel(ThreadedKernel):
         cdef Pull pull = Pull(&self.l2[0], x, NULL, known)
         if self.anchor is not None:
             pull.origin = &self.anchor[0]
+        self.tabulate(&task)
         return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL, &pull)
 
     cdef int hessian_product(
@@ -323,6 +390,8 @@ cdef class LinearKernel(ThreadedKernel):
     ) except -1 nogil:
         cdef Task task = new_task(HESSIAN, batch, x, v)
         cdef Pull pull = Pull(&self.l2[0], v, NULL, NULL)
+        if self.anchor_curvature is None:
+            self.tabulate(&task)
         return self.run(&task, batch.count, self.row_cost, out, self.n_params, NULL, &pull)
 
     def full_pass(
@@ -345,8 +414,26 @@ cdef class LinearKernel(ThreadedKernel):
         if norms is not None:
             task.metric, task.norms = &metric[0], &norms[0]
         with nogil:
+            self.tabulate(&task)
             self.run(&task, task.batch.count, self.row_cost, &sums[0], width, &value)
         return value, sums.base
+
+    def all_margins(self, const double[::1] x):
+        cdef Task task = new_task(MARGINS, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
+        cdef double[::1] out = np.empty(self.rows.n_rows * self.outputs)
+        cdef double unused = 0
+        task.margin = &out[0]
+        with nogil:
+            self.run(&task, task.batch.count, self.row_cost, &unused, 1, NULL)
+        return out.base
+
+    def transposed_product(self, const double[::1] factors):
+        """[X, 1].T @ factors, or without an intercept X.T @ factors. For one output only."""
+        cdef Task task = new_task(SUMS, as_batch(None, None, self.rows.n_rows), NULL, &factors[0])
+        cdef double[::1] out = np.zeros(self.n_params)
+        with nogil:
+            self.run(&task, task.batch.count, self.row_cost, &out[0], self.n_params, NULL)
+        return out.base
 
     def line(self, const double[::1] start, const double[::1] end, double step):
         """The loss and its derivative, a share `step` of the way between two sets of margins.
@@ -359,6 +446,7 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double value, slope = 0
         task.step = step
         with nogil:
+            self.tabulate(&task)
             self.run(&task, task.batch.count, 10 * self.outputs, &slope, 1, &value)
         return value, slope
 
@@ -371,6 +459,7 @@ cdef class LinearKernel(ThreadedKernel):
         task.margin, task.slope, task.curvature = &margin[0], &slope[0], &curvature[0]
         task.damping = damping
         with nogil:
+            self.tabulate(&task)
             self.run(&task, task.batch.count, 10 * self.outputs, &unused, 1, &value)
         return value
 
@@ -396,7 +485,7 @@ cdef class LinearKernel(ThreadedKernel):
 cdef inline Task new_task(
     Operation operation, Batch batch, const double* x, const double* v
 ) noexcept nogil:
-    return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False)
+    return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False, NULL)
 
 
 def add_stats(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t stop, out):
@@ -405,7 +494,8 @@ def add_stats(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t 
     cdef int64_t first
     cdef int64_t places[PLACES]
     cdef double ones[MAX_BLOCK]
-    cdef Block block = Block(&first, 0, 0, 1, NULL, True, &places[0], False)
+    cdef double[::1] scratch = np.empty(rows.scratch_size(1, False) + 1)
+    cdef Block block = Block(&first, 0, 0, 1, &scratch[0], True, &places[0], False)
     cdef Py_ssize_t i, size = rows.block_rows(1)
     with nogil:
         for i in range(size):

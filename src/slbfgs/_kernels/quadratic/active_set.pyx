@@ -49,7 +49,7 @@ cdef class ActiveSetSolver:
         self.l1, self.lower, self.upper, self.x, self.gradient = l1, lower, upper, x, gradient
         with nogil:
             self.match_start()
-        for rounds in range(100 + 2 * self.x.shape[0]):
+        for _ in range(100 + 2 * self.x.shape[0]):
             with nogil:
                 gain = self.descend()
             total += gain

@@ -1,1 +1,1 @@
-"""Dense and CSR rows behind one narrow interface. It may import the modules of `_kernels`."""
+"""Dense, CSR and coded rows behind one interface. It may import the modules of `_kernels`."""

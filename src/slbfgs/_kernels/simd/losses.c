@@ -32,7 +32,7 @@ INLINE double pointwise(const LossBlock *given, int kind, int want_value) {
         prefetch_follower(block, j, block.margin, block.target);
         vec z = load(block.margin + j, n), y = load(block.target + j, n);
         vec weight = load(block.weight + j, n), zero = splat(0);
-        Point point = point_of(kind, z, y, block.parameter, want_value);
+        Point point = point_of(kind, z, y, block.parameter, block.width, want_value);
         if (kind == KIND_squared_hinge) /* a band beyond the hinge still curves */
             point.curvature = choose(1 - y * z > -block.damping, splat(1), zero);
         else if (want_value && block.damping > 0)

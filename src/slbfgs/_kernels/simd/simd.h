@@ -27,6 +27,7 @@ int slbfgs_loss_kind(const char *name);
 typedef struct {
     int kind;
     double parameter;
+    double width; /* over which a kink is rounded off */
     ptrdiff_t count, outputs;
     const double *margin, *target, *weight;
     double *slope, *curvature;

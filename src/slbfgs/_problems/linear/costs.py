@@ -48,15 +48,15 @@ class Costs:
         self.n_rows, self.sample_limit, self.always_samples = n_rows, sample_limit, always_samples
         self.outputs, self.width = spec.outputs, data.n_columns + spec.intercept
         self.n_params = self.width * self.outputs
-        entries = data.row_entries
-        row_products = (1.2 if data.dense else 5.0) * entries * (1 + (self.outputs - 1) / 6)
+        entries, dense = data.row_entries, data.dense_entries
+        row_products = (1.2 * dense + 5.0 * (entries - dense)) * (1 + (self.outputs - 1) / 6)
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
         self.step = 20 * self.n_params  # the work on whole vectors
         # A quadratic loss has one Gram matrix for a whole path.
         self._sharing = fits if spec.loss._quadratic else 1
         self._n_grams = max(1, self.outputs * (self.outputs - 1) // 2)  # one a pair of classes
-        self._gram_row = entries * entries * (0.035 if data.dense else 1.5) + 1.5 * entries + 10
+        self._gram_row = 0.035 * dense**2 + 1.5 * (entries**2 - dense**2) + 1.5 * entries + 10
 
     def build(self, kind: type[Preconditioner], sample_level: int) -> float:
         """Of a factorised preconditioner."""

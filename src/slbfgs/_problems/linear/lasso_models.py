@@ -38,6 +38,8 @@ class Model:
 class ByGram:
     """Exact steps. Columns keep their places, so the Gram matrix and its factor are updated."""
 
+    _gram: Array
+
     def __init__(self, columns: Columns):
         self._columns = columns
         self._held = np.zeros(0, np.intp)  # as the Gram matrix has them

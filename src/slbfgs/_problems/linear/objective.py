@@ -1,6 +1,5 @@
 """A linear model during one fit: its coordinates, its penalty and its certificates."""
 
-import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +10,7 @@ from slbfgs._core import Batches
 from slbfgs._data.dataset import Dataset
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.table import Scaling
-from slbfgs._data.term import ModelSpec
+from slbfgs._data.term import DataTerm, ModelSpec
 from slbfgs._interface.abilities import (
     ChecksSolution,
     ChoosesStart,
@@ -48,6 +47,7 @@ from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
 from slbfgs._problems.linear.working_set import WorkingSet
 from slbfgs._support import checks
+from slbfgs._support.csr import Csr
 from slbfgs._support.linalg import null_space, reciprocal
 from slbfgs._support.types import Array
 
@@ -95,7 +95,7 @@ class LinearObjective(
             self.reference *= self.stats.scaling.target_scale**2
         # The anchor's slopes are kept, so a variance-reduced row costs one gradient.
         self.traits = Traits(
-            nonnegative=True,
+            nonnegative=data.loss._nonnegative,
             starts_at_null_model=True,
             damping=1.0 * data.loss._needs_damping,
             reduced_cost=1,
@@ -151,7 +151,7 @@ class LinearObjective(
             self.stats,
             self._dual_form,
             in_memory=isinstance(self.term, InMemoryTerm),
-            sparse_optimum=lasso and self.data.loss._convex,
+            sparse_optimum=lasso and self.data.loss._convex and not self.data.loss._kinked,
         )
 
     @cached_property
@@ -226,23 +226,29 @@ class LinearObjective(
         stats = self.stats
         prior = stats.null.curvature * np.maximum(stats.square, 0.3 * stats.peak**2) / n_rows
         spec = replace(self.spec, l2=self.l2 + self._padded(np.repeat(prior, self.outputs), 0.0))
-        part = copy.copy(self)
-        part.term = self.term.subsample(n_rows, seed, spec)
-        part.n_rows, part.spec, part.l2 = n_rows, spec, spec.l2
-        for cached in ("costs", "strategy", "builder", "working_set"):
-            vars(part).pop(cached, None)
-        return part
+        return self.on_term(self.term.subsample(n_rows, seed, spec), n_rows)
+
+    def on_term(self, term: DataTerm, n_rows: int) -> "LinearObjective":
+        """A smooth objective in the same coordinates, on other rows or with another loss."""
+        other = object.__new__(LinearObjective)
+        vars(other).update(vars(self), term=term, n_rows=n_rows, spec=term.spec, l2=term.spec.l2)
+        for cached in ("costs", "strategy", "builder", "working_set", "row_space", "_dual_form"):
+            vars(other).pop(cached, None)
+        return other
 
     @cached_property
     def _dual_form(self) -> DualForm | None:
-        l2, loss = self.l2[: self.n_coef], self.data.loss
-        if self.data.dense or not loss._has_dual_step or self.scaling.shift is not None:
+        return self._form_for_sweeps() if self.data.loss._has_dual_step else None
+
+    def _form_for_sweeps(self) -> DualForm | None:
+        l2, stats = self.l2[: self.n_coef], self.stats
+        if not (isinstance(self.term, InMemoryTerm) and isinstance(self.term.table.X, Csr)):
             return None
-        if not (isinstance(self.term, InMemoryTerm) and l2[0] > 0 and (l2 == l2[0]).all()):
+        if self.scaling.shift is not None or not (l2[0] > 0 and (l2 == l2[0]).all()):
             return None
-        table, stats = self.term.table, self.stats
+        table, kind = self.term.table, self.data.loss._kernel
         rows = table.X, table.target, table.weight, table.offset
-        return DualForm(*rows, loss._kernel, float(l2[0]), stats.square, stats.null.curvature)
+        return DualForm(*rows, kind, float(l2[0]), stats.square, stats.null.curvature)
 
     def dual_form(self) -> DualForm:
         assert self._dual_form is not None
@@ -392,8 +398,10 @@ class LinearObjective(
         return self.term.fading_leverage(anchor.detail, far, h0, self.budget) > 0.3
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
-        totals = (self.term.intercept_hessian(anchor.detail) for anchor in (one, other))
-        return np.array_equal(one.gradient, other.gradient) and np.array_equal(*totals)
+        if not np.array_equal(one.gradient, other.gradient):
+            return False
+        total = self.term.intercept_hessian
+        return np.array_equal(total(one.detail), total(other.detail))
 
     def outlier_reach(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
         """An exact Newton step shows just which rows the hinge releases, while rounding leaves

@@ -6,18 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds
+from scipy.sparse import issparse
 
 from slbfgs._data.dataset import Dataset, GivenBlocks, RowArguments
+from slbfgs._data.frames.columns import column_names
+from slbfgs._data.frames.schema import Schema
 from slbfgs._data.in_memory import InMemoryDataset
 from slbfgs._data.losses import as_loss
 from slbfgs._data.mapped import MappedDataset, is_out_of_core
+from slbfgs._data.matrix import as_operand
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.loss import Loss
 from slbfgs._interface.problem import SELF_TUNING, Problem, refuse_constraints
+from slbfgs._problems.linear.kinked import KinkedObjective
 from slbfgs._problems.linear.objective import LinearObjective
 from slbfgs._problems.linear.penalty import Penalty
 from slbfgs._problems.linear.units import WithoutEmptyColumns
 from slbfgs._support import checks
+from slbfgs._support.coded import Coded
 from slbfgs._support.stored import public
 from slbfgs._support.types import Array, State
 
@@ -36,12 +42,13 @@ class LinearModel(Problem):
     ----------
     X : (N, d) array, sparse matrix or data frame, in memory, memory-mapped or in Dask
         C-contiguous and CSR data in float64 or float32 are used in place, so they must not change
-        while the problem is in use. Anything else is converted once.
+        while the problem is in use. Anything else is converted once. A frame's categorical and text
+        columns get a coefficient for each level, and are stored as codes.
     y : (N,) array
         Values; or for a classifier, labels of any ordered type. Of two, the larger counts as +1.
         An ordered categorical keeps its own order.
-    loss : "squared", "logistic", "squared_hinge", "multinomial", "poisson", "gamma",
-        `losses.Huber` or `losses.Tweedie`
+    loss : "squared", "logistic", "hinge", "squared_hinge", "multinomial", "poisson", "gamma",
+        or an object from `slbfgs.losses`
     l2, l1 : float, or one value a feature
     fit_intercept : bool
         The intercept b is never penalised or bounded.
@@ -52,6 +59,8 @@ class LinearModel(Problem):
         On the coefficients: scalars, one value a feature, or (classes, d) for "multinomial".
     max_sample_bytes : int
         For memory-mapped and Dask data: the size of the sample of rows that a pass brings back.
+    drop_first : bool
+        Give each category's first level no coefficient, so that the others are measured from it.
     """
 
     _setup_passes = 1
@@ -70,15 +79,24 @@ class LinearModel(Problem):
         offset: Any = None,
         bounds: Bounds | None = None,
         max_sample_bytes: int = 2**26,
+        drop_first: bool = False,
     ):
         intercept = checks.flag("fit_intercept", fit_intercept)
         sample_bytes = checks.integer("max_sample_bytes", max_sample_bytes)
         self._choices = {"loss": loss, "fit_intercept": intercept, "max_sample_bytes": sample_bytes}
+        if checks.flag("drop_first", drop_first):
+            self._choices["drop_first"] = True
+        rows = X, y, sample_weight, offset
         self._data = _read(
             RowArguments(
-                X, y, sample_weight, offset, as_loss(loss), intercept, sample_bytes, self._classes
+                *rows, as_loss(loss), intercept, sample_bytes, self._classes, bool(drop_first)
             )
         )
+        if self._data.loss._kinked and not isinstance(self._data, InMemoryDataset):
+            raise ValueError(
+                f"loss={loss!r} keeps a multiplier for each row, which out-of-core and Dask data "
+                'do not allow; load X into memory, or use "squared_hinge" or losses.Huber'
+            )
         self.n_samples = self._data.n_given
         self.n_params = (self._data.n_columns + intercept) * self._data.outputs
         self._penalty = self._read_penalty(l2, l1, self._read_bounds(bounds))
@@ -111,6 +129,24 @@ class LinearModel(Problem):
             return LinearParameters(coef, intercept)
         return LinearParameters(coef[0], float(intercept[0]))
 
+    @property
+    def feature_names(self) -> list[str]:
+        """One a coefficient: a frame's "distance" and "carrier[UA]", or "x0", "x1" and so on."""
+        if self._data.schema is None:
+            return [f"x{j}" for j in range(self._data.n_columns)]
+        return self._data.schema.feature_names.copy()
+
+    def predict(self, x: Any, X_new: Any, offset: Any = None) -> Array:
+        """The mean of y in new rows, whose columns are matched by name if both are frames.
+
+        For "logistic" that is the probability of the larger label, and for "multinomial" one
+        probability a class. Losses that are no likelihood give the margins.
+        """
+        if is_dask(X_new):
+            raise TypeError("X_new must be in memory; with Dask, call predict on each block")
+        margins = linear_margins(self._data.schema, *self.unpack(x), X_new, offset)
+        return self._data.loss._prediction(margins)
+
     def _with_penalty(self, l2: Any, l1: Any, fits: int = 1) -> "LinearModel":
         """The same data, without a further look at it. None keeps a penalty as it is."""
         other, old = copy.copy(self), self._penalty.arguments(self._data.outputs)
@@ -139,6 +175,10 @@ class LinearModel(Problem):
         return checks.box(bounds, shape, "feature", each)
 
     def _check_published(self, method: str) -> None:
+        if self._data.loss._kinked:
+            raise ValueError(
+                f"method={method!r} with a step_size needs a smooth loss; {SELF_TUNING}"
+            )
         if not isinstance(self._data, InMemoryDataset):
             raise ValueError(
                 f"method={method!r} with a step_size reads rows at random, which out-of-core and "
@@ -147,7 +187,11 @@ class LinearModel(Problem):
         refuse_constraints(method, l1=self._penalty.l1, bounds=self._penalty.bounds)
 
     def _open(self, n_threads: int, budget: Budget, *, published: bool = False) -> LinearObjective:
-        return LinearObjective(self._data, self._penalty, n_threads, budget, published)
+        return self._kind(self._data, self._penalty, n_threads, budget, published)
+
+    @property
+    def _kind(self) -> type[LinearObjective]:
+        return KinkedObjective if self._data.loss._kinked else LinearObjective
 
     def _open_reduced(self, n_threads: int, budget: Budget) -> LinearObjective | None:
         """Without the columns that no row stores, if a penalty holds their coefficients at zero."""
@@ -162,13 +206,25 @@ class LinearModel(Problem):
             return None
         l1 = None if penalty.l1 is None else penalty.l1[stored]
         penalty = replace(penalty, l2=penalty.l2[stored], l1=l1)
-        objective = LinearObjective(reduced[0], penalty, n_threads, budget, published=False)
+        objective = self._kind(reduced[0], penalty, n_threads, budget, published=False)
         kept = np.append(stored, np.arange(len(held), self.n_params))
         objective.units = WithoutEmptyColumns(objective.units, kept, self.n_params)
         return objective
 
     def __getstate__(self) -> State:
-        return self._data.arguments() | self._penalty.arguments(self._data.outputs) | self._choices
+        data = self._data
+        state = data.arguments() | self._penalty.arguments(data.outputs) | self._choices
+        if isinstance(state["X"], Coded):
+            state["X"] = vars(state["X"])
+        return state if data.schema is None else state | {"schema": data.schema.fields()}
+
+    def __setstate__(self, state: State) -> None:
+        arguments = {name: value for name, value in state.items() if name != "schema"}
+        if isinstance(state["X"], dict):
+            arguments["X"] = Coded(**state["X"])
+        super().__setstate__(arguments)
+        if "schema" in state:
+            self._data.schema = Schema(**state["schema"])
 
     def _fingerprint(self) -> State:
         data, penalty = self._data, self._penalty
@@ -182,6 +238,25 @@ class LinearModel(Problem):
             "bounds": penalty.bounds and np.array(penalty.bounds),
         }
         return {name: part for name, part in parts.items() if part is not None}
+
+
+def linear_margins(
+    schema: Schema | None, coef: Array, intercept: Any, X: Any, offset: Any
+) -> Array:
+    if schema is not None and not issparse(X) and (schema.has_categories or column_names(X)):
+        X = schema.encode(X)
+    matrix = as_operand(X)
+    if matrix.shape[1] != coef.shape[-1]:
+        raise ValueError(f"X has {matrix.shape[1]} columns, but the model has {coef.shape[-1]}")
+    margins = matrix @ coef.T + intercept
+    if offset is None:
+        return margins
+    offset = checks.finite("offset", checks.real_array("offset", offset))
+    if margins.ndim == 1:
+        return margins + checks.one_a_row("offset", offset, len(margins))
+    if offset.shape != margins.shape:
+        raise ValueError(f"offset must have shape {margins.shape}, not {offset.shape}")
+    return margins + offset
 
 
 def is_dask(X: Any) -> bool:

@@ -16,6 +16,8 @@ _LARGEST_FACTOR = 3000
 # A factorisation is bought at once if it costs no more than a diagonal H0 usually takes in all.
 # Otherwise it waits until the run has spent a multiple of its cost, so it can never lose much.
 _USUAL_PASSES, _SPENT_OVER_COST = 25, 3
+# Near a kink few rows curve, which slows a diagonal H0 by about this much.
+_KINKED_TIMES = 10
 # A run that has taken this many passes is likely to use up its budget, so it buys one at any cost.
 _LAST_RESORT = 400
 # Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
@@ -68,7 +70,8 @@ def choose_strategy(
 
 def _affordable_after(costs: Costs, kind: type[Preconditioner]) -> float:
     passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
-    return 0.0 if passes <= _USUAL_PASSES else min(_SPENT_OVER_COST * passes, _LAST_RESORT)
+    usual = _USUAL_PASSES * (_KINKED_TIMES if costs.spec.loss._kinked else 1)
+    return 0.0 if passes <= usual else min(_SPENT_OVER_COST * passes, _LAST_RESORT)
 
 
 def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:

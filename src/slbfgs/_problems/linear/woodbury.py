@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from slbfgs._data.matrix import kernel_rows
+from slbfgs._data.matrix import kernel_rows, plain
 from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
@@ -22,8 +22,7 @@ class RowSpace:
         self.n_rows, self.n_columns = X.shape
         self.intercept = spec.intercept
         self.inverse_l2 = 1 / spec.l2[: self.n_columns]
-        self.inner = _row_products(X, shift, np.sqrt(self.inverse_l2))
-        # With a squared loss and unit weights, the kernel's passes are plain products with X.
+        self.inner = _row_products(plain(X), shift, np.sqrt(self.inverse_l2))
         zeros = np.zeros(max(X.shape))
         self._kernel = LinearKernel(
             kernel_rows(X, shift),
@@ -39,14 +38,10 @@ class RowSpace:
         )
 
     def times(self, w: Array) -> Array:
-        per_row = np.empty((3, self.n_rows))
-        self._kernel.full_pass(w, per_row)
-        return per_row[0]
+        return self._kernel.all_margins(w)
 
     def transposed_times(self, r: Array) -> Array:
-        zero = np.zeros(self.n_columns)
-        self._kernel.set_anchor(zero, -r, None)
-        return self._kernel.batch_gradient(zero, self.n_rows)
+        return self._kernel.transposed_product(r)
 
 
 def _row_products(X: Matrix, shift: Array | None, scale: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slbfgs._data.in_memory import InMemoryTerm, RowState
+from slbfgs._data.matrix import plain
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor
@@ -37,7 +38,7 @@ class WorkingSet:
     """It lasts along a path, and with it the columns, their Gram matrix and its factor."""
 
     def __init__(self, term: InMemoryTerm):
-        X, shift = term.table.X, term.shift
+        X, shift = plain(term.table.X), term.shift
         self._sparse, self._n_columns = isinstance(X, Csr), X.shape[1]
         self._row_entries = (X.nnz if isinstance(X, Csr) else X.size) / term.n_rows
         self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(X, shift)
@@ -102,7 +103,7 @@ class WorkingSet:
         )
         score = np.maximum(gradient * (lower < 0), -gradient * (upper > 0)) / l1
         score[x != 0] = np.inf
-        support = np.count_nonzero(x)
+        support = int(np.count_nonzero(x))
         room = support + max(support, _LEAST_GROWTH)
         wanted = np.flatnonzero(score > _NEARLY_IN)
         complete = np.count_nonzero(score[wanted] > 1) <= room

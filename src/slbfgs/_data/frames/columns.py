@@ -1,4 +1,4 @@
-"""Data frames as matrices: pandas, polars and Arrow, none of which is imported."""
+"""The columns of pandas, polars and Arrow frames, none of which is imported."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -32,15 +32,15 @@ def frame_values(frame: Any, names: list[Any]) -> Any:
         return frame.to_numpy()
     columns = zip(names, frame_columns(frame), strict=True)
     if has_sparse_columns(frame):
-        return _sparse_values(columns, frame.shape)
+        return sparse_values(columns, frame.shape)
     single = all(str(kind).lower() in ("float32", "float") for kind in kinds)
     values = np.empty(frame.shape[::-1], np.float32 if single else np.float64)
     for j, (name, column) in enumerate(columns):
-        values[j] = _numbers(name, column)
+        values[j] = column_numbers(name, column)
     return values.T
 
 
-def _numbers(name: Any, column: Any) -> Array:
+def column_numbers(name: Any, column: Any) -> Array:
     return checks.real_array(f"column {name!r} of X", np.asarray(column))
 
 
@@ -49,14 +49,14 @@ def _is_zero_filled(kind: Any) -> bool:
     return not checks.is_missing(fill) and fill == 0
 
 
-def _sparse_values(columns: Iterable[tuple[Any, Any]], shape: tuple[int, int]) -> Any:
+def sparse_values(columns: Iterable[tuple[Any, Any]], shape: tuple[int, int]) -> Any:
     rows, values = [], []
     for name, column in columns:
         if _is_zero_filled(column.dtype):
             rows.append(column.array.sp_index.to_int_index().indices)
-            values.append(_numbers(name, column.array.sp_values))
+            values.append(column_numbers(name, column.array.sp_values))
         else:
-            dense = _numbers(name, column)
+            dense = column_numbers(name, column)
             rows.append(np.flatnonzero(dense))
             values.append(dense[rows[-1]])
     starts = np.cumsum([0, *map(len, rows)])

@@ -1,0 +1,1 @@
+"""Data frames: their columns, and the levels of their categories. It may import `_support`."""

@@ -1,0 +1,3 @@
+from typing import Any
+
+def parse(text: bytes | memoryview, largest_index: int) -> dict[str, Any]: ...

@@ -1,0 +1,219 @@
+"""A linear model whose loss is two lines that meet: its smoothed forms, and its duality gap.
+
+A row's loss is the largest of u (z - y) over a range of slopes u, the row's multiplier.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import lsmr
+
+from slbfgs._data.in_memory import InMemoryTerm
+from slbfgs._data.matrix import plain
+from slbfgs._data.table import Table
+from slbfgs._interface.abilities import DualForm, HasKink
+from slbfgs._interface.objective import Anchor, Objective, PassRequest
+from slbfgs._problems.linear.duality_gap import Plane, duality_gap
+from slbfgs._problems.linear.objective import LinearObjective
+from slbfgs._support.csr import Csr, take_rows
+from slbfgs._support.linalg import reciprocal
+from slbfgs._support.types import Array
+
+# A sum over the rows that is this small beside its terms is zero, up to rounding.
+_LEVEL = 1e-14
+# Rows that are fitted one by one, for each on the parabola and for each parameter. Fitting only
+# those gains 3x on covtype.
+_NEAR_A_CURVED, _NEAR_A_COLUMN = 3, 5
+_FIRST_WIDTH = 0.3  # of a typical residual
+# Multiply-adds of a least-squares solve: that cost nothing much, and that beat an iterative one
+_CHEAP_SOLVE, _DIRECT_SOLVE = 1e7, 1e9
+
+
+class _Residuals(NamedTuple):
+    each: Array
+    loss: float
+
+
+class KinkedObjective(LinearObjective, HasKink):
+    term: InMemoryTerm
+
+    @cached_property
+    def _table(self) -> Table:
+        return self.term.table
+
+    @cached_property
+    def _range(self) -> tuple[Any, Any]:
+        return self.spec.loss._slope_range(self._table.target)
+
+    def first_width(self) -> float:
+        return _FIRST_WIDTH / self.stats.null.curvature
+
+    def first_multipliers(self) -> Array:
+        return np.full(self.n_rows, sum(self._range) / 2 * self.data.loss._classifies)
+
+    def at_point(self, x: Array) -> Anchor:
+        self.budget.spend(self.n_rows // 2)
+        residual = self.term.margins(x)
+        residual -= self._table.target
+        low, high = self._range
+        loss = self._mean(residual * np.where(residual > 0, high, low))
+        value = loss + float(self.l2 * x @ x) / 2
+        value += self.constraints.penalty(x) if self.constraints else 0.0
+        return Anchor(x, value, np.zeros(self.n_params), PassRequest(), _Residuals(residual, loss))
+
+    def with_slopes(self, anchor: Anchor, multipliers: Array) -> Anchor:
+        self.budget.spend(self.n_rows // 2)
+        sums = self.term.column_sums(self._table.weight * multipliers)
+        return replace(anchor, gradient=sums + self.l2 * anchor.x)
+
+    def next_multipliers(self, anchor: Anchor, old: Array, width: float) -> Array:
+        new = anchor.detail.each / width
+        new += old
+        return np.clip(new, *self._range, out=new)
+
+    def mean_square(self, values: Array) -> float:
+        return self._mean(values * values)
+
+    def _mean(self, values: Array) -> float:
+        weight = self._table.weight
+        return weight * float(values.sum()) if isinstance(weight, float) else float(weight @ values)
+
+    def near_rows(self, anchor: Anchor, multipliers: Array, width: float) -> Array | None:
+        """By their distance from the parabola, over how far a step may move their margins."""
+        (low, high), pull = self._range, anchor.detail.each + width * multipliers
+        distance = np.maximum(width * low - pull, pull - width * high)
+        count = _NEAR_A_CURVED * np.count_nonzero(distance <= 0) + _NEAR_A_COLUMN * self.n_params
+        if count > self.n_rows / 4:
+            return None
+        distance /= self._reaches
+        return distance <= np.partition(distance, count)[count]
+
+    @cached_property
+    def _reaches(self) -> Array:
+        self.budget.spend(self.n_rows)
+        return np.sqrt(1 + self.term.norms())
+
+    def smoothed(
+        self, multipliers: Array, width: float, near: Array | None, far: Array
+    ) -> Objective:
+        table = self._table
+        if near is not None:
+            rows = np.flatnonzero(near)
+            table, multipliers = table.take(rows, 1.0), multipliers[rows]
+        offset = width * multipliers
+        table = replace(table, offset=offset if table.offset is None else offset + table.offset)
+        if near is not None:
+            table = Table.stack(
+                [replace(table, X=plain(table.X)), *self._mean_rows(~near, far, width)]
+            )
+        spec = replace(self.spec, width=width)
+        return self.on_term(
+            InMemoryTerm(table, self.term.shift, spec, self.n_threads), table.n_rows
+        )
+
+    def _mean_rows(self, chosen: Array, slopes: Array, width: float) -> Iterator[Table]:
+        """While rows stay on one line, their mean has the same loss as they have together.
+
+        Portnoy and Koenker, "The Gaussian hare and the Laplacian tortoise", 1997.
+        """
+        table, shift = self._table, self.term.shift
+        for sign in (-1, 1):
+            weight = (chosen & (sign * slopes > 0)) * table.weight
+            if not (total := float(weight.sum())):
+                continue
+            self.budget.spend(self.n_rows // 2)
+            row = self.term.column_sums(weight)[None, : self.n_coef] / total
+            row += 0.0 if shift is None else shift
+            member = np.argmax(weight)
+            target = table.target[member]
+            offset = width * slopes[member] + target - weight @ table.target / total
+            offset += 0.0 if table.offset is None else weight @ table.offset / total
+            if not self.data.dense:
+                row = Csr(row[0], np.arange(self.n_coef), np.array([0, self.n_coef]), row.shape)
+            yield Table(row, np.array([target]), total, np.array([offset]))
+
+    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
+        (residual, loss), x, n_coef = anchor.detail, anchor.x, self.n_coef
+        slack = loss - self._mean(multipliers * residual)
+        free, gradient = self._free(x, anchor.gradient), anchor.gradient - self.l2 * x
+        if not self._is_level(gradient, free):
+            rows = np.flatnonzero((self._range[0] < multipliers) & (multipliers < self._range[1]))
+            costly = len(rows) * np.count_nonzero(free) ** 2 > _CHEAP_SOLVE
+            if not len(rows) or (costly and slack > limit):
+                return math.inf
+            change, moved = self._levelling(rows, multipliers, gradient, free)
+            gradient, slack = gradient + moved, slack - float(change @ residual[rows])
+            if not self._is_level(gradient, free):
+                return math.inf
+        gradient[free] = 0
+        l2 = np.where(free, 1.0, self.l2)[:n_coef]
+        coef = np.where(free, 0.0, x)[:n_coef]
+        limits = self.constraints
+        if limits is not None:
+            lower, upper = (
+                np.where(free, -np.inf, limits.lower),
+                np.where(free, np.inf, limits.upper),
+            )
+            limits = replace(limits, lower=lower, upper=upper)
+        gap = duality_gap(Plane(gradient[:n_coef], 0.0, max(slack, 0.0)), coef, loss, l2, limits)
+        return gap + 16 * np.finfo(float).eps * anchor.value
+
+    def _free(self, x: Array, gradient: Array) -> Array:
+        """Parameters along which the plane must be level, since no penalty or bound holds them."""
+        limits, free = self.constraints, self.l2 == 0
+        if limits is None:
+            return free
+        return (
+            free & (limits.l1 == 0) & ~np.where(gradient > 0, x <= limits.lower, x >= limits.upper)
+        )
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """Of the columns, with the intercept's."""
+        return self._padded(np.sqrt(self.stats.square), 1.0)
+
+    def _is_level(self, gradient: Array, free: Array) -> bool:
+        return bool((abs(gradient[free]) <= _LEVEL * self._sizes[free]).all())
+
+    def _levelling(
+        self, rows: Array, multipliers: Array, gradient: Array, free: Array
+    ) -> tuple[Array, Array]:
+        """The least change to these rows' weighted multipliers that makes the plane level, and its
+        effect on the gradient. Each row's part is in proportion to the room in its range."""
+        low, high = (np.broadcast_to(side, self.n_rows) for side in self._range)
+        below, above = low[rows] - multipliers[rows], high[rows] - multipliers[rows]
+        weight = np.broadcast_to(self._table.weight, self.n_rows)[rows]
+        self.budget.spend(len(rows))
+        part = InMemoryTerm(self._table.take(rows, 1.0), self.term.shift, self.spec, self.n_threads)
+        roots, scale = np.sqrt(-below * above * weight), reciprocal(self._sizes[free])
+        system = self._free_columns(rows, free).T * roots * scale[:, None]
+        change = roots * _least_norm(system, -gradient[free] * scale)
+        change = np.clip(change, weight * below, weight * above)
+        return change, part.column_sums(change)
+
+    def _free_columns(self, rows: Array, free: Array) -> Any:
+        columns, shift = np.flatnonzero(free[: self.n_coef]), self.term.shift
+        ones = np.ones((len(rows), self.n_params - self.n_coef))
+        if not len(columns):
+            return ones
+        X = plain(take_rows(self._table.X, rows))
+        if not isinstance(X, Csr):
+            return np.hstack([X[:, columns] - (0.0 if shift is None else shift[columns]), ones])
+        X = X._replace(data=X.data - (0.0 if shift is None else shift[X.indices]))
+        return scipy.sparse.csr_array(scipy.sparse.hstack([X.to_scipy()[:, columns], ones]))
+
+    def sweep_form(self) -> DualForm | None:
+        form = self._form_for_sweeps() if self.data.loss._classifies else None
+        return form if self.constraints is None and self.strategy.factorise_after > 0 else None
+
+
+def _least_norm(system: Any, wanted: Array) -> Array:
+    if system.shape[0] * system.shape[1] * min(system.shape) > _DIRECT_SOLVE:
+        return lsmr(system, wanted, atol=1e-12, btol=1e-12, conlim=0, maxiter=2000)[0]
+    dense = system.toarray() if scipy.sparse.issparse(system) else system
+    return np.linalg.lstsq(dense, wanted, rcond=1e-14)[0]
