@@ -16,6 +16,8 @@ from slbfgs._run.minimize import minimize
 from slbfgs._run.path import path
 from slbfgs._run.plot import plot_convergence
 from slbfgs._run.result import ConvergenceWarning, Result
+from slbfgs._run.summary import Summary as Summary
+from slbfgs._run.summary import summary
 
 _old_pickles.install()
 
@@ -32,6 +34,7 @@ __all__ = [
     "minimize",
     "path",
     "plot_convergence",
+    "summary",
 ]
 
 

@@ -99,7 +99,7 @@ class InMemoryDataset(Dataset):
         if self._given is not None:
             return {"X": X} | self._given
         y = table.target if self.classes is None else decode(table.target, self.classes, self.loss)
-        if table.label_order is not None and self.classes is not None:
+        if self.classes is not None and (self.classes[1:] < self.classes[:-1]).any():
             y = positions(y, self.classes)  # plain labels would lose their order
         return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
 
@@ -156,6 +156,9 @@ class InMemoryTerm(DataTerm):
             self.n_threads,
             spec.width,
         )
+
+    def gather(self, job: Callable[..., Any], *arguments: Any) -> Any:
+        return job(*arguments, self)
 
     def margins(self, x: Array) -> Array:
         return self._kernel.all_margins(x)

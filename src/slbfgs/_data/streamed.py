@@ -82,7 +82,7 @@ class StreamedTerm(DataTerm):
         self.sample_limit = max(1, int(min(data.sample_bytes / row_bytes, data.n_rows / 4, useful)))
         self._with_grams = False  # exact Gram matrices are wanted with each pass
 
-    def _gather(self, job: Callable[..., Any], *arguments: Any) -> Any:
+    def gather(self, job: Callable[..., Any], *arguments: Any) -> Any:
         threads = self.data.block_threads(self.n_threads)
         visit = _Visit(
             partial(job, *arguments), self.scaling, replace(self.spec, l2=np.zeros(0)), threads
@@ -92,7 +92,7 @@ class StreamedTerm(DataTerm):
     def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
         sampled = sampled and not self._with_grams
         rates = _SKETCH_ROWS / self.data.n_rows, sampled * self._sample_rate
-        value, sums, sketches, hessian, tables, grams = self._gather(
+        value, sums, sketches, hessian, tables, grams = self.gather(
             _full_pass, x, request, *rates, self._with_grams
         )
         found = _Found(hessian, tables, grams if self._with_grams else None)
@@ -108,7 +108,7 @@ class StreamedTerm(DataTerm):
             request = replace(at.request, seed=at.request.seed or 0)
             tables = (
                 found.tables
-                or self._gather(_full_pass, at.x, request, 0.0, self._sample_rate, False)[4]
+                or self.gather(_full_pass, at.x, request, 0.0, self._sample_rate, False)[4]
             )
             found.tables = []
             term = InMemoryTerm(Table.stack(tables), self.scaling.shift, self.spec, self.n_threads)
@@ -131,7 +131,7 @@ class StreamedTerm(DataTerm):
         if at.rows.grams is not None:
             return at.rows.grams.copy()
         self._with_grams = not self.spec.loss._quadratic
-        return self._gather(_grams, at.x, at.request).copy()  # aligned, and writable
+        return self.gather(_grams, at.x, at.request).copy()  # aligned, and writable
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
         if size is None:
@@ -140,21 +140,21 @@ class StreamedTerm(DataTerm):
         return term.root(sample, _part(size, term), seed)
 
     def hessp(self, at: Pass, v: Array) -> Array:
-        return self._gather(_hessp, at.x, at.request, v) + self.spec.l2 * v
+        return self.gather(_hessp, at.x, at.request, v) + self.spec.l2 * v
 
     def product(self, x: Array, v: Array) -> Array:
-        return self._gather(_hessp, x, None, v) + self.spec.l2 * v
+        return self.gather(_hessp, x, None, v) + self.spec.l2 * v
 
     def intercept_hessian(self, at: Pass) -> Array:
         return at.rows.intercept_hessian
 
     def intercept_slope(self, at: Pass, move: float) -> float:
-        return float(self._gather(_intercept_slope, at.x, move))
+        return float(self.gather(_intercept_slope, at.x, move))
 
     def line(self, start: Pass, end: Pass) -> Line:
         @cache
         def spline() -> Any:
-            values, slopes = self._gather(_segment, start.x, end.x).T
+            values, slopes = self.gather(_segment, start.x, end.x).T
             finite = max(2, int(np.logical_and.accumulate(np.isfinite(values + slopes)).sum()))
             parts = (np.nan_to_num(part[:finite]) for part in (_SHARES, values, slopes))
             return CubicHermiteSpline(*parts, extrapolate=False)
@@ -166,7 +166,7 @@ class StreamedTerm(DataTerm):
         return line
 
     def subsample(self, size: int, seed: int, spec: ModelSpec) -> DataTerm:
-        table = Table.stack(self._gather(_uniform_sample, size / self.data.n_rows, seed))
+        table = Table.stack(self.gather(_uniform_sample, size / self.data.n_rows, seed))
         return InMemoryTerm(table.normalised(), self.scaling.shift, spec, self.n_threads)
 
 

@@ -1,6 +1,7 @@
 """The loss summed over a dataset during one fit: its full passes, and its samples of rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +51,10 @@ class DataTerm(ABC):
     @abstractmethod
     def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
         """`sampled` says that rows will be drawn at this point."""
+
+    @abstractmethod
+    def gather(self, job: Callable[..., Any], *arguments: Any) -> Any:
+        """job(*arguments, block) for each block as a term in memory, summed in one visit."""
 
     def known_pass(self, x: Array, request: PassRequest) -> Pass | None:
         """The same without reading a row, where an earlier fit has left enough for that."""

@@ -117,7 +117,7 @@ class AugmentedLagrangian(Method):
         fit = Auto(smooth, self.options, 0.0, self.rng)
         fit.control.damping = 1.0 if self._epochs == 1 else _DAMPING
         fit.begin_at(self._x)
-        first, epochs = fit.anchor.value, 0
+        epochs = 0
         few = smooth.n_rows <= _FEW_ROWS * self.objective.n_rows
         wanted = (_EXACT_SHARE if few else _ROUGH_SHARE) * min(gain, self._gap)
         while epochs < _MOST_EPOCHS and fit.control.idle < 3:

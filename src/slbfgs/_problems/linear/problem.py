@@ -136,6 +136,11 @@ class LinearModel(Problem):
             return [f"x{j}" for j in range(self._data.n_columns)]
         return self._data.schema.feature_names.copy()
 
+    @property
+    def _labels(self) -> list[Any]:
+        classes = self._data.classes
+        return [] if classes is None else classes.tolist()
+
     def predict(self, x: Any, X_new: Any, offset: Any = None) -> Array:
         """The mean of y in new rows, whose columns are matched by name if both are frames.
 
@@ -216,15 +221,21 @@ class LinearModel(Problem):
         state = data.arguments() | self._penalty.arguments(data.outputs) | self._choices
         if isinstance(state["X"], Coded):
             state["X"] = vars(state["X"])
+        if data.classes is not None:  # y holds their places, if they have an order of their own
+            state["classes"] = data.classes
         return state if data.schema is None else state | {"schema": data.schema.fields()}
 
     def __setstate__(self, state: State) -> None:
-        arguments = {name: value for name, value in state.items() if name != "schema"}
+        arguments = {
+            name: value for name, value in state.items() if name not in ("schema", "classes")
+        }
         if isinstance(state["X"], dict):
             arguments["X"] = Coded(**state["X"])
         super().__setstate__(arguments)
         if "schema" in state:
             self._data.schema = Schema(**state["schema"])
+        if "classes" in state and isinstance(self._data, InMemoryDataset):
+            self._data.classes = state["classes"]
 
     def _fingerprint(self) -> State:
         data, penalty = self._data, self._penalty
