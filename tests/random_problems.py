@@ -9,16 +9,18 @@ from unittest import mock
 import dask.array
 import numpy as np
 import scipy.sparse
-from reference import CLASSIFIERS, LOSSES, Linear, targets
+from reference import CLASSIFIERS, CUSTOM, KINKED, LOSSES, Linear, targets
 
 import slbfgs
 from slbfgs._data import mapped
+
+SWEPT = [*LOSSES, *KINKED, CUSTOM]
 
 
 def random_problem(seed):
     """A problem and its tol."""
     rng = np.random.default_rng(seed)
-    loss = LOSSES[rng.integers(len(LOSSES))]
+    loss = SWEPT[rng.integers(len(SWEPT))]
     n, d = int(10 ** rng.uniform(1.2, 3.9)), int(10 ** rng.uniform(0, 1.7))
     density = rng.choice([1.0, 0.3, 0.05])
     X = rng.normal(size=(n, d)) + rng.choice([0, 0.5, 5]) * rng.normal(size=(n, 1))
@@ -34,7 +36,7 @@ def random_problem(seed):
         weights[np.unique(y, return_index=True)[1][-3:]] += 1
     l2 = 10 ** rng.uniform(-8, 1)
     # Without a penalty, small classification problems are separable and have no minimum.
-    if rng.random() < 0.25 and (loss not in CLASSIFIERS or n * density > 50 * d):
+    if rng.random() < 0.25 and (loss not in [*CLASSIFIERS, "hinge"] or n * density > 50 * d):
         l2 = 0.0
     elif rng.random() < 0.5:
         l2 = l2 * scales**2
@@ -96,7 +98,7 @@ def random_fit(reference, tol, seed):
         mock.patch.multiple(mapped, IN_MEMORY_BYTES=0, BLOCK_ENTRIES=2**14),
         dask.config.set(scheduler="synchronous"),
     ):
-        if storage != "memory":
+        if storage != "memory" and reference.loss not in KINKED:
             arguments["X"] = in_blocks(arguments["X"], storage, folder)
         problem = slbfgs.LinearModel(**arguments)
         if way == "path":
@@ -117,11 +119,15 @@ def verdict(seed):
         result = random_fit(reference, tol, seed)
         value = reference.value(result.x)
         # From zero it is independent; from our point it can only be stricter.
-        optimum = min(reference.newton(), reference.newton(result.x, 30))
+        if reference.loss in KINKED:
+            optimum = min(reference.interior_point(), value)
+        else:
+            optimum = min(reference.newton(), reference.newton(result.x, 30))
         natural = replace(reference, l2=0.0).value(np.zeros(reference.size))
     gap = value - optimum - 1e-13 * np.sqrt(abs(value) * natural) - 1e-15 * natural
     if result.gap_bound is not None and result.gap_bound < gap:
         return "false bound"
     if not result.success:
         return result.status.name.lower()
-    return "converged" if gap <= 10 * tol * max(optimum, 1e-12 * natural) else "false success"
+    least = (1e-6 if reference.loss in KINKED else 1e-12) * natural
+    return "converged" if gap <= 10 * tol * max(optimum, least) else "false success"

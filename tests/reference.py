@@ -10,11 +10,33 @@ from scipy.optimize import minimize as scipy_minimize
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 import slbfgs
-from slbfgs.losses import Huber, Tweedie
+from slbfgs.losses import Custom, Huber, NegativeBinomial, Quantile, Tweedie
 
 OPTIMA = {}  # many tests solve one problem in several forms
 CLASSIFIERS = ["logistic", "squared_hinge", "multinomial"]
 LOSSES = ["squared", *CLASSIFIERS, "poisson", "gamma", Tweedie(1.5), Huber(0.7)]
+LOSSES += [NegativeBinomial(0.4)]
+KINKED = ["hinge", Quantile(0.5), Quantile(0.9)]
+
+
+def log_cosh(z, y):
+    size = abs(z - y)
+    tail = np.exp(-2 * size)
+    value = np.where(
+        size < 1, np.log1p(2 * np.sinh(size.clip(0, 1) / 2) ** 2), size + np.log((1 + tail) / 2)
+    )
+    return value, np.tanh(z - y), 4 * tail / (1 + tail) ** 2
+
+
+CUSTOM = Custom(log_cosh)
+
+
+def kink(loss, y):
+    """Where the two lines meet, and their slopes."""
+    if loss != "hinge":
+        return y, np.full(len(y), -loss.q), np.full(len(y), 1 - loss.q)
+    positive = 1.0 * (y == y.max())
+    return 2 * positive - 1, -positive, 1 - positive
 
 
 def pointwise(loss, z, y):
@@ -27,6 +49,12 @@ def pointwise(loss, z, y):
             return np.logaddexp(0, -sign * z), -sign * expit(-sign * z), expit(z) * expit(-z)
         slack = np.maximum(0, 1 - sign * z)
         return slack**2 / 2, -sign * slack, 1.0 * (slack > 0)
+    if isinstance(loss, Custom):
+        return loss.fn(z, y)
+    if loss == "hinge" or isinstance(loss, Quantile):
+        corner, low, high = kink(loss, y)
+        slope = np.where(z > corner, high, low)
+        return slope * (z - corner), slope, 0 * z
     if isinstance(loss, Huber):
         r, delta = z - y, loss.delta
         inside = abs(r) <= delta
@@ -37,6 +65,11 @@ def pointwise(loss, z, y):
         return xlogy(y, y) - y * z - y + mean, mean - y, mean
     if loss == "gamma":
         return z - np.log(y) + y / mean - 1, 1 - y / mean, y / mean
+    if isinstance(loss, NegativeBinomial):
+        k = 1 / loss.alpha
+        value = xlogy(y, y) - y * z - (y + k) * (np.log(y + k) - np.logaddexp(z, np.log(k)))
+        p = expit(z - np.log(k))
+        return value, (y + k) * p - y, (y + k) * p * expit(np.log(k) - z)
     a, b = 2 - loss.power, 1 - loss.power
     value = np.maximum(y, 0) ** a / (a * b) - y * mean**b / b + mean**a / a
     return value, mean**a - y * mean**b, a * mean**a - b * y * mean**b
@@ -137,6 +170,46 @@ class Linear:
                 damping = max(damping / 30, 1e-14) if t == 0 or t >= 0.25 else min(damping * 10, 1)
         return best
 
+    def interior_point(self):
+        """The least value with a kinked loss, by a primal-dual method. L1 adds a row a column."""
+        corner, low, high = kink(self.loss, self.y)
+        corner = corner - (0 if self.offset is None else self.offset)
+        held, counted = self.lasso > 0, self.share > 0
+        A = np.vstack([self.A[counted], np.diag(self.lasso)[held]])
+        corner, low, high, weight = (
+            np.r_[part[counted], np.full(held.sum(), fill)]
+            for part, fill in ((corner, 0.0), (low, -1.0), (high, 1.0), (self.share, 1.0))
+        )
+        x, u, best = np.zeros(self.size), (low + high) / 2, np.inf
+        plus, minus = (np.maximum(side * corner, 0) + abs(corner).mean() + 1e-9 for side in (-1, 1))
+        with np.errstate(all="ignore"):
+            for _ in range(150):
+                up, down = high - u, u - low
+                aim = 0.1 * np.mean(plus * up + minus * down)
+                spread, pull = plus / up + minus / down, corner - A @ x + aim / up - aim / down
+                matrix = np.diag(self.ridge) + A.T * (weight / spread) @ A
+                if not np.isfinite(matrix).all() or aim < 1e-15 * best < np.inf:
+                    break
+                scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1) ** -0.5
+                right = A.T @ (weight * (pull / spread - u)) - self.ridge * x
+                dx = (
+                    scale
+                    * np.linalg.lstsq(matrix * scale * scale[:, None], right * scale, 1e-15)[0]
+                )
+                du = (A @ dx - pull) / spread
+                dp, dm = (aim + plus * du) / up - plus, (aim - minus * du) / down - minus
+                step = 0.95 / max(
+                    0.95, *(np.max(each) for each in (-dp / plus, -dm / minus, du / up, -du / down))
+                )
+                x, u, plus, minus = (
+                    x + step * dx,
+                    u + step * du,
+                    plus + step * dp,
+                    minus + step * dm,
+                )
+                best = np.fmin(best, self.value(x))
+        return best
+
     def split_lbfgsb(self):
         """The least value with an L1 penalty or bounds, from SciPy on x = plus - minus."""
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -158,21 +231,22 @@ class Linear:
         key = hashlib.sha256(pickle.dumps(vars(self) | {"X": None})).digest()
         if key not in OPTIMA:
             corners = self.lasso.any() or self.bounds is not None
-            OPTIMA[key] = self.split_lbfgsb() if corners else self.newton()
+            smooth = self.split_lbfgsb if corners else self.newton
+            OPTIMA[key] = self.interior_point() if self.loss in KINKED else smooth()
         return OPTIMA[key]
 
 
 def targets(loss, z, rng):
     """Noisy targets around margins z of about unit size."""
     noisy = z + rng.logistic(size=len(z))
-    if loss in ("logistic", "squared_hinge"):
+    if loss in ("logistic", "squared_hinge", "hinge"):
         return 1.0 * (noisy > np.quantile(noisy, 0.6))
     if loss == "multinomial":
         return np.digitize(noisy, np.quantile(noisy, [0.3, 0.7]))
-    if loss == "squared" or isinstance(loss, Huber):
+    if loss == "squared" or isinstance(loss, Huber | Quantile | Custom):
         return noisy
     mean = np.exp(z.clip(-4, 4) / 2)
-    if loss == "gamma" or (loss != "poisson" and loss.power >= 2):
+    if loss == "gamma" or getattr(loss, "power", 1) >= 2:
         return rng.gamma(2, mean / 2)
     return 1.0 * rng.poisson(2 * mean)
 

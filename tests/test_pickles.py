@@ -14,6 +14,11 @@ from released import PICKLED_PROBLEMS
 import slbfgs
 from slbfgs import sklearn as estimators
 
+OLD_ESTIMATORS = [
+    *("ElasticNet", "GammaRegressor", "LinearSVC", "LogisticRegression", "LogisticRegressionCV"),
+    *("PoissonRegressor", "Ridge", "TweedieRegressor"),
+]
+
 
 def old(name):
     with zipfile.ZipFile(Path(__file__).parent / "stored" / "pickles-6cf2884.zip") as archive:
@@ -47,7 +52,7 @@ def test_old_problems_and_results(name):
         assert slbfgs.minimize(again, rng=0, tol=1e-10).fun == pytest.approx(result.fun, rel=1e-9)
 
 
-@pytest.mark.parametrize("name", sorted(set(estimators.__all__)))
+@pytest.mark.parametrize("name", OLD_ESTIMATORS)
 def test_old_estimators(name):
     model, predictions = old(f"estimator-{name}").values()
     assert type(model) is getattr(estimators, name)

@@ -18,7 +18,14 @@ from slbfgs import sklearn as ours
 # The checks compare predictions to 1e-7, and a gap of 1e-8 fixes them only to about 1e-4.
 TIGHT = {"tol": 1e-20}
 ESTIMATORS = [getattr(ours, name)(**TIGHT) for name in ours.__all__ if not name.endswith("CV")]
-ESTIMATORS += [ours.LogisticRegressionCV(Cs=3, cv=3, **TIGHT)]
+ESTIMATORS += [
+    ours.LogisticRegressionCV(Cs=3, cv=3, **TIGHT),
+    ours.LassoCV(alphas=5, cv=3, **TIGHT),
+    ours.ElasticNetCV(alphas=5, cv=3, **TIGHT),
+    ours.RidgeCV(**TIGHT),
+    ours.RidgeCV(cv=3, **TIGHT),
+    ours.LinearSVC(loss="hinge", **TIGHT),
+]
 
 
 @parametrize_with_checks(ESTIMATORS)
@@ -142,7 +149,7 @@ def test_max_iter_warns_as_both_libraries_do():
         (ours.LogisticRegression(C=0), "C must be positive"),
         (ours.LogisticRegression(l1_ratio=2), "l1_ratio must be between 0 and 1"),
         (ours.LogisticRegression(class_weight={7: 1}), "class_weight names"),
-        (ours.LinearSVC(loss="hinge"), "loss must be one of"),
+        (ours.LinearSVC(loss="hing"), "loss must be one of"),
         (ours.Ridge(alpha=-1), "alpha must be at least 0"),
         (ours.TweedieRegressor(power=1, link="identity"), "needs power=0"),
     ],

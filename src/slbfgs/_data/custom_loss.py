@@ -87,13 +87,14 @@ class Custom(Loss):
             )
 
     def _mismatch(self, z: Array, y: Array, step: float) -> tuple[Array, Array, Array]:
-        h = step * (1 + 1e-4 * abs(z))
+        h = step * (1 + 1e-9 * abs(z))
         calls = [np.broadcast_arrays(*self._call(z + side * h, y)) for side in (-1, 0, 1)]
         single = any(part.dtype == np.float32 for part in calls[0])
         table = np.array(calls, float)
         found, given = (table[2, :2] - table[0, :2]) / (2 * h), table[:, 1:]
         size, rounding = abs(given).max(axis=0), 1e-6 if single else 1e-13
-        room = 1e-4 * size + rounding * (1 + abs(table[1, :2]) + abs(z) * size) / h
+        terms = 1 + abs(table[1, :2]) + abs(z) * (size + abs(y) / 100)  # that may have cancelled
+        room = 1e-4 * size + rounding * terms / h
         inside = (given.min(axis=0) - room <= found) & (found <= given.max(axis=0) + room)
         return ~inside & np.isfinite(table).all(axis=(0, 1)), found, given[1]
 

@@ -31,7 +31,7 @@ class DaskDataset(StreamedDataset):
         self.sample_bytes, self._names = given.sample_bytes, column_names(X)
         self._arguments = {"X": X} | given.per_row
         blocks = (X if isinstance(X, GivenBlocks) else paired_blocks(X, given.per_row)).blocks
-        if has_categories(X):
+        if not isinstance(X, GivenBlocks) and has_categories(X):
             blocks, self.schema = coded_blocks(X, blocks, given.drop_first)
         elif self._names is not None:
             self.schema = Schema(self._names, [None] * len(self._names))

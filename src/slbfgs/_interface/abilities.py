@@ -199,6 +199,10 @@ class HasKink(ABC):
         multiplier. Rows that are not `near` keep the slopes in `far`."""
 
     @abstractmethod
+    def slack(self, anchor: Anchor, multipliers: Array) -> float:
+        """How far the lines that they pick lie below the loss: a part of the duality gap."""
+
+    @abstractmethod
     def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
         """A proven bound on f - f* at such an anchor; infinity if it is costly and beyond reach."""
 

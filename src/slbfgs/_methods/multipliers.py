@@ -12,7 +12,7 @@ import numpy as np
 from slbfgs._interface.abilities import ChecksSolution, ChoosesStart, HasKink
 from slbfgs._interface.budget import OutOfBudget, Work
 from slbfgs._interface.ending import Ending, Status
-from slbfgs._interface.objective import Anchor, Objective, PassRequest, rounding_level, threshold
+from slbfgs._interface.objective import Anchor, Objective, PassRequest, rounding_level
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.method import Method, OtherObjective, check_start, check_value
 from slbfgs._methods.options import Options
@@ -28,6 +28,8 @@ _MOST_EPOCHS = 30  # of one such fit
 _NARROWING, _LEAST_WIDTH = 5, 1e-9
 _DAMPING = 1e-3  # at the start of a later fit, when too few rows may curve for a regular Hessian
 _ROUNDS = 6  # of taking in rows that have left their lines, before all rows are used
+# Of the natural size: the root of the usual share, since these losses do not square a residual.
+_LEAST_OPTIMUM = 1e-6
 _PATIENCE = 8  # epochs without progress
 
 
@@ -57,8 +59,7 @@ class AugmentedLagrangian(Method):
 
     def ending(self) -> Ending | None:
         objective, gap = self.objective, self._gap
-        limit = threshold(objective, self.anchor.value, self.tol)
-        relative = max(gap, 0.0) / max(threshold(objective, self.anchor.value, 1.0), 1e-300)
+        limit, relative = self.tol * self._size, max(gap, 0.0) / max(self._size, 1e-300)
         if gap <= limit:
             assert isinstance(objective, ChecksSolution)
             if fault := objective.failed_check(self.anchor, limit, self.rng):
@@ -108,7 +109,10 @@ class AugmentedLagrangian(Method):
                 break
             near = near | strays if np.count_nonzero(strays) < np.count_nonzero(near) / 4 else None
         self._judge(anchor, new)
-        if epochs < _MOST_EPOCHS:
+        if kink.slack(anchor, new) <= self.tol * self._size / 10:
+            # Only the multipliers are still wrong, and a wider parabola gives them more digits.
+            self._width = min(width * _NARROWING, kink.first_width())
+        elif epochs < _MOST_EPOCHS:
             narrowing = _NARROWING if epochs <= _MOST_EPOCHS // 2 else 2
             self._width = max(width / narrowing, _LEAST_WIDTH * kink.first_width())
 
@@ -128,6 +132,10 @@ class AugmentedLagrangian(Method):
         return fit.anchor.x, epochs
 
     @property
+    def _size(self) -> float:
+        return max(self.anchor.value / (1 + self.tol), _LEAST_OPTIMUM * self.objective.reference)
+
+    @property
     def _gap(self) -> float:
         return self.anchor.value - self._lower
 
@@ -138,9 +146,7 @@ class AugmentedLagrangian(Method):
         if anchor.value <= self.anchor.value:
             self.anchor = anchor
         with self.objective.budget.doing(Work.STOPPING_RULE), suppress(OutOfBudget):
-            gap = self._kink.gap_at(
-                anchor, multipliers, threshold(self.objective, anchor.value, self.tol)
-            )
+            gap = self._kink.gap_at(anchor, multipliers, self.tol * self._size)
             self._lower = max(self._lower, anchor.value - gap)
 
     def gap_bound(self) -> float | None:

@@ -9,19 +9,21 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning as SklearnWarning
+from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from slbfgs._data.frames.columns import column_names, frame_values, has_sparse_columns
-from slbfgs._data.matrix import check_sparse
+from slbfgs._data.frames.schema import Schema, has_categories
+from slbfgs._data.matrix import as_operand, check_sparse
 from slbfgs._interface.ending import Status
 from slbfgs._methods.options import Options
-from slbfgs._problems.linear.problem import LinearModel, is_dask
+from slbfgs._problems.linear.problem import LinearModel, is_dask, linear_margins
 from slbfgs._run.limits import Limits
 from slbfgs._run.result import ConvergenceWarning, Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 from slbfgs._support.types import Array
-from slbfgs.sklearn._samples import LazySamples, Part, Samples, checked_block, checked_weights
+from slbfgs.sklearn._samples import LazySamples, Part, Samples, checked_weights
 
 
 class EstimatorConvergenceWarning(ConvergenceWarning, SklearnWarning):
@@ -35,6 +37,19 @@ class LinearEstimator(BaseEstimator):
     tol: float
     max_iter: int | None
     random_state: Any
+    _columns: dict[str, Any] | None = None  # a Schema's fields, if X was a frame with categories
+
+    @property
+    def feature_names_(self) -> Array:
+        """One a coefficient: "distance", "carrier[UA]"."""
+        if self._columns is not None:
+            return np.array(Schema(**self._columns).feature_names, object)
+        names = [f"x{j}" for j in range(self.n_features_in_)]
+        return getattr(self, "feature_names_in_", np.array(names, object))
+
+    @property
+    def _width(self) -> int:
+        return self.n_features_in_ if self._columns is None else len(self.feature_names_)
 
     def _store(self, parameters: dict[str, Any]) -> None:
         """Keep the constructor's arguments, given as its locals(), under their own names."""
@@ -57,12 +72,22 @@ class LinearEstimator(BaseEstimator):
         numeric: bool = False,
     ) -> Samples:
         """LinearModel checks the values of X, in the pass that it makes anyway."""
+        vars(self).pop("_columns", None)
         if is_dask(X):
             self._check_dask(X, reset=True)
-            return LazySamples.read(X, y, sample_weight, multi_output=multi_output, numeric=numeric)
-        X, y = self._validate(
-            X, y, reset=True, ensure_all_finite=False, multi_output=multi_output, y_numeric=numeric
-        )
+            lazy = LazySamples.read(X, y, sample_weight, multi_output=multi_output, numeric=numeric)
+            if has_categories(X):
+                lazy, schema = lazy.coded(X)
+                self._columns = schema.fields()
+            return lazy
+        options = {"multi_output": multi_output, "y_numeric": numeric}
+        if has_categories(X):
+            validate_data(self, X, reset=True, skip_check_array=True)
+            y = check_X_y(np.empty((X.shape[0], 1), bool), y, **options)[1]
+            schema, X = Schema.learn(X, checked_weights(sample_weight, y.shape[0]), False)
+            self._columns = schema.fields()
+        else:
+            X, y = self._validate(X, y, reset=True, ensure_all_finite=False, **options)
         weights = checked_weights(sample_weight, y.shape[0])
         if weights is not None and not weights.any():
             raise ValueError("sample_weight must have at least one weight that is not zero")
@@ -85,6 +110,8 @@ class LinearEstimator(BaseEstimator):
         return (check_X_y if y else check_array)(matrix, *y, accept_sparse=True, **options)
 
     def _check_dask(self, X: Any, *, reset: bool) -> None:
+        if self._columns is not None:  # each block's columns are matched by name
+            return
         names = column_names(X)
         stand_in = np.empty((0, X.shape[1])) if names is None else X._meta
         validate_data(self, stand_in, reset=reset, skip_check_array=True)
@@ -125,7 +152,7 @@ class LinearEstimator(BaseEstimator):
     def _warm_start(self, problem: LinearModel, rows: Any) -> Array | None:
         if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
             return None
-        table = np.atleast_2d(self.coef_)
+        table = np.atleast_2d(dense(self.coef_))
         if self.fit_intercept:
             table = np.column_stack([table, np.broadcast_to(self.intercept_, len(table))])
         if not isinstance(rows, slice) and max(rows) >= len(table):
@@ -158,14 +185,24 @@ class LinearEstimator(BaseEstimator):
         """finish(margins); lazily, block by block, for Dask input."""
         check_is_fitted(self, "coef_")
         coef, intercept = self.coef_, self.intercept_
-        if not is_dask(X):
-            return finish(self._validate(X, reset=False) @ coef.T + intercept)
-        self._check_dask(X, reset=False)
+        schema = None if self._columns is None else Schema(**self._columns)
 
         def of_block(block: Any) -> Array:
-            return finish(checked_block(block) @ coef.T + intercept)
+            if schema is not None:
+                return finish(linear_margins(schema, dense(coef), intercept, block, None))
+            return finish(safe_sparse_dot(as_operand(block), coef.T, dense_output=True) + intercept)
 
-        empty = of_block(np.empty((0, coef.shape[-1])))
+        if not is_dask(X):
+            if schema is not None:
+                return of_block(X)
+            return finish(
+                safe_sparse_dot(self._validate(X, reset=False), coef.T, dense_output=True)
+                + intercept
+            )
+        self._check_dask(X, reset=False)
+        empty = finish(np.empty((0, *coef.shape[:-1])))
+        if schema is not None:
+            X = X[schema.names] if hasattr(X, "to_dask_array") else X
         with warnings.catch_warnings():  # nullable columns become objects, which is what is wanted
             warnings.filterwarnings("ignore", "Dask currently has limited support")
             array = (X.to_dask_array() if hasattr(X, "to_dask_array") else X).rechunk({1: -1})
@@ -176,7 +213,13 @@ class LinearEstimator(BaseEstimator):
 
 
 def _block_outcomes(model: Any, X: Any, y: Array, weight: Array | None) -> Part | None:
-    return (y, model.predict(checked_block(X)), weight) if len(y) else None
+    if not len(y):
+        return None
+    return y, model.predict(X if model._columns else as_operand(X)), weight
+
+
+def dense(table: Any) -> Array:
+    return table.toarray() if scipy.sparse.issparse(table) else table
 
 
 def l1_share(l1_ratio: Any) -> float:

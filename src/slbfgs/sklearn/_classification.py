@@ -4,16 +4,18 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from slbfgs._data.targets import distinct
 from slbfgs._problems.linear.problem import LinearModel
 from slbfgs._support import checks
 from slbfgs._support.stored import public
 from slbfgs._support.types import Array
-from slbfgs.sklearn._base import LinearEstimator
+from slbfgs.sklearn._base import LinearEstimator, dense
 from slbfgs.sklearn._samples import Samples
 
 
@@ -65,6 +67,18 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
         options = samples.arguments() | {"loss": loss, "fit_intercept": self.fit_intercept}
         return LinearModel._with_classes(np.arange(n_classes), **options)
 
+    def sparsify(self) -> Self:
+        """Hold `coef_` as a sparse matrix."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Hold `coef_` as an array again."""
+        check_is_fitted(self, "coef_")
+        self.coef_ = dense(self.coef_)
+        return self
+
     def decision_function(self, X: Any) -> Any:
         """The margins: one a row for two classes, and otherwise one a class."""
         return self._predict(X, _squeezed)
@@ -114,7 +128,7 @@ def _likeliest(classes: Any, margins: Array) -> Array:
 
 @public("slbfgs.sklearn")
 class LinearSVC(LinearClassifier):
-    """As `sklearn.svm.LinearSVC` with the squared hinge, but the intercept is not penalised."""
+    """As `sklearn.svm.LinearSVC`, but the intercept is not penalised."""
 
     penalty: str
     loss: str
@@ -141,7 +155,7 @@ class LinearSVC(LinearClassifier):
         self._store(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        checks.choice("loss", self.loss, ["squared_hinge"])
+        loss = checks.choice("loss", self.loss, ["squared_hinge", "hinge"])
         checks.choice("multi_class", self.multi_class, ["ovr"])
         lasso = checks.choice("penalty", self.penalty, ("l1", "l2")) == "l1"
         C = checks.number("C", self.C, positive=True, infinite=True)
@@ -154,11 +168,11 @@ class LinearSVC(LinearClassifier):
             if not (inside or rest) or (self.fit_intercept and not (inside and rest)):
                 # The intercept alone can put every row beyond the hinge.
                 intercept = self.fit_intercept * (1.0 if inside else -1.0)
-                fits.append((np.zeros(self.n_features_in_), intercept, 0))
+                fits.append((np.zeros(self._width), intercept, 0))
                 continue
             pairs = class_weighted(samples, own).map(partial(_one_against_rest, positive))
-            strength = 1 / (2 * C * (inside + rest))
-            problem = self._model(pairs, "squared_hinge", 2)
+            strength = 1 / ((1 if loss == "hinge" else 2) * C * (inside + rest))
+            problem = self._model(pairs, loss, 2)
             problem = problem._with_penalty(strength * (not lasso), strength * lasso)
             fits.append(self._solve(problem, [row])[:3])
         self.coef_, intercepts, epochs = map(np.array, zip(*fits, strict=True))

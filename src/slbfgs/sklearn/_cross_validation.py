@@ -5,7 +5,7 @@ import inspect
 from typing import Any, Self
 
 import numpy as np
-from sklearn.metrics import check_scoring
+from sklearn.metrics import check_scoring, get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -16,11 +16,12 @@ from slbfgs._support.stored import public
 from slbfgs._support.types import Array
 from slbfgs.sklearn._classification import class_totals, class_weighted
 from slbfgs.sklearn._logistic import ClassProblem, LogisticBase, LogisticRegression
-from slbfgs.sklearn._samples import LazySamples, Part, Samples
+from slbfgs.sklearn._routing import RoutesMetadata, on_rows, routing_enabled
+from slbfgs.sklearn._samples import Folds, LazySamples, Samples, times_chosen
 
 
 @public("slbfgs.sklearn")
-class LogisticRegressionCV(LogisticBase):
+class LogisticRegressionCV(RoutesMetadata, LogisticBase):
     """As `sklearn.linear_model.LogisticRegressionCV`."""
 
     Cs: Any
@@ -54,20 +55,23 @@ class LogisticRegressionCV(LogisticBase):
     ):
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        splitting, scoring = self._route("fit", sample_weight, params)
         samples, totals, class_weights = self._read_classes(X, y, sample_weight)
-        samples, X = samples.for_folds()
-        rows = X, *samples.at_hand()  # folds are lists of rows
-        samples = class_weighted(samples, class_weights)
+        rows = Folds(samples)
+        samples = class_weighted(rows.samples, class_weights)
+        scoring |= (
+            {"sample_weight": rows.weight} if scoring.get("sample_weight") is not None else {}
+        )
         whole = self._problem(samples, totals * class_weights)
         if isinstance(self.Cs, int | np.integer):
             self.Cs_ = np.logspace(-4, 4, checks.integer("Cs", self.Cs))
         else:
             self.Cs_ = checks.real_array("Cs", self.Cs).reshape(-1)
         self.l1_ratios_ = np.array([None] if self.l1_ratios is None else self.l1_ratios)
-        folds = list(check_cv(self.cv, rows[1], classifier=True).split(*rows[:2]))
+        folds = list(check_cv(self.cv, rows.y, classifier=True).split(rows.X, rows.y, **splitting))
         found = Parallel(self.n_jobs, prefer="threads")(
-            delayed(self._fold)(samples, rows, fold, ratio)
+            delayed(self._fold)(samples, rows, fold, ratio, scoring)
             for fold in folds
             for ratio in self.l1_ratios_
         )
@@ -90,10 +94,10 @@ class LogisticRegressionCV(LogisticBase):
         return self
 
     def _fold(
-        self, samples: Samples, rows: Part, fold: tuple[Array, Array], ratio: Any
+        self, samples: Samples, rows: Folds, fold: tuple[Array, Array], ratio: Any, metadata: Any
     ) -> tuple[list[Array], list[float], list[int]]:
-        (train, test), (X, labels, weights) = fold, rows
-        chosen = samples.weighted(np.bincount(np.arange(len(labels))[train], minlength=len(labels)))
+        train, test = fold
+        chosen = samples.weighted(times_chosen(train, len(rows.y)))
         task = self._problem(chosen, class_totals(chosen, len(self.classes_)))
         fits = [(task.attributes(), 0)] * len(self.Cs_)
         if (problem := task.problem) is not None:
@@ -102,8 +106,8 @@ class LogisticRegressionCV(LogisticBase):
                 self._checked, solve_path(problem, penalties, self._seed(), self._limits())
             )
             fits = [(task.attributes(*problem.unpack(fit.x)), fit.nit) for fit in results]
-        scorer, held_out = self._scorer(), (X[test], self.classes_[labels[test]])
-        extra = {} if weights is None else {"sample_weight": weights[test]}
+        scorer, held_out = self._scorer(), (rows.X[test], self.classes_[rows.y[test]])
+        extra = on_rows(metadata, test, len(rows.y))
         paths, scores = [], []
         for C, (attributes, _) in zip(self.Cs_, fits, strict=True):
             model = self._candidate(C, ratio, attributes)
@@ -116,10 +120,14 @@ class LogisticRegressionCV(LogisticBase):
         """A fitted estimator with these parameters, for the scorer."""
         model, own = LogisticRegression(C=C, l1_ratio=ratio or 0.0), self.get_params(deep=False)
         model.set_params(**{name: own[name] for name in model.get_params() if name in own})
-        model.__dict__.update(
-            attributes, classes_=self.classes_, n_features_in_=self.n_features_in_
-        )
+        model.__dict__.update(attributes, classes_=self.classes_, n_features_in_=self._width)
         return model
+
+    def _routed_scorer(self) -> Any:
+        scorer = get_scorer(self.scoring or "accuracy")
+        if self.scoring is None and routing_enabled():
+            scorer.set_score_request(sample_weight=True)
+        return scorer
 
     def _scorer(self) -> Any:
         """One that is told all the classes, and which is positive, since a fold may not show it."""
@@ -146,7 +154,7 @@ class LogisticRegressionCV(LogisticBase):
             scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:]
         )
         mean = paths[np.arange(len(paths)), ratios, Cs].mean(axis=0)
-        self.coef_ = mean[:, : self.n_features_in_]
+        self.coef_ = mean[:, : self._width]
         self.intercept_ = mean[:, -1] if self.fit_intercept else np.zeros(len(mean))
         return float(self.Cs_[Cs].mean()), 0.0 if self.l1_ratios is None else float(
             self.l1_ratios_[ratios].mean()
@@ -169,15 +177,20 @@ class LogisticRegressionCV(LogisticBase):
             epochs[None],
         )
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **score_params: Any) -> float:
         """By `scoring`, or accuracy."""
+        _, extra = self._route("score", sample_weight, score_params)
         if self.scoring is None:
             return super().score(X, y, sample_weight)
         model = self
         if is_dask(X):  # a scorer computes its predictions apart from y, so the order must last
             self._check_dask(X, reset=False)
             lazy = LazySamples.read(X, y, sample_weight, multi_output=False, numeric=False)
+            if self._columns is not None:
+                raise TypeError("with categories and a scoring, X must be in memory to be scored")
             samples, X = lazy.for_folds()
             model, (y, sample_weight) = self._without_names(), samples.at_hand()
-        extra = {} if sample_weight is None else {"sample_weight": sample_weight}
+            extra |= (
+                {"sample_weight": sample_weight} if extra.get("sample_weight") is not None else {}
+            )
         return self._scorer()(model, X, y, **extra)

@@ -67,7 +67,7 @@ class LogisticBase(LinearClassifier):
         fitted = (totals > 0) | (not self.fit_intercept)
         loss = "logistic" if len(totals) == 2 else "multinomial"
         problem = self._model(samples, loss, len(totals)) if fitted.sum() != 1 else None
-        return ClassProblem(problem, fitted, float(totals.sum()), self.n_features_in_)
+        return ClassProblem(problem, fitted, float(totals.sum()), self._width)
 
     def _penalties(self, total_weight: float, C: Any, l1_ratio: Any) -> tuple[float, float]:
         """(l2, l1). `penalty`, which scikit-learn has deprecated, overrules `l1_ratio`."""

@@ -10,11 +10,11 @@ import scipy.sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
 from slbfgs._data.dataset import ROW_ARGUMENTS, GivenBlocks
-from slbfgs._data.frames.columns import column_names
-from slbfgs._data.matrix import as_matrix, refuse_not_finite
+from slbfgs._data.frames.schema import Schema
+from slbfgs._data.matrix import as_operand
 from slbfgs._problems.linear.problem import is_dask
 from slbfgs._support import checks
-from slbfgs._support.csr import Csr
+from slbfgs._support.coded import Coded
 from slbfgs._support.types import Array
 
 Part = tuple[Any, Any, Any]  # X, y and the weights, of all rows or of a block
@@ -36,9 +36,15 @@ class Samples:
     def arguments(self) -> dict[str, Any]:
         return dict(zip(ROW_ARGUMENTS, self.part, strict=False))
 
+    def target_shape(self, given: Any) -> tuple[int, ...]:
+        return self.part[1].shape
+
     def for_folds(self) -> "tuple[Samples, Any]":
         """The same rows in an order that lasts, and an X of which rows can be picked."""
-        X = self.part[0].tocsr() if scipy.sparse.issparse(self.part[0]) else self.part[0]
+        X = self.part[0]
+        if isinstance(X, Coded):
+            return self, X.to_scipy()
+        X = X.tocsr() if scipy.sparse.issparse(X) else X
         return Samples((X, *self.part[1:])), X
 
     def at_hand(self) -> tuple[Array, Array | None]:
@@ -96,10 +102,34 @@ class LazySamples(Samples):
         sizes = tuple(shape[0] for shape in shapes)
         return replace(self, part=list(blocks), sizes=sizes), dask.array.concatenate(arrays)
 
+    def target_shape(self, given: Any) -> tuple[int, ...]:
+        return np.shape(given)
+
+    def coded(self, X: Any) -> "tuple[LazySamples, Schema]":
+        from slbfgs._data.dask_blocks import coded_blocks
+
+        blocks, schema = coded_blocks(X, self.part, False)
+        return replace(self, part=blocks, columns=None), schema
+
     def weighted(self, factors: Array) -> Samples:
         pieces = np.split(factors, np.cumsum(self.sizes)[:-1])
         scalings = (partial(_mapped, partial(_scaled, piece)) for piece in pieces)
         return replace(self, part=list(map(_task, scalings, self.part)))
+
+
+class Folds:
+    """Rows that are picked by their numbers."""
+
+    def __init__(self, samples: Samples):
+        self.samples, self.X = samples.for_folds()
+        self.y, self.weight = self.samples.at_hand()
+
+    def training(self, rows: Array) -> Samples:
+        return self.samples.weighted(times_chosen(rows, len(self.y)))
+
+
+def times_chosen(rows: Array, n_rows: int) -> Array:
+    return np.bincount(np.arange(n_rows)[rows], minlength=n_rows).astype(float)
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -121,20 +151,12 @@ def _with_offset(part: Part) -> tuple[Any, ...]:
 
 
 def _matrix_of(part: Part) -> Any:
-    return checked_block(part[0])
+    X = as_operand(part[0])
+    return X.to_scipy() if isinstance(X, Coded) else X
 
 
 def _scaled(factors: Array, y: Array, weight: Array | None) -> tuple[Array, Array]:
     return y, factors if weight is None else factors * weight
-
-
-def checked_block(X: Any) -> Any:
-    """A block of X that is to be multiplied."""
-    if X.shape[0] == 0:
-        return np.empty(X.shape)
-    matrix = as_matrix(X)
-    refuse_not_finite(matrix, column_names(X))
-    return matrix.to_scipy() if isinstance(matrix, Csr) else matrix
 
 
 def _checked(number: Any, multi_output: bool, numeric: bool, index: int, part: Part) -> Part:

@@ -17,6 +17,7 @@ from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.matrix import plain
 from slbfgs._data.table import Table
 from slbfgs._interface.abilities import DualForm, HasKink
+from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor, Objective, PassRequest
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.objective import LinearObjective
@@ -137,48 +138,57 @@ class KinkedObjective(LinearObjective, HasKink):
                 row = Csr(row[0], np.arange(self.n_coef), np.array([0, self.n_coef]), row.shape)
             yield Table(row, np.array([target]), total, np.array([offset]))
 
-    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
-        (residual, loss), x, n_coef = anchor.detail, anchor.x, self.n_coef
-        slack = loss - self._mean(multipliers * residual)
-        free, gradient = self._free(x, anchor.gradient), anchor.gradient - self.l2 * x
-        if not self._is_level(gradient, free):
-            rows = np.flatnonzero((self._range[0] < multipliers) & (multipliers < self._range[1]))
-            costly = len(rows) * np.count_nonzero(free) ** 2 > _CHEAP_SOLVE
-            if not len(rows) or (costly and slack > limit):
-                return math.inf
-            change, moved = self._levelling(rows, multipliers, gradient, free)
-            gradient, slack = gradient + moved, slack - float(change @ residual[rows])
-            if not self._is_level(gradient, free):
-                return math.inf
-        gradient[free] = 0
-        l2 = np.where(free, 1.0, self.l2)[:n_coef]
-        coef = np.where(free, 0.0, x)[:n_coef]
-        limits = self.constraints
-        if limits is not None:
-            lower, upper = (
-                np.where(free, -np.inf, limits.lower),
-                np.where(free, np.inf, limits.upper),
-            )
-            limits = replace(limits, lower=lower, upper=upper)
-        gap = duality_gap(Plane(gradient[:n_coef], 0.0, max(slack, 0.0)), coef, loss, l2, limits)
-        return gap + 16 * np.finfo(float).eps * anchor.value
+    def slack(self, anchor: Anchor, multipliers: Array) -> float:
+        return anchor.detail.loss - self._mean(multipliers * anchor.detail.each)
 
-    def _free(self, x: Array, gradient: Array) -> Array:
-        """Parameters along which the plane must be level, since no penalty or bound holds them."""
-        limits, free = self.constraints, self.l2 == 0
-        if limits is None:
-            return free
-        return (
-            free & (limits.l1 == 0) & ~np.where(gradient > 0, x <= limits.lower, x >= limits.upper)
-        )
+    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
+        """The plane must be level along parameters that nothing holds. Along the others, making it
+        so removes what a narrow parabola adds to the multipliers' rounding."""
+        x, limits, slack = anchor.x, self.constraints, self.slack(anchor, multipliers)
+        inside = (self._range[0] < multipliers) & (multipliers < self._range[1])
+        rows = np.flatnonzero(inside)
+        moving = np.ones(len(x), bool)
+        if limits is not None:
+            moving = ~np.where(anchor.gradient > 0, x <= limits.lower, x >= limits.upper)
+            moving &= (x != 0) | (abs(anchor.gradient) >= limits.l1)
+        free = moving & (self.l2 == 0) & (limits is None or limits.l1 == 0)
+        gap = math.inf
+        for columns in (free, moving) if (moving != free).any() else (free,):
+            gradient, own, count = anchor.gradient, slack, np.count_nonzero(columns)
+            cost = len(rows) * count * min(len(rows), count)
+            most = _CHEAP_SOLVE if slack > limit else math.inf if columns is free else _DIRECT_SOLVE
+            if gap <= limit or cost > most:
+                break
+            if len(rows) and self._pull(x, gradient)[columns].any():
+                change, moved = self._levelling(rows, multipliers, self._pull(x, gradient), columns)
+                gradient, own = gradient + moved, slack - float(change @ anchor.detail.each[rows])
+            gap = min(gap, self._plane_gap(anchor, gradient, own, free))
+        terms = float(self._sizes @ abs(x)) * self._mean(abs(multipliers))
+        # Rows at the kink turn the rounding of the user's own margins into loss.
+        shift = 0.0 if self.term.shift is None else self._padded(abs(self.term.shift), 0.0)
+        terms += float((self._sizes + shift) @ abs(x)) * self._mean(inside * 1.0)
+        return gap + np.finfo(float).eps * (16 * anchor.value + terms)
+
+    def _pull(self, x: Array, gradient: Array) -> Array:
+        return gradient if self.constraints is None else self.constraints.subgradient(x, gradient)
+
+    def _plane_gap(self, anchor: Anchor, gradient: Array, slack: float, free: Array) -> float:
+        x, limits, pull = anchor.x, self.constraints, self._pull(anchor.x, gradient)
+        level = abs(pull) <= _LEVEL * self._sizes
+        if not level[free].all():
+            return math.inf
+        # A parameter whose pull is rounding can gain nothing, so it is left out.
+        rest = np.flatnonzero(~level[: self.n_coef])
+        if limits is not None:
+            limits = Constraints(limits.l1[rest], limits.lower[rest], limits.upper[rest])
+        plane = Plane((gradient - self.l2 * x)[rest], 0.0, max(slack, 0.0))
+        # Scaling the plane down, as L1 may need, costs a share of the whole value at most.
+        return duality_gap(plane, x[rest], anchor.value, self.l2[rest], limits)
 
     @cached_property
     def _sizes(self) -> Array:
         """Of the columns, with the intercept's."""
         return self._padded(np.sqrt(self.stats.square), 1.0)
-
-    def _is_level(self, gradient: Array, free: Array) -> bool:
-        return bool((abs(gradient[free]) <= _LEVEL * self._sizes[free]).all())
 
     def _levelling(
         self, rows: Array, multipliers: Array, gradient: Array, free: Array

@@ -254,7 +254,8 @@ class LinearModel(Problem):
 def linear_margins(
     schema: Schema | None, coef: Array, intercept: Any, X: Any, offset: Any
 ) -> Array:
-    if schema is not None and not issparse(X) and (schema.has_categories or column_names(X)):
+    encoded = issparse(X) or isinstance(X, Coded)
+    if schema is not None and not encoded and (schema.has_categories or column_names(X)):
         X = schema.encode(X)
     matrix = as_operand(X)
     if matrix.shape[1] != coef.shape[-1]:
