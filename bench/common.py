@@ -11,6 +11,8 @@ import tracemalloc
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+from slbfgs._cli.bench import cpu_name
+
 RESULTS = Path(__file__).parent / "results"
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"
@@ -34,9 +36,6 @@ def median_seconds(function, repeats=5):
 
 
 def machine():
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    cpu = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
     versions = {"python": platform.python_version()}
     for name in (
         "numpy",
@@ -46,6 +45,10 @@ def machine():
         "cyanure",
         "snapml",
         "skglm",
+        "celer",
+        "adelie",
+        "statsmodels",
+        "torch",
         "cmfrec",
         "dask",
         "dask-glm",
@@ -55,7 +58,7 @@ def machine():
         except PackageNotFoundError:
             continue
     listed = ", ".join(f"{name} {number}" for name, number in versions.items())
-    return f"{cpu}, {os.cpu_count()} cores, {platform.system()}; {listed}."
+    return f"{cpu_name()}, {os.cpu_count()} cores, {platform.system()}; {listed}."
 
 
 def load_results(name):

@@ -48,7 +48,7 @@ def assert_same_run(resumed, unbroken):
 
 
 def check_resumes(problem, path, **options):
-    options |= {"rng": 3, "max_passes": 40}
+    options = {"rng": 3, "max_passes": 40} | options
     unbroken = minimize(problem, **options)
     assert unbroken.nit > 2
     for nit in range(1, min(unbroken.nit, 7)):

@@ -34,6 +34,15 @@ def quartic(x, rows):
     return 1 + size @ (error**4 + error**2), size * (4 * error**3 + 2 * error)
 
 
+TALL = scrambled(3000, 40) / 8
+
+
+def soft_fit(x, rows):
+    error = TALL[rows] @ x - rows % 3
+    size = np.sqrt(1 + error**2)
+    return size.mean() + x @ x / 200, (error / size) @ TALL[rows] / len(rows) + x / 100
+
+
 def ratings(rows, columns, **options):
     return MatrixCompletion(scipy.sparse.coo_array(scrambled(rows, columns)), l2=1e-3, **options)
 
@@ -82,4 +91,30 @@ CHECKPOINTED = {
     "shared-blocks": (lambda: ratings(30, 20, rank=1), 3000),
     "probed": (lambda: FiniteSum(quartic, n_samples=1, n_params=2), 3000),
     "scaled": (lambda: FiniteSum(quartic, n_samples=1, n_params=30), 3000),
+}
+
+# What format 3 adds: a problem, and the options of its run.
+CHECKPOINTED_3 = {
+    "stochastic": (CHECKPOINTED["diagonal"][0], {"method": "slbfgs"}),
+    "scatter": (lambda: FiniteSum(soft_fit, n_samples=3000, n_params=40, l1=1e-3), {}),
+    "multipliers": (lambda: LinearModel(X, COUNTS, loss=losses.Quantile(0.3), l2=0.01), {}),
+    "lasso": (lambda: LinearModel(X, LABELS, loss="logistic", l1=0.01), {}),
+    "zero-weights": (PICKLED_PROBLEMS["dense"], {}),
+}
+
+
+def frame():
+    kinds = pd.Categorical(np.array(["low", "high", None])[np.arange(60) % 7 % 3], ["low", "high"])
+    return pd.DataFrame({"a": X[:, 0], "kind": kinds})
+
+
+# What the pickles that name only public paths add.
+PICKLED_PLAINLY = PICKLED_PROBLEMS | {
+    "frame": lambda: LinearModel(
+        frame(), pd.Categorical(LABELS, ["yes", "no"], True), loss="hinge", l2=0.1, drop_first=True
+    ),
+    "counts": lambda: LinearModel(X, COUNTS, loss=losses.NegativeBinomial(0.5)),
+    "bounded-sum": lambda: FiniteSum(
+        log_cosh, n_samples=60, n_params=4, l1=0.01, bounds=Bounds(0, 1)
+    ),
 }

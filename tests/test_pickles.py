@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import released
 from numpy.testing import assert_allclose, assert_array_equal
-from released import PICKLED_PROBLEMS
+from released import PICKLED_PLAINLY, PICKLED_PROBLEMS
 
 import slbfgs
 from slbfgs import sklearn as estimators
@@ -20,8 +20,8 @@ OLD_ESTIMATORS = [
 ]
 
 
-def old(name):
-    with zipfile.ZipFile(Path(__file__).parent / "stored" / "pickles-6cf2884.zip") as archive:
+def old(name, release="6cf2884"):
+    with zipfile.ZipFile(Path(__file__).parent / "stored" / f"pickles-{release}.zip") as archive:
         return pickle.loads(archive.read(f"{name}.pickle"))
 
 
@@ -38,10 +38,14 @@ def named_in(thing):
     return {module for module in modules if module.startswith("slbfgs")}
 
 
-@pytest.mark.parametrize("name", [*PICKLED_PROBLEMS, "mapped"])
-def test_old_problems_and_results(name):
-    problem, result, parts = old(f"problem-{name}").values()
-    fresh = PICKLED_PROBLEMS.get(name, PICKLED_PROBLEMS["dense"])()
+@pytest.mark.parametrize(
+    ("name", "release"),
+    [(name, "6cf2884") for name in [*PICKLED_PROBLEMS, "mapped"]]
+    + [(name, "plain") for name in PICKLED_PLAINLY if "dask" not in name],
+)
+def test_old_problems_and_results(name, release):
+    problem, result, parts = old(f"problem-{name}", release).values()
+    fresh = PICKLED_PLAINLY.get(name, PICKLED_PROBLEMS["dense"])()
     assert (type(problem), repr(problem)) == (type(fresh), repr(fresh))
     assert type(result) is slbfgs.Result and result.status is slbfgs.Status.CONVERGED
     assert result.history.fun[-1] == result.fun
@@ -62,6 +66,17 @@ def test_old_estimators(name):
     y = released.LABELS if hasattr(model, "classes_") else released.COUNTS + 1
     before = model.coef_
     assert_allclose(model.fit(released.X, y).coef_, before, atol=1e-4)
+
+
+def test_stored_frames_estimators_and_summaries():
+    problem, result, _ = old("problem-frame", "plain").values()
+    assert problem.feature_names == ["a", "kind[high]", "kind[<missing>]"]
+    fresh = PICKLED_PLAINLY["frame"]()
+    assert_allclose(*(each.predict(result.x, released.frame()) for each in (problem, fresh)))
+    for model, predictions in old("estimators", "plain"):
+        assert_allclose(model.predict(released.frame()), predictions)
+    summary, text = old("summary", "plain")
+    assert str(summary) == text
 
 
 def test_old_losses_paths_and_warnings():

@@ -6,6 +6,7 @@ This file only gathers the public names. docs/architecture.md maps the layers be
 import importlib as _importlib
 
 from slbfgs import _old_pickles, losses
+from slbfgs._data.files.reading import read
 from slbfgs._interface.ending import Status
 from slbfgs._problems.completion.problem import Factors as Factors
 from slbfgs._problems.completion.problem import MatrixCompletion
@@ -34,6 +35,7 @@ __all__ = [
     "minimize",
     "path",
     "plot_convergence",
+    "read",
     "summary",
 ]
 

@@ -70,7 +70,7 @@ def test_budget_resume_paths_and_methods(tmp_path):
     with pytest.warns(ConvergenceWarning):
         short = minimize(problem, max_passes=12, rng=0)
     assert short.status is Status.OUT_OF_BUDGET and short.fun - best <= short.gap_bound
-    check_resumes(problem, tmp_path / "run.npz", tol=1e-3)
+    check_resumes(problem, tmp_path / "run.npz", max_passes=200)
     assert path(problem, l2=[1, 1e-3])[1].fun == pytest.approx(best, rel=1e-8)
     assert_solves(reference, method="slbfgs")
 

@@ -11,7 +11,7 @@ import scipy.sparse
 from helpers import assert_same_run, check_resumes, stop_at
 from numpy.testing import assert_array_equal
 from reference import Linear, as_finite_sum, random_data
-from released import CHECKPOINTED
+from released import CHECKPOINTED, CHECKPOINTED_3
 
 from slbfgs import LinearModel, MatrixCompletion, Status, minimize
 from slbfgs._run import checkpoint as checkpoints
@@ -237,3 +237,15 @@ def test_stored_names_do_not_follow_the_code(tmp_path, monkeypatch, name):
     with np.load(stored) as old, np.load(tmp_path / "run.npz") as new:
         assert set(old.files) <= set(new.files)
         assert old["run/method/model/kind"] == new["run/method/model/kind"]
+
+
+@pytest.mark.parametrize("name", CHECKPOINTED_3)
+def test_files_of_version_3_still_resume(tmp_path, name):
+    make, options = CHECKPOINTED_3[name]
+    path = shutil.copy(Path(__file__).parents[1] / "stored" / f"checkpoint-v3-{name}.npz", tmp_path)
+    with np.load(path) as saved:
+        history = saved["run/history"]
+    result = minimize(make(), checkpoint=path, **options)
+    assert result.success and "unrecorded" not in result.work
+    assert_array_equal(result.history.passes[: len(history)], history[:, 0])
+    assert result.fun == pytest.approx(minimize(make(), tol=1e-10, rng=0).fun, rel=1e-7)

@@ -209,11 +209,12 @@ class _Look:
 
 
 def _first_look(table: Table, loss: Loss) -> _Look:
+    dense = table.X.numbers if isinstance(table.X, Coded) else table.X
     return _Look(
         table.n_rows,
         table.X.shape[1],
         n_entries(table.X),
-        0 if isinstance(table.X, Csr) else getattr(table.X, "numbers", table.X).shape[1],
+        0 if isinstance(dense, Csr) else dense.shape[1],
         table.total_weight(),
         table.weight if isinstance(table.weight, float) else float(table.weight.max()),
         distinct(table.target) if loss._classifies else None,

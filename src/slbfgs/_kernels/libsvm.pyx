@@ -111,11 +111,14 @@ def parse(const unsigned char[::1] text, int64_t largest_index):
     cdef Py_ssize_t size = text.shape[0], rows = 0, count = 0, line = 0
     if size == 0 or text[size - 1] != c"\n":
         raise ValueError("the text must end with a line feed")
-    # Pages that are never written cost nothing.
-    cdef double[::1] labels = np.empty(size // 2 + 1), values = np.empty(size // 4 + 1)
-    cdef int32_t[::1] indices = np.empty(size // 4 + 1, np.int32)
-    cdef int32_t[::1] stops = np.empty(size // 2 + 1, np.int32)
-    cdef int32_t[::1] lines = np.empty(size // 2 + 1, np.int32)
+    cdef Py_ssize_t place, colons = 0, feeds = 0
+    with nogil:
+        for place in range(size):
+            colons += text[place] == c":"
+            feeds += text[place] == c"\n"
+    cdef double[::1] labels = np.empty(feeds), values = np.empty(colons)
+    cdef int32_t[::1] indices = np.empty(colons, np.int32)
+    cdef int32_t[::1] stops = np.empty(feeds, np.int32), lines = np.empty(feeds, np.int32)
     cdef Text at = &text[0], end = at + size, word = at
     cdef int64_t index, last = -1, low = largest_index, high = -1
     cdef bint in_row = False, ordered = True
@@ -162,8 +165,7 @@ def parse(const unsigned char[::1] text, int64_t largest_index):
     if fault != NONE:
         return {"fault": FAULTS[fault], "at": word - &text[0], "n_lines": line}
     return {
-        "labels": labels.base[:rows].copy(), "lines": lines.base[:rows].copy(),
-        "stops": stops.base[:rows].copy(), "indices": indices.base[:count].copy(),
-        "values": values.base[:count].copy(),
+        "labels": labels.base[:rows], "lines": lines.base[:rows], "stops": stops.base[:rows],
+        "indices": indices.base[:count], "values": values.base[:count],
         "n_lines": line, "low": low, "high": high, "ordered": ordered,
     }

@@ -45,6 +45,7 @@ class AugmentedLagrangian(Method):
         self._epochs = self._idle = 0
         self.step_size = 1.0
         self._last: Anchor | None = None
+        self._has_norms = False  # of the rows, which cost a pass when they are first needed
 
     def begin(self, x0: Array | None) -> None:
         objective, limits = self.objective, self.objective.constraints
@@ -98,14 +99,16 @@ class AugmentedLagrangian(Method):
         kink, old, width = self._kink, self._multipliers, self._width
         start = self._last or kink.at_point(self._x)
         near, far = kink.near_rows(start, old, width), kink.next_multipliers(start, old, width)
+        if near is not None and not self._has_norms:
+            self.objective.budget.spend(self.objective.n_rows)
+            self._has_norms = True
         gain = width * kink.mean_square(far - old) / 2
         for rounds in range(_ROUNDS + 1):
             near = None if rounds == _ROUNDS else near
             x, epochs = self._minimise(kink.smoothed(old, width, near, far), gain)
             anchor = kink.at_point(x)
             new = kink.next_multipliers(anchor, old, width)
-            strays = None if near is None else (new != far) & ~near
-            if strays is None or not strays.any():
+            if near is None or not (strays := (new != far) & ~near).any():
                 break
             near = near | strays if np.count_nonzero(strays) < np.count_nonzero(near) / 4 else None
         self._judge(anchor, new)
@@ -154,12 +157,9 @@ class AugmentedLagrangian(Method):
 
     def state(self) -> State:
         best = {"x": self.anchor.x, "value": self.anchor.value, "gradient": self.anchor.gradient}
-        counts = {"epochs": self._epochs, "idle": self._idle, "lower": self._lower}
-        return (
-            best
-            | counts
-            | {"last": self._x, "multipliers": self._multipliers, "width": self._width}
-        )
+        last = {"last": self._x, "multipliers": self._multipliers, "width": self._width}
+        counts = {"epochs": self._epochs, "idle": self._idle, "has_norms": self._has_norms}
+        return best | last | counts | {"lower": self._lower}
 
     def restore(self, state: State) -> None:
         if (size := np.size(state["x"])) != self.objective.n_params:
@@ -168,9 +168,11 @@ class AugmentedLagrangian(Method):
             self.objective, self.objective.full_pass(state["x"], PassRequest()), state["value"]
         )
         self.anchor = Anchor(state["x"], state["value"], state["gradient"], PassRequest())
-        self._x, self._multipliers, self._width = (
-            state["last"],
-            state["multipliers"],
+        self._x, self._multipliers = state["last"], state["multipliers"]
+        self._width, self._lower, self._has_norms = (
             state["width"],
+            state["lower"],
+            state["has_norms"],
         )
-        self._epochs, self._idle, self._lower = state["epochs"], state["idle"], state["lower"]
+        self._epochs, self._idle = state["epochs"], state["idle"]
+        self._last = self._kink.at_point(self._x) if self._epochs else None

@@ -3,14 +3,13 @@
 import hashlib
 import os
 import time
-import uuid
 import zipfile
 import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from slbfgs._support.saving import replacing, writable_path
 from slbfgs._support.types import Array, State
 
 FORMAT = "slbfgs checkpoint"
@@ -26,11 +25,7 @@ class Checkpoint:
         """`optional` must match as well, but only where both runs give it."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {type(path).__name__}")
-        self.path = Path(path).resolve()
-        if self.path.is_dir() or not self.path.parent.is_dir():
-            raise ValueError(
-                f"checkpoint must name a file in a folder that exists, not {str(path)!r}"
-            )
+        self.path = writable_path("checkpoint", path)
         self._header = {
             "format": FORMAT,
             "version": VERSION,
@@ -112,23 +107,12 @@ class Checkpoint:
             self.flush()
 
     def flush(self) -> None:
-        """Write beside the file, then rename: a crash leaves the old state or the new."""
         run, self._unsaved = self._unsaved, None
         if run is None:
             return
         started = time.perf_counter()
-        temporary = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex[:8]}.tmp")
-        try:
-            with temporary.open("xb") as stream:
-                np.savez(stream, **_flat(self._header | {"run": run}))
-                stream.flush()
-                os.fsync(stream.fileno())
-            os.replace(temporary, self.path)
-        except OSError as error:
-            error.add_note(f"checkpoint {str(self.path)!r} could not be written; it is unchanged")
-            raise
-        finally:
-            temporary.unlink(missing_ok=True)
+        with replacing(self.path, "checkpoint") as stream:
+            np.savez(stream, **_flat(self._header | {"run": run}))
         finished = time.perf_counter()
         self._next_save = finished + _WORK_PER_SAVE * (finished - started)
 

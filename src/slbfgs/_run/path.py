@@ -1,6 +1,7 @@
 """A warm-started sequence of penalties."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -49,29 +50,37 @@ def path(
 def solve_path(
     problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any, limits: Limits
 ) -> list[Result]:
-    sizes = np.array(
-        [sum(float(np.mean(part)) for part in pair if part is not None) for pair in penalties]
-    )
+    order = np.argsort([-_size(pair) for pair in penalties], kind="stable").tolist()
+    fits = follow_path(problem, [penalties[index] for index in order], rng, limits)
+    results = dict(zip(order, fits, strict=True))
+    return [results[index] for index in range(len(penalties))]
+
+
+def follow_path(
+    problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any, limits: Limits
+) -> Iterator[Result]:
+    """For pairs of l2 and l1 that come strongest first."""
     generator = checks.generator(rng)
-    results: dict[int, Result] = {}
     trail: list[tuple[float, Array]] = []
     last: Auto | None = None
     last_place = 0.0
-    for index in np.argsort(-sizes, kind="stable").tolist():
-        l2, l1 = penalties[index]
+    for l2, l1 in penalties:
         model = problem._with_penalty(l2, l1, fits=len(penalties))
         run = Run(model, Options(), limits, rng=generator)
-        place = float(np.log(sizes[index])) if sizes[index] > 0 else -np.inf
+        place = math.log(size) if (size := _size((l2, l1))) > 0 else -math.inf
         with problem._blas_limit(1):  # threads woken here would still spin during the fit
             # Extrapolation magnifies the errors of its points, so each is polished.
             trail = [*trail[-6:], (last_place, last.polished())] if last else []
             guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
         result = run.solve(guess, follows=last)
         result.update(l2=l2, l1=l1)
-        results[index] = result
         last = run.method if result.success and isinstance(run.method, Auto) else None
         last_place = place
-    return [results[index] for index in range(len(penalties))]
+        yield result
+
+
+def _size(penalties: tuple[Any, Any]) -> float:
+    return sum(float(np.mean(part)) for part in penalties if part is not None)
 
 
 def _pairs(l2: Any, l1: Any) -> list[tuple[Any, Any]]:

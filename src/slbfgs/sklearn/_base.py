@@ -72,7 +72,7 @@ class LinearEstimator(BaseEstimator):
         numeric: bool = False,
     ) -> Samples:
         """LinearModel checks the values of X, in the pass that it makes anyway."""
-        vars(self).pop("_columns", None)
+        self.__dict__.pop("_columns", None)
         if is_dask(X):
             self._check_dask(X, reset=True)
             lazy = LazySamples.read(X, y, sample_weight, multi_output=multi_output, numeric=numeric)

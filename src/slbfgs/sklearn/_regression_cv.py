@@ -236,7 +236,7 @@ class RidgeCV(RoutesMetadata, LeastSquares):
             folds = Folds(samples)
             splits, samples = check_cv(self.cv).split(folds.X, folds.y, **splitting), folds.samples
             scores = np.mean(
-                [self._fold(folds, *split, alphas, scoring) for split in splits], axis=0
+                [self._fold(folds, train, test, alphas, scoring) for train, test in splits], axis=0
             )
         scores = np.where(np.isnan(scores), -np.inf, scores)
         self.alpha_, self.best_score_ = alphas[scores.argmax(axis=0)], scores.max(axis=0)

@@ -114,7 +114,8 @@ cdef class HingeKernel:
         self.table = table = room[-room.ctypes.data % 64 // 8:][:8 * form.n_rows].reshape(-1, 8)
         table[:, 0], table[:, 1], table[:, 5] = form.target, form.weight, -1
         table[:, 2] = 0 if form.offset is None else form.offset
-        table.view(np.int64)[:, 6], table.view(np.int64)[:, 7] = X.indptr[:form.n_rows], X.indptr[1:]
+        places = table.view(np.int64)
+        places[:, 6], places[:, 7] = X.indptr[:form.n_rows], X.indptr[1:]
         cdef double[:, ::1] rows = table
         self.sweep = Sweep(
             <Row*>&rows[0, 0], &self.coef[1, 0], &self.coef[0, 0], X.shape[1], 1 / form.l2,

@@ -45,7 +45,7 @@ cdef class ActiveSetSolver:
     def minimise(self, l1, lower, upper, x, gradient):
         """Update x in place, and with it `gradient`, that of the quadratic at x."""
         cdef double gain, total = 0
-        cdef Py_ssize_t rounds, idle = 0
+        cdef Py_ssize_t idle = 0
         self.l1, self.lower, self.upper, self.x, self.gradient = l1, lower, upper, x, gradient
         with nogil:
             self.match_start()

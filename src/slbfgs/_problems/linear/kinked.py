@@ -96,7 +96,6 @@ class KinkedObjective(LinearObjective, HasKink):
 
     @cached_property
     def _reaches(self) -> Array:
-        self.budget.spend(self.n_rows)
         return np.sqrt(1 + self.term.norms())
 
     def smoothed(
@@ -128,7 +127,7 @@ class KinkedObjective(LinearObjective, HasKink):
             if not (total := float(weight.sum())):
                 continue
             self.budget.spend(self.n_rows // 2)
-            row = self.term.column_sums(weight)[None, : self.n_coef] / total
+            row: Any = self.term.column_sums(weight)[None, : self.n_coef] / total
             row += 0.0 if shift is None else shift
             member = np.argmax(weight)
             target = table.target[member]
@@ -154,7 +153,7 @@ class KinkedObjective(LinearObjective, HasKink):
         free = moving & (self.l2 == 0) & (limits is None or limits.l1 == 0)
         gap = math.inf
         for columns in (free, moving) if (moving != free).any() else (free,):
-            gradient, own, count = anchor.gradient, slack, np.count_nonzero(columns)
+            gradient, own, count = anchor.gradient, slack, int(np.count_nonzero(columns))
             cost = len(rows) * count * min(len(rows), count)
             most = _CHEAP_SOLVE if slack > limit else math.inf if columns is free else _DIRECT_SOLVE
             if gap <= limit or cost > most:

@@ -102,7 +102,7 @@ class LinearModel(Problem):
         self._penalty = self._read_penalty(l2, l1, self._read_bounds(bounds))
 
     @classmethod
-    def _with_classes(cls, classes: Array, X: Any, y: Any, **options: Any) -> "LinearModel":
+    def _with_classes(cls, classes: Array | None, X: Any, y: Any, **options: Any) -> "LinearModel":
         """For these classes, whether y holds them all or not. There must be no intercept."""
         problem = cls.__new__(cls)
         problem._classes = classes

@@ -110,7 +110,8 @@ class WorkingSet:
         if len(wanted) > room:
             wanted = np.sort(wanted[np.argpartition(-score[wanted], room)[:room]])
         ahead = min(4 * room, len(x) - 1)
-        return wanted, np.argpartition(-score, ahead)[:ahead] if self._sparse else wanted, complete
+        likely = np.argpartition(-score, ahead)[:ahead] if self._sparse else wanted
+        return wanted, likely, bool(complete)
 
     def _at(self, coef: Array, intercept: float, margins: Array) -> _Point:
         loss, rows = self._term.at_margins(margins, self._damping)

@@ -1,0 +1,1 @@
+"""The command line: `slbfgs fit`, `predict` and `bench`. It may import any layer below it."""
