@@ -85,17 +85,26 @@ def flights_dense():
     return {"X": X.to_numpy(float), "y": flights["arr_delay"].to_numpy()}
 
 
-def flights_onehot():
-    from sklearn.preprocessing import OneHotEncoder
+CATEGORIES = ["carrier", "origin", "dest", "tailnum", "flight", "route", "date", "hour", "weekday"]
 
+
+def flights_frame():
     flights = _flights()
     flights = flights.assign(
         flight=flights["carrier"] + flights["flight"].astype(str),
         route=flights["origin"] + flights["dest"],
         date=100 * flights["month"] + flights["day"],
     )
-    names = ["carrier", "origin", "dest", "tailnum", "flight", "route", "date", "hour", "weekday"]
-    X = OneHotEncoder().fit_transform(flights[names].astype(str))
+    return flights.astype(dict.fromkeys(CATEGORIES, str)).astype(
+        dict.fromkeys(CATEGORIES, "category")
+    )
+
+
+def flights_onehot():
+    from sklearn.preprocessing import OneHotEncoder
+
+    flights = flights_frame()
+    X = OneHotEncoder().fit_transform(flights[CATEGORIES])
     return _sparse(X, flights["arr_delay"].to_numpy())
 
 

@@ -142,7 +142,7 @@ def test_no_header_and_other_code_pages(read):
         (b"PK\x03\x04", "save it as CSV"),
         (SPARSE, "LIBSVM file, which has no column 'y'"),
     ],
-    ids=lambda value: repr(value)[:20],
+    ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
 def test_bad_tables(read, content, words):
     with pytest.raises(ValueError, match=words):

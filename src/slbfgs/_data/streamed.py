@@ -11,7 +11,6 @@ from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 
 from slbfgs._core import Batches
 from slbfgs._data.dataset import Dataset
@@ -154,6 +153,8 @@ class StreamedTerm(DataTerm):
     def line(self, start: Pass, end: Pass) -> Line:
         @cache
         def spline() -> Any:
+            from scipy.interpolate import CubicHermiteSpline  # a tenth of the time to import
+
             values, slopes = self.gather(_segment, start.x, end.x).T
             finite = max(2, int(np.logical_and.accumulate(np.isfinite(values + slopes)).sum()))
             parts = (np.nan_to_num(part[:finite]) for part in (_SHARES, values, slopes))
