@@ -6,13 +6,15 @@ export PATH := $(BIN):$(PATH)
 PIP := $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/python -m pytest -q -n 2
 SOURCES := $(shell find src -type f -not -name '*.pyc') meson.build meson.options pyproject.toml
+KERNEL_TESTS := tests/kernels tests/methods/solvers tests/run/test_guest.py
 DATA_OPTION := $(if $(DATA),--data $(abspath $(DATA)))
 
 # $(call variant,name,meson options): a further build, installed under build/name/site.
 variant = $(PIP) --no-build-isolation --no-deps --upgrade --target build/$(1)/site \
 	-Cbuild-dir=build/$(1)/objects $(addprefix -Csetup-args=,$(2)) .
 
-.PHONY: example test test-checked test-serial test-sanitize test-sklearn test-install lint bench clean
+.PHONY: example test test-checked test-serial test-sanitize test-clang test-aarch64 test-oldest \
+	test-sklearn test-install wheel lint bench clean
 
 example: $(VENV)/example.stamp
 	$(BIN)/python examples/flights.py
@@ -36,6 +38,28 @@ test-sanitize: $(VENV)/test.stamp
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q --capture=sys
 
+test-clang: $(VENV)/test.stamp
+	CC=clang $(call variant,clang,-Dopenmp=auto)
+	PYTHONPATH=$(abspath build/clang/site) $(PYTEST) $(KERNEL_TESTS)
+
+test-aarch64: $(VENV)/tools.stamp
+	bash .ci/aarch64 $(KERNEL_TESTS)
+
+test-oldest:
+	$(PYTHON) -m venv build/oldest
+	$(PYTHON) .ci/oldest.py > build/oldest/requirements.txt
+	build/oldest/bin/pip install --quiet ninja -r build/oldest/requirements.txt
+	PATH=$(abspath build/oldest/bin):$$PATH build/oldest/bin/pip install --quiet --no-deps \
+		--no-build-isolation --force-reinstall -Cbuild-dir=build/oldest/objects .
+	build/oldest/bin/python -m pytest -q -n 2
+
+# Its tag names the oldest glibc that it can use, which depends on this machine's.
+wheel: $(VENV)/tools.stamp
+	$(PIP) auditwheel patchelf
+	rm -rf build/wheel
+	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/wheel .
+	$(BIN)/auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
+
 SKLEARN_TESTS := $(addprefix sklearn.linear_model.,tests.test_logistic tests.test_ridge \
 	tests.test_coordinate_descent tests.test_sparse_coordinate_descent _glm.tests.test_glm) \
 	sklearn.svm.tests.test_svm sklearn.svm.tests.test_sparse
@@ -54,11 +78,14 @@ lint: $(VENV)/lint.stamp
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
+# adelie pins NumPy 1, but runs on NumPy 2.
 bench: $(VENV)/bench.stamp
+	$(PIP) --no-deps adelie
 	$(BIN)/python bench/race.py $(DATA_OPTION) $(CASES) $(OPTIONS)
 
 # bench-throughput, bench-paper and so on run the script of that name.
 bench-%: $(VENV)/bench.stamp
+	$(PIP) --no-deps adelie
 	$(BIN)/python bench/$(subst -,_,$*).py $(DATA_OPTION) $(OPTIONS)
 
 $(VENV)/tools.stamp:

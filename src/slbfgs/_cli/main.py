@@ -1,6 +1,7 @@
 """The commands, and how they end."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -15,6 +16,8 @@ _COMMANDS = {"fit": fit, "predict": predict, "bench": bench}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # a process of its own, which need never look at SciPy's objects again
+        gc.freeze()
     options = _parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):  # names and labels can be in any script
         sys.stdout.reconfigure(encoding="utf-8")
