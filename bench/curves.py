@@ -21,8 +21,10 @@ def main():
     for name, ax in zip(SHOWN, figure.subplots(1, len(SHOWN), sharey=True), strict=True):
         race = Race(CASES[name].build(args.data), 2, 25.0)
         setup, problem = timed(race.problem.model)
-        history = slbfgs.minimize(problem, tol=1e-10, rng=0, n_threads=2).history
-        ax.semilogy(setup + history.seconds, history.fun / race.optimum - 1, ".-", label="slbfgs")
+        for method in ("auto", "slbfgs"):
+            history = slbfgs.minimize(problem, method=method, tol=1e-10, rng=0, n_threads=2).history
+            gaps = history.fun / race.optimum - 1
+            ax.semilogy(setup + history.seconds, gaps, ".-", label=f'method="{method}"')
         peer = results[name]["1e-08"]["peer"]
         tuned = settings[name][peer]["1e-08"]
         tolerances = np.unique(np.minimum(tuned["tol"] * 10.0 ** np.arange(4), 0.1))[::-1]

@@ -1,5 +1,6 @@
-"""One-off runs at the limits: Ctrl-C latency, more than 2^31 entries, and an 8 GB file."""
+"""One-off runs at the limits: Ctrl-C, shared cores, more than 2^31 entries, and an 8 GB file."""
 
+import multiprocessing
 import os
 import resource
 import signal
@@ -12,7 +13,7 @@ import generated
 import numpy as np
 import scipy.sparse
 from cases import CASES
-from common import parser, show
+from common import parser, show, timed
 
 import slbfgs
 
@@ -35,6 +36,28 @@ def interrupt(args):
         "The slowest of 30 responses to Ctrl-C, over all methods on dense and sparse data, "
         f"took {worst:.2f} s."
     )
+
+
+def fit_in_step(name, folder, barrier, times):
+    problem = CASES[name].build(folder).model()
+    slbfgs.minimize(problem, rng=0)
+    barrier.wait()
+    times.put(timed(lambda: [slbfgs.minimize(problem, rng=0) for _ in range(8)])[0])
+
+
+def sharing(args):
+    """Each process takes the default number of threads."""
+    context = multiprocessing.get_context("spawn")
+
+    def slowest(name, count):
+        barrier, times = context.Barrier(count), context.Queue()
+        for _ in range(count):
+            context.Process(target=fit_in_step, args=(name, args.data, barrier, times)).start()
+        return max(times.get() for _ in range(count))
+
+    names = ("covtype-logistic", "imdb-svm", "wordnet-logistic")
+    ratios = ", ".join(f"{slowest(name, 2) / slowest(name, 1):.1f}x on {name}" for name in names)
+    return f"Two processes that fit at once on two cores take, against one alone: {ratios}."
 
 
 def entries(args):
@@ -104,7 +127,12 @@ def out_of_core(args):
 
 
 def main():
-    runs = {"interrupt": interrupt, "entries": entries, "out-of-core": out_of_core}
+    runs = {
+        "interrupt": interrupt,
+        "entries": entries,
+        "out-of-core": out_of_core,
+        "sharing": sharing,
+    }
     options = parser(__doc__)
     options.add_argument("run", choices=runs, help="'entries' needs 21 GB of memory")
     options.add_argument("--scratch", help="a folder with 9 GB free")

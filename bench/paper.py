@@ -15,6 +15,7 @@ import slbfgs
 
 METHODS = ("slbfgs", "svrg", "sqn", "sgd")
 SCHEDULES = ("constant", "1/sqrt(t)", "1/t")
+SELF_TUNING = "slbfgs, no step size"
 ROUNDING = 1e-16
 
 
@@ -27,12 +28,21 @@ class Experiment:
     convex: bool = True
 
     def run(self):
-        """For each method and step size, the run with the best schedule; and `auto`."""
+        """For each method and step size, the run with the best schedule; and the two
+        methods that set their own steps."""
         self.runs = {
             method: {step: self.best_schedule(method, step) for step in self.steps[method]}
             for method in METHODS
         }
-        self.auto = slbfgs.minimize(self.problem, tol=0, max_passes=self.passes, rng=0)
+        # From the published methods' start, which for matrix completion is next to the saddle.
+        start = (
+            np.random.default_rng(0).normal(size=self.problem.n_params) * 1e-5 * (not self.convex)
+        )
+        limits = {"tol": 0, "max_passes": self.passes, "rng": 0}
+        self.untuned = {
+            SELF_TUNING: slbfgs.minimize(self.problem, start, method="slbfgs", **limits),
+            "auto": slbfgs.minimize(self.problem, **limits),
+        }
         self.optimum = (
             slbfgs.minimize(self.problem, tol=1e-15, max_passes=200, rng=0).fun
             if self.convex
@@ -77,7 +87,7 @@ class Experiment:
         else:
             ax.set(ylim=(0.95 * min(run.fun for run in runs.values()), 0.36 * top), ylabel="f")
         ax.set(title=title, xlabel="passes", xlim=(0, self.passes))
-        ax.legend(fontsize=7)
+        ax.legend(fontsize=8, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17))
 
     def table(self):
         steps = sorted({step for grid in self.steps.values() for step in grid})
@@ -90,8 +100,35 @@ class Experiment:
         rows = [
             [method, *(cell(self.runs[method].get(step)) for step in steps)] for method in METHODS
         ]
-        heading = f"{self.name}, after {self.passes} passes (`auto`: {cell(self.auto)}):"
+        untuned = "; ".join(f"{label}: {cell(run)}" for label, run in self.untuned.items())
+        heading = f"{self.name}, after {self.passes} passes ({untuned}):"
         return f"{heading}\n\n" + markdown(["step size", *(f"{step:g}" for step in steps)], rows)
+
+
+def to_the_optimum(problem):
+    """Passes from the saddle to within 1e-3 of the optimum's value."""
+    target = slbfgs.minimize(problem, tol=1e-6, rng=0).fun * (1 + 1e-3)
+
+    def stop(result):
+        if result.fun <= target:
+            raise StopIteration
+
+    def passes(seed, **options):
+        start = np.random.default_rng(seed).normal(size=problem.n_params) * 1e-5
+        run = slbfgs.minimize(
+            problem, start, tol=0, max_passes=600, rng=seed, callback=stop, **options
+        )
+        return run.passes if run.fun <= target else np.inf
+
+    ours = [passes(seed, method="slbfgs") for seed in range(3)]
+    best, step = min(
+        (passes(0, method="svrg", step_size=step), step) for step in (0.3, 0.5, 1, 2, 3)
+    )
+    return (
+        f'From the saddle to within 1e-3 of the optimum, `"slbfgs"` with no step size takes '
+        f"{min(ours):.0f} to {max(ours):.0f} passes on three seeds.\n"
+        f"SVRG takes {best:.0f} at its best step, {step:g}."
+    )
 
 
 def final(run):
@@ -142,17 +179,20 @@ def main():
     warnings.simplefilter("ignore")
     done = {each.name: each.run() for each in experiments(args)}
 
-    figure = Figure(figsize=(13, 4), layout="constrained")
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
     for name, ax in zip(("ridge", "SVM", "matrix completion"), figure.subplots(1, 3), strict=True):
-        done[name].draw(ax, done[name].best() | {"auto": done[name].auto}, name)
+        done[name].draw(ax, done[name].best() | done[name].untuned, name)
     save_figure(figure, "paper_1", args.publish)
     for number, name in ((2, "ridge"), (3, "SVM")):
-        figure = Figure(figsize=(13, 3.8), layout="constrained")
+        figure = Figure(figsize=(13, 4.6), layout="constrained")
         for method, ax in zip(METHODS, figure.subplots(1, 4, sharey=True), strict=True):
             runs = {f"{step:g}": run for step, run in done[name].runs[method].items()}
+            if method == "slbfgs":
+                runs["no step size"] = done[name].untuned[SELF_TUNING]
             done[name].draw(ax, runs, f"{name}: {method}")
         save_figure(figure, f"paper_{number}", args.publish)
     show("paper", "\n\n".join(each.table() for each in done.values()), args.publish)
+    show("saddle", to_the_optimum(done["matrix completion"].problem), args.publish)
 
 
 if __name__ == "__main__":

@@ -87,10 +87,12 @@ class Race:
             raise SystemExit(f"a fit reached {value!r}, below the reference {self.optimum!r}")
         return (value - self.optimum) / self.optimum
 
-    def ours(self, tol, seed):
+    def ours(self, tol, seed, method="auto"):
         def fit(problem):
             model = problem.model()
-            result = slbfgs.minimize(model, tol=tol, rng=seed, n_threads=self.threads)
+            result = slbfgs.minimize(
+                model, method=method, tol=tol, rng=seed, n_threads=self.threads
+            )
             if not result.success:
                 raise RuntimeError(result.message)
             return model.unpack(result.x)
@@ -188,7 +190,10 @@ def report(results, names):
                 f"{rough_over}{speed_up(rough):.1f}x",
             ]
         )
-    header = ["case", "slbfgs", "worst gap", "fastest peer", "its time", "speed-up", "at 1e-4"]
+    header = ["case", "`auto`", "worst gap", "fastest peer", "its time", "speed-up", "at 1e-4"]
+    if all("slbfgs" in results[name] for name in names):
+        header.append('`method="slbfgs"`')
+        rows = [[*row, f"{results[row[0]]['slbfgs']:.3g} s"] for row in rows]
     finished = [
         speed_up(results[name]["1e-08"]) for name in names if results[name]["1e-08"]["peer"]
     ]
@@ -228,6 +233,9 @@ def main():
             save_results("peer_settings", settings)
         if not args.tune_only:
             results[name] = {f"{gap:g}": race.final(settings[name], gap) for gap in GAPS}
+            if CASES[name].group == "nine":
+                runs = [race.ours(GAPS[-1], seed, "slbfgs") for seed in range(3)]
+                results[name]["slbfgs"] = statistics.median(seconds for seconds, _ in runs)
             print(" ", results[name], flush=True)
             save_results("race", results)
     for group in sorted(groups) if not args.tune_only else []:
