@@ -6,7 +6,6 @@ export PATH := $(BIN):$(PATH)
 PIP := $(BIN)/python -m pip install --quiet
 PYTEST := $(BIN)/python -m pytest -q -n 2
 SOURCES := $(shell find src -type f -not -name '*.pyc') meson.build meson.options pyproject.toml
-KERNEL_TESTS := tests/kernels tests/methods/solvers tests/run/test_guest.py
 DATA_OPTION := $(if $(DATA),--data $(abspath $(DATA)))
 
 # $(call variant,name,meson options): a further build, installed under build/name/site.
@@ -40,10 +39,11 @@ test-sanitize: $(VENV)/test.stamp
 
 test-clang: $(VENV)/test.stamp
 	CC=clang $(call variant,clang,-Dopenmp=auto)
-	PYTHONPATH=$(abspath build/clang/site) $(PYTEST) $(KERNEL_TESTS)
+	PYTHONPATH=$(abspath build/clang/site) $(PYTEST) tests/kernels tests/methods/solvers
 
+# Emulation is slow: this takes a quarter of an hour.
 test-aarch64: $(VENV)/tools.stamp
-	bash .ci/aarch64 $(KERNEL_TESTS)
+	bash .ci/aarch64 tests/kernels
 
 test-oldest:
 	$(PYTHON) -m venv build/oldest

@@ -4,6 +4,7 @@ import itertools
 import os
 
 import numpy as np
+import pytest
 import scipy.sparse
 from numpy.testing import assert_array_equal
 from reference import Linear, targets
@@ -27,7 +28,7 @@ def stored(X, kind, dtype, index_type, start_type):
 
 def few_rows(loss, seed=0, **options):
     rng = np.random.default_rng(seed)
-    X = scipy.sparse.random_array((50, 250), density=0.06, format="csr", rng=rng)
+    X = scipy.sparse.random_array((50, 250), density=0.06, format="csr", random_state=rng)
     return Linear(X, targets(loss, X @ rng.normal(size=250), rng), loss, 0.02, **options)
 
 
@@ -56,3 +57,8 @@ def check_resumes(problem, path, **options):
     assert_same_run(minimize(problem, checkpoint=path, **options), unbroken)
     assert_same_run(minimize(problem, checkpoint=path, **options), unbroken)  # once finished, too
     assert os.listdir(path.parent) == [path.name]
+
+
+def require_peer(version):
+    """Skip a comparison with something that an older scikit-learn lacks, or does differently."""
+    pytest.importorskip("sklearn", minversion=version)

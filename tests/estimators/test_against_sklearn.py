@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from helpers import require_peer
 from numpy.testing import assert_allclose
 from sklearn import linear_model, svm
 from sklearn.ensemble import BaggingClassifier
@@ -53,6 +54,7 @@ def assert_same_attribute(name, mine, theirs):
 @pytest.mark.parametrize(("name", "case"), CASES, ids=[name for name, _ in CASES])
 @pytest.mark.filterwarnings("ignore:.*(converge|ignore the C|l1_ratio)")
 def test_every_fitted_attribute(name, case):
+    require_peer("1.8" if name == "LogisticRegressionCV" else "1.6")
     case = dict(case)
     data = case.pop("form")(X), case.pop("y")
     peer = getattr(svm if name == "LinearSVC" else linear_model, name)
@@ -124,6 +126,8 @@ def test_messages_show_the_users_label():
 
 
 def test_callbacks_see_each_epoch_and_can_stop():
+    require_peer("1.9")
+
     class Watcher:
         def __init__(self):
             self.events = []

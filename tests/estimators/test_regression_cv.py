@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn
+from helpers import require_peer
 from numpy.testing import assert_allclose
 from reference import Linear, random_data
 from sklearn import linear_model, svm
@@ -39,6 +40,7 @@ def assert_alike(model, peer, names, rtol=1e-6):
     ],
 )
 def test_lasso_family(name, options, form, shape):
+    require_peer("1.7")
     X, y, weight = data(shape)
     options = options | {"alphas": 6, "eps": 0.02, "cv": 3, "tol": 1e-13}
     peer = getattr(linear_model, name)(**options, max_iter=10**5).fit(X, y, weight)
@@ -59,6 +61,7 @@ def test_lasso_family(name, options, form, shape):
     ],
 )
 def test_ridge_cv(options, targets, form, shape):
+    require_peer("1.7" if "cv" in options else "1.6")  # which did not weigh the scores
     X, y, weight = data(shape, targets)
     peer = linear_model.RidgeCV([0.01, 1, 30], **options).fit(X, y, weight)
     model = ours.RidgeCV([0.01, 1, 30], **options, tol=1e-14).fit(form(X), y, weight)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse
+from helpers import require_peer
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, exceptions, linear_model, svm
 from sklearn.model_selection import GridSearchCV
@@ -96,6 +97,7 @@ def test_huber_agrees_at_the_scale_that_scikit_learn_finds():
 @pytest.mark.parametrize(("legacy", "refit"), [(True, True), (False, True), (False, False)])
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_cross_validation(dataset, legacy, refit):
+    require_peer("1.8")
     X, y = data(dataset)
     parameters = {
         "Cs": [0.01, 1, 0.1],

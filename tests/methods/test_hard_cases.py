@@ -102,7 +102,7 @@ def test_huge_rows_on_the_hinge_are_solved_or_reported(size):
 @pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])
 def test_wide_sparse_rows_that_conflict_under_a_very_weak_penalty(loss):
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((400, 4000), density=0.005, format="csr", rng=rng)
+    X = scipy.sparse.random_array((400, 4000), density=0.005, format="csr", random_state=rng)
     y = rng.integers(2, size=400).astype(float)
     X, y = scipy.sparse.vstack([X, X[:40]], format="csr"), np.r_[y, 1 - y[:40]]
     result = minimize(LinearModel(X, y, loss=loss, l2=1e-8), rng=0)

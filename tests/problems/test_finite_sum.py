@@ -245,7 +245,7 @@ def test_float32_is_named_when_it_stalls(n_rows, cast):
 
     def function(x, rows):
         error = A[rows] @ x.astype("f4") - y[rows]
-        return cast(error @ error / (2 * len(rows))), cast(error @ A[rows] / len(rows))
+        return cast(np.float32(error @ error / (2 * len(rows)))), cast(error @ A[rows] / len(rows))
 
     problem = FiniteSum(function, n_samples=n_rows, n_params=7)
     assert minimize(problem, rng=0, tol=1e-6).fun == pytest.approx(

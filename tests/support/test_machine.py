@@ -30,6 +30,10 @@ def test_cgroup_version_1(monkeypatch, tmp_path):
         machine.require_memory(2**29, "this")
 
 
+@pytest.mark.skipif(
+    "MKL_Set_Num_Threads_Local" not in MKLController.check_symbols,
+    reason="this threadpoolctl sets MKL's limit for the whole process",
+)
 def test_overlapping_fits_each_restore_their_own_limit_on_mkl(monkeypatch):
     local, inside, leave, after = threading.local(), threading.Event(), threading.Event(), []
     mkl = MKLController.__new__(MKLController)

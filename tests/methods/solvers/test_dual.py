@@ -137,7 +137,7 @@ def test_the_proximal_penalty_saves_passes(monkeypatch):
 def test_rows_of_very_different_sizes_stay_with_the_dual(loss):
     """An intercept that suits the mean row makes groups of light rows diverge."""
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((200, 500), density=0.02, format="csr", rng=rng)
+    X = scipy.sparse.random_array((200, 500), density=0.02, format="csr", random_state=rng)
     y = targets(loss, X @ rng.normal(size=500), rng)
     reference = Linear(scipy.sparse.diags(10 ** rng.normal(0, 0.5, 200)) @ X, y, loss, 0.02)
     optimum = reference.newton(iterations=15)

@@ -66,7 +66,8 @@ def test_single_fits(form, loss, extras):
 @pytest.mark.parametrize("shape", [(400, 30), (40, 150)], ids=["tall", "wide"])
 def test_paths_agree_with_scikit_learn(form, shape):
     X, y = random_data("squared", *shape, density=0.4)
-    penalties, coefs, _ = lasso_path(X, y, alphas=25, eps=0.01, tol=1e-14, max_iter=10**5)
+    penalties = abs(X.T @ y).max() / len(y) * np.geomspace(1, 0.01, 25)
+    _, coefs, _ = lasso_path(X, y, alphas=penalties, tol=1e-14, max_iter=10**5)
     fits = slbfgs.path(slbfgs.LinearModel(form(X), y, fit_intercept=False), l1=penalties, tol=1e-12)
     assert all(fit.success for fit in fits)
     assert_allclose([fit.x for fit in fits], coefs.T, atol=1e-5)

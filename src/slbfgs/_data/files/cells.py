@@ -96,7 +96,9 @@ class TextColumn:
         number, counts = self._fits["."] | self._fits[","], np.bincount(self._distinct[1])
         word = ~number & ~self._missing
         if np.count_nonzero(word) > _FEW_WORDS:
-            units = pc.replace_substring_regex(self._bare.filter(word), r"^[-+]?[\d.,]+\s*", "0")
+            units = pc.replace_substring_regex(
+                self._bare.filter(pyarrow.array(word)), r"^[-+]?[\d.,]+\s*", "0"
+            )
             if len(units := units.unique()) == 1 and units[0].as_py().startswith("0"):
                 return True
         return bool(

@@ -138,7 +138,7 @@ def _missing(column: Any, name: str, sheet: Sheet, layout: Layout, *, may_drop: 
 
 
 def _rows(column: Any, kept: Array) -> Any:
-    return column[kept] if isinstance(column, np.ndarray) else column.filter(kept)
+    return column[kept] if isinstance(column, np.ndarray) else column.filter(pyarrow.array(kept))
 
 
 def _array(column: Any) -> Any:
