@@ -13,10 +13,10 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from cases import CASES
 from common import load_results, machine, markdown, parser, save_results, show, timed
 from peers import peers_for
 from threadpoolctl import threadpool_limits
+from wide_suite import CASES
 
 import slbfgs
 
@@ -25,7 +25,7 @@ TOLERANCES = [10.0**-k for k in range(1, 15)]
 # A peer is cut off once it has taken this many times as long as the best one so far.
 MARGIN = 1.2
 # Seconds. A shorter fit is repeated, since a forked child's first one is mostly page faults.
-SHORT = 0.5
+SHORT, REPEATING = 0.5, 0.1
 TINY = 0.03
 
 
@@ -47,7 +47,7 @@ def forked(fit, warm_up, judge, threads, cap):
             sender.send(None)
             seconds, parameters = timed(fit)
             if seconds < SHORT:
-                repeats = min(25, max(3, int(SHORT / seconds)))
+                repeats = min(25, max(3, int(REPEATING / seconds)))
                 seconds = statistics.median(timed(fit)[0] for _ in range(repeats))
             sender.send(seconds)
             sender.send(judge(parameters))
@@ -149,12 +149,12 @@ class Race:
         key = f"{target:g}"
         entries = {name: found[key] for name, found in settings.items() if key in found}
         best = min((entry["seconds"] for entry in entries.values()), default=0)
-        reach = best * (2 if best < SHORT else 1.1)
+        reach = best * (1.5 if best < SHORT else 1.1)
         rivals = {name: [] for name, entry in entries.items() if entry["seconds"] <= reach}
         ours = []
         # The machine's speed changes by half from one moment to the next, which tiny fits feel.
         tiny = 0 < best < TINY
-        for seed in range(15 if tiny else 5 if target == GAPS[-1] else 1):
+        for seed in range(5 if target == GAPS[-1] else 3 if tiny else 1):
             ours.append(self.ours(target, seed))
             if seed == 0 or tiny or (seed % 2 == 0 and best < 2.5):
                 for name, times in rivals.items():

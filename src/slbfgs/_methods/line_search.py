@@ -71,7 +71,9 @@ def line_search(
 
     share, value, share_slope = 1.0, end.value, end_slope
     if line := _cheap_line(objective, start, end):
-        share = _minimise(_with_penalty(objective, line, start, end), start.value, slope, end_slope)
+        # After a huge overshoot the first trial is so near the start that only rounding differs.
+        ceiling = start.value + noise
+        share = _minimise(_with_penalty(objective, line, start, end), ceiling, slope, end_slope)
         if share == 1 and end.finite and end.value < start.value:
             return end, 1.0
     else:

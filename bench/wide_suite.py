@@ -1,0 +1,93 @@
+"""Real tables, prepared by one rule. A hash of each name decides whether it may be tuned on."""
+
+import hashlib
+
+import scipy.sparse
+from cases import CASES, Case, Problem, tfidf
+from datasets import load, table
+from pandas.api.types import is_numeric_dtype
+from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.preprocessing import OneHotEncoder
+
+# Package, table, target, loss; then columns that give the target away, and ids written as numbers
+TABLES = [
+    ("AER", "CPS1988", "wage", "squared"),
+    ("AER", "CPSSW8", "gender", "logistic"),
+    ("AER", "DoctorVisits", "visits", "poisson"),
+    ("AER", "Fertility", "morekids", "logistic"),
+    ("carData", "GSSvocab", "vocab", "squared"),
+    ("carData", "MplsStops", "problem", "logistic", "idNum date"),
+    ("causaldata", "mortgages", "home_ownership", "logistic"),
+    ("causaldata", "restaurant_inspections", "inspection_score", "squared"),
+    ("COUNT", "rwm5yr", "docvis", "poisson", "id"),
+    ("DAAG", "nassCDS", "dead", "logistic", "caseid injSeverity"),
+    ("dslabs", "movielens", "rating", "squared", "title timestamp", "movieId userId"),
+    ("Ecdat", "HI", "whi", "squared_hinge"),
+    ("Ecdat", "VietNamI", "pharvis", "poisson", "", "commune"),
+    ("ggplot2", "diamonds", "price", "squared"),
+    ("ggplot2movies", "movies", "Drama", "logistic", "title"),
+    ("ISLR", "Caravan", "Purchase", "logistic"),
+    ("mlmRev", "Chem97", "score", "squared", "student", "lea school"),
+    ("modeldata", "Chicago", "ridership", "squared", "date"),
+    ("modeldata", "hotel_rates", "avg_price_per_room", "squared", "arrival_date"),
+    ("modeldata", "lending_club", "Class", "logistic"),
+    ("modeldata", "stackoverflow", "Remote", "squared_hinge"),
+    ("mosaicData", "Birthdays", "births", "poisson", "date", "year month day"),
+    (
+        "openintro",
+        "birds",
+        "phase_of_flt",
+        "multinomial",
+        "date remarks operator opid atype species",
+    ),
+    ("openintro", "military", "gender", "logistic"),
+    ("plyr", "baseball", "hr", "poisson", "rbi"),
+    ("sampleSelection", "RandHIE", "mdvis", "poisson", "zper"),
+    ("stevedata", "gss_wages", "realrinc", "squared", "", "occ10"),
+    ("stevedata", "TV16", "votetrump", "logistic", "uid"),
+    ("stevedata", "wvs_justifbribe", "f117", "squared"),
+    ("wooldridge", "census2000", "lweekinc", "squared", "", "puma"),
+    ("wooldridge", "labsup", "worked", "squared_hinge", "hours weeks labinc"),
+]
+WIDEST_DENSE = 500
+
+
+def from_table(package, name, target, loss, leave_out="", ids=""):
+    """Raw units and one-hot categories, without columns that lack a fifth of their values."""
+    frame = table(package, name).drop(columns=["rownames", *leave_out.split()], errors="ignore")
+    frame = frame.dropna(subset=target)
+    frame = frame.loc[:, frame.isna().mean() < 0.2].dropna()
+    y = frame.pop(target)
+    y = y.to_numpy(float) if is_numeric_dtype(y) else 1.0 * y.factorize(sort=True)[0]
+    numbers = [c for c in frame if is_numeric_dtype(frame[c]) and c not in ids.split()]
+    parts, levels = [frame[numbers].to_numpy(float)], frame.drop(columns=numbers).astype(str)
+    parts += [OneHotEncoder().fit_transform(levels)] if levels.size else []
+    X = scipy.sparse.hstack([*map(scipy.sparse.csr_matrix, parts)], "csr")
+    return Problem(X if X.shape[1] > WIDEST_DENSE else X.toarray(), y, loss, 1 / len(y))
+
+
+def tweets(folder):
+    frame = table("dslabs", "trump_tweets").dropna(subset="text")
+    X = tfidf(CountVectorizer(ngram_range=(1, 2), min_df=2).fit_transform(frame["text"]))
+    return Problem(
+        X, 1.0 * frame["source"].str.contains("Android").to_numpy(), "logistic", 1 / X.shape[0]
+    )
+
+
+def fashion_svm(folder):
+    X, y = load("fashion", folder)
+    return Problem(
+        X[:30_000] / 255, 1.0 * (y[:30_000] == 4), "squared_hinge", 1e-3, intercept=False
+    )
+
+
+def fashion_centre(folder):
+    X, y = load("fashion", folder)
+    return Problem(X[:50_000, 242:542] / 255, y[:50_000], "squared", 1e-4)
+
+
+BUILDERS = {row[1]: lambda folder, row=row: from_table(*row) for row in TABLES}
+BUILDERS |= {"tweets": tweets, "fashion-svm": fashion_svm, "fashion-centre": fashion_centre}
+for name, build in BUILDERS.items():
+    half = ("tuning-half", "untuned-half")[hashlib.sha256(name.encode()).digest()[0] % 2]
+    CASES[name] = Case(half, build, cap=4.0)
