@@ -8,6 +8,9 @@ from random_problems import verdict
 from reference import CLASSIFIERS, LOSSES, Linear, assert_solves, random_data
 
 from slbfgs import ConvergenceWarning, LinearModel, Status, minimize
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
+from slbfgs._methods.line_search import line_search
 
 each_loss = pytest.mark.parametrize("loss", LOSSES, ids=str)
 each_form = pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
@@ -211,3 +214,15 @@ def test_random_problems():
     verdicts = [verdict(seed) for seed in range(100)]
     assert not {"false success", "false bound"} & set(verdicts)
     assert verdicts.count("converged") >= 99
+
+
+def test_the_search_comes_back_from_a_huge_overshoot():
+    """Its first trial is then so near the start that rounding can make it look higher."""
+    reference = Linear(*random_data("poisson"), "poisson", 1e-3)
+    objective = reference.problem()._open(1, Budget(len(reference.y)))
+    start = objective.full_pass(np.zeros(objective.n_params), PassRequest())
+    step = -start.gradient * 60 / abs(reference.A @ start.gradient).max()
+    start.value *= 1 - 1e-15
+    end = objective.full_pass(step, PassRequest())
+    assert 1e15 < end.value < np.inf
+    assert line_search(objective, start, end, extend=False)[0].value < 0.99 * start.value

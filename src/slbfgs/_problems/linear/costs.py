@@ -9,11 +9,14 @@ from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
 from slbfgs._problems.linear.woodbury import Woodbury
+from slbfgs._support.types import Array
 
 # Work below this is lost in the fixed cost of an epoch.
 NEGLIGIBLE = 2e5
 # Drawing a row for a batch, and fetching it out of order.
 _DRAW = 40
+# The same for a Hessian, whose repeats are merged. Counting it gains 1.4x on jester-narrow.
+_GRAM_DRAW = 200
 # A sampled Hessian with fewer rows a column is too noisy to step by.
 _ROWS_A_COLUMN = 8
 # An exact Hessian ends a quadratic problem, which would take about so many passes otherwise.
@@ -26,6 +29,7 @@ _STEPS, _STEP_SIZE, _EPOCH_SHARE, _EPOCH_ROWS_A_COLUMN = 8, 0.7, 0.15, 40
 _ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
 # Full passes that rows which are cheap to read get before they are sampled.
 _PASSES_BEFORE_SAMPLING = 20
+_FREQUENT = 0.2  # of the rows
 
 
 def _factor_cost(size: int) -> float:
@@ -78,19 +82,23 @@ class Costs:
         repaid = passes <= _QUADRATIC_PASSES * self._sharing
         if self.spec.loss._quadratic and repaid and not self.always_samples:
             return None
-        affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row)
+        affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row + _GRAM_DRAW)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
         if self.sample_limit and size > self.sample_limit:
             enough = self.sample_limit >= _ROWS_A_COLUMN * self.width * 3**sample_level
             return self.sample_limit if enough else None
         return size if size < self.n_rows / 2 else None
 
-    def head_size(self, dimension: float) -> int:
-        """With rows to spare, conditioning is what slows a fit, and frequent columns cause it."""
-        plenty = self.n_rows > max(20 * dimension, 8 * self.data.n_columns)
-        if not plenty or self._gram_row > 8 * self.row or self.outputs > 1:
+    def head_size(self, dimension: float, frequency: Array) -> int:
+        """Frequent columns spoil the conditioning. That slows a fit if it has rows to spare; or if
+        they are most of its entries, as numbers beside ids are, where a small block gains 2.4x on
+        baseball."""
+        if self._gram_row > 8 * self.row or self.outputs > 1:
             return 0
-        return int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
+        size = int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
+        if self.n_rows > max(20 * dimension, 8 * self.data.n_columns):
+            return size
+        return size // 3 if frequency[frequency > _FREQUENT].sum() > frequency.sum() / 2 else 0
 
     def plan(
         self, kind: type[Preconditioner], exact: bool, sample_level: int, passes: float

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -229,6 +230,12 @@ class PreconditionerBuilder:
         least = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0).min()
         return ridge, max(min(float(least), 1 / 4), ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR)
 
+    @cached_property
+    def _frequency(self) -> Array:
+        """Two lower bounds on the share of the rows that store each column."""
+        mean, square, peak = self.stats.mean, self.stats.square, self.stats.peak
+        return np.maximum(square * reciprocal(peak**2), mean**2 * reciprocal(square))
+
     def _with_head(
         self, preconditioner: CentredDiagonal, at: Pass, old: Preconditioner | None
     ) -> CentredDiagonal:
@@ -236,14 +243,13 @@ class PreconditionerBuilder:
 
         It gains 1.7x on flights-onehot and 1.9x on flights-poisson.
         """
-        size = self.costs.head_size(preconditioner.dimension(None))
+        size = self.costs.head_size(preconditioner.dimension(None), self._frequency)
         if size < 20:
             return preconditioner
         if isinstance(old, CentredDiagonal) and drift(old.head_sketch, at.sketch) < _BLOCK_DRIFT:
             kept = ("head", "head_hessian", "head_factor", "head_sketch")
             return replace(preconditioner, **{name: getattr(old, name) for name in kept})
-        frequency = self.stats.square * reciprocal(self.stats.peak**2)
-        head = np.sort(np.argpartition(-frequency, size - 1)[:size])
+        head = np.sort(np.argpartition(-self._frequency, size - 1)[:size])
         gram = self.term.gram_of(at, head)
         if gram is None:
             return preconditioner
