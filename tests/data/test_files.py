@@ -119,7 +119,9 @@ def test_an_error_names_the_option_that_settles_it(read, content, words, option,
 def test_no_header_and_other_code_pages(read):
     with pytest.raises(ValueError, match=r"line 1 holds numbers, not names.*header_line"):
         read("3,2\n4,5\n", target="2")
-    assert read("3,2\n4,5\n", target="2", header_line=0)[1].tolist() == [2, 5]
+    assert read("3\t2\n4\t5\n", target="2", header_line=0)[1].tolist() == [2, 5]
+    assert read("0\t1\n4\t5\n")[0].to_pydict() == {"0": [4], "1": [5]}
+    assert read("Saved 10:30\n" + CLEAN, target="price")[0].to_pydict() == COLUMNS
     assert read("x,цена\n1,2\n".encode("cp1251"), target="Цена", encoding="cp1251")[1] == [2]
 
 

@@ -30,12 +30,15 @@ class SparseRows:
     base: int  # the index in the file of column 0
 
 
-def looks_like_libsvm(text: bytes) -> bool:
+def looks_like_libsvm(text: bytes, *, table_expected: bool) -> bool:
     """By the first line that has more than a label and a comment."""
-    found = re.search(rb"^(?![-+.\d \t]*(#.*)?\r*$)[ \t]*(\S+)[ \t]*(\S*)", text, re.MULTILINE)
+    bare = rb"[ \t]*+[-+.\d]*+[ \t]*+(?:#.*)?\r*$"
+    found = re.search(rb"^(?!" + bare + rb")[ \t]*+(\S+)[ \t]*(\S*)", text, re.MULTILINE)
     if found is None:
-        return True
-    first, second = (re.fullmatch(rb"(qid|[-+]?\d+):[^:;]*", word) for word in found.groups()[1:])
+        return not table_expected
+    first, second = (re.fullmatch(rb"(qid|[-+]?\d+):[^:;]*", word) for word in found.groups())
+    if table_expected:  # a title such as "Saved 10:30" must not pass
+        return bool(second and re.fullmatch(rb"[-+.\d]+", found[1]))
     return bool(first or second)
 
 

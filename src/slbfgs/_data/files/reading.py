@@ -82,7 +82,9 @@ def _read(
             blocks = line_blocks(head, blocks, layout)
             head = next(blocks, b"\n")
             blocks = itertools.chain([head], blocks)
-            if layout.format == "libsvm" or (not layout.format and looks_like_libsvm(head)):
+            expected = bool(choice.names) or layout.header_line is not None
+            libsvm = not layout.format and looks_like_libsvm(head, table_expected=expected)
+            if libsvm or layout.format == "libsvm":
                 rows = read_libsvm(blocks, layout, n_threads)
                 _refuse_names(layout, choice)
                 return rows
