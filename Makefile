@@ -65,7 +65,7 @@ SKLEARN_TESTS := $(addprefix sklearn.linear_model.,tests.test_logistic tests.tes
 	sklearn.svm.tests.test_svm sklearn.svm.tests.test_sparse
 
 test-sklearn: $(VENV)/test.stamp
-	PYTHONPATH=tests/estimators/upstream $(BIN)/python -m pytest -q -c /dev/null --rootdir build \
+	PYTHONPATH=tests/estimators/upstream $(BIN)/python -m pytest -q -c /dev/null --rootdir $(VENV) \
 		-p swapped -p no:cacheprovider --disable-warnings --pyargs $(SKLEARN_TESTS)
 
 test-install:

@@ -103,3 +103,15 @@ def test_a_fit_that_the_budget_cuts_short_resumes_whole(form, tmp_path):
     short = slbfgs.minimize(problem, max_passes=5, **options)
     assert not short.success and short.passes <= 5
     assert_same_run(slbfgs.minimize(problem, **options), slbfgs.minimize(problem, rng=0))
+
+
+def test_one_fit_of_tall_sparse_rows_takes_batches_instead(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    X, y = random_data("logistic", 3000, 40, density=0.5)
+    problem = slbfgs.LinearModel(scipy.sparse.csr_array(X), y, loss="logistic", l1=0.01)
+    alone, (_, on_a_path) = (
+        slbfgs.minimize(problem, rng=0),
+        slbfgs.path(problem, l1=[0.1, 0.01], rng=0),
+    )
+    assert "working sets" in on_a_path.work.keys() - alone.work.keys()
+    assert alone.fun == pytest.approx(on_a_path.fun, rel=1e-7)

@@ -48,7 +48,7 @@ class Costs:
         always_samples: bool,
         fits: int = 1,
     ):
-        self.data, self.spec, self.smooth = data, spec, smooth
+        self.data, self.spec, self.smooth, self.fits = data, spec, smooth, fits
         self.n_rows, self.sample_limit, self.always_samples = n_rows, sample_limit, always_samples
         self.outputs, self.width = spec.outputs, data.n_columns + spec.intercept
         self.n_params = self.width * self.outputs
@@ -71,6 +71,11 @@ class Costs:
         rows = self.hessian_rows(sample_level) or self.n_rows
         grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
         return grams / self._sharing + _factor_cost(self.n_params)
+
+    @property
+    def rows_outweigh_steps(self) -> bool:
+        """Whether even the smallest batches cost more than a step's work on whole vectors."""
+        return self.full_pass > _ROUGH_BATCHES * self.step
 
     def cheap(self, kind: type[Preconditioner], sample_level: int) -> bool:
         """Whether a new one for every epoch costs little."""
