@@ -72,7 +72,7 @@ def test_resumes_to_the_same_bits(either_h0, tmp_path, kind):
         "finite sum": lambda: as_finite_sum(reference, False),
         "completion": lambda: MatrixCompletion(scipy.sparse.coo_array(reference.X[:300]), rank=2),
     }[kind]()
-    check_resumes(problem, tmp_path / "run.npz", method="slbfgs", tol=1e-12)
+    check_resumes(problem, tmp_path / "run.npz", method="slbfgs", tol=1e-12, max_passes=80)
 
 
 def test_secant_steps_match_numpy():
