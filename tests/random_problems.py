@@ -124,6 +124,7 @@ def verdict(seed):
         else:
             optimum = min(reference.newton(), reference.newton(result.x, 30))
         natural = replace(reference, l2=0.0).value(np.zeros(reference.size))
+    optimum = max(optimum, 0.0)  # no loss is negative, but the reference's rounding can be
     gap = value - optimum - 1e-13 * np.sqrt(abs(value) * natural) - 1e-15 * natural
     if result.gap_bound is not None and result.gap_bound < gap:
         return "false bound"

@@ -71,8 +71,9 @@ def pointwise(loss, z, y):
         p = expit(z - np.log(k))
         return value, (y + k) * p - y, (y + k) * p * expit(np.log(k) - z)
     a, b = 2 - loss.power, 1 - loss.power
-    value = np.maximum(y, 0) ** a / (a * b) - y * mean**b / b + mean**a / a
-    return value, mean**a - y * mean**b, a * mean**a - b * y * mean**b
+    pull = y * np.where(y == 0, 1.0, mean) ** b  # a zero's mean may underflow
+    value = np.maximum(y, 0) ** a / (a * b) - pull / b + mean**a / a
+    return value, mean**a - pull, a * mean**a - b * pull
 
 
 @dataclass

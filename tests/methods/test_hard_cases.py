@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from random_problems import verdict
 from reference import CLASSIFIERS, LOSSES, Linear, assert_solves, random_data
 
-from slbfgs import ConvergenceWarning, LinearModel, Status, minimize
+from slbfgs import ConvergenceWarning, FiniteSum, LinearModel, Status, minimize
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
 from slbfgs._methods.line_search import line_search
@@ -226,3 +226,14 @@ def test_the_search_comes_back_from_a_huge_overshoot():
     end = objective.full_pass(step, PassRequest())
     assert 1e15 < end.value < np.inf
     assert line_search(objective, start, end, extend=False)[0].value < 0.99 * start.value
+
+
+def test_an_epoch_that_ran_away_is_given_up():
+    def quartic(x, rows):
+        return ((x - 1) ** 4).sum(), 4 * (x - 1) ** 3
+
+    objective = FiniteSum(quartic, n_samples=1, n_params=1)._open(1, Budget(1))
+    start, end = (objective.full_pass(np.array([x]), PassRequest()) for x in (0.0, 1e60))
+    assert line_search(objective, start, end, extend=False)[1] == 0
+    assert objective.budget.passes <= 10
+    assert line_search(objective, start, end, extend=True)[0].value < start.value

@@ -12,12 +12,17 @@ _SUFFICIENT = 0.1
 _STILL_STEEP = 0.33
 # Once a pass has been spent on a shorter step, any real gain will do; Nocedal and Wright's value.
 _ARMIJO = 1e-4
+# Steps that ran away need a pass for each digit to come back, and a new epoch costs less.
+_EPOCH_TRIALS = 8
 
 
 def line_search(
     objective: Objective, start: Anchor, end: Anchor, *, extend: bool
 ) -> tuple[Anchor, float]:
-    """An anchor no higher than `start`, and the share of the step that it took."""
+    """An anchor no higher than `start`, and the share of the step that it took.
+
+    `extend` is for a single step, as against the many of a sampled epoch.
+    """
     step = end.x - start.x
     constraints = objective.constraints
 
@@ -78,8 +83,9 @@ def line_search(
             return end, 1.0
     else:
         share *= _shrink(value - start.value, slope, share_slope)
-    while -share * slope > noise / 100:
-        trial = visit(share)
+    trials = math.inf if extend else _EPOCH_TRIALS
+    while -share * slope > noise / 100 and trials:
+        trial, trials = visit(share), trials - 1
         if acceptable(trial, share, _ARMIJO):
             return trial, share
         share *= _shrink(trial.value - start.value, share * slope, share * slope_at(trial))
