@@ -41,7 +41,8 @@ class UserFunction:
             )
         gradient = self._vector("the gradient from value_and_grad", result[1])
         self.single = any(np.asarray(part).dtype == np.float32 for part in result)
-        self.single |= _was_single(value.item(), gradient)
+        with np.errstate(over="ignore"):
+            self.single |= _was_single(value.item(), gradient)
         return value.item(), gradient
 
     def _rows(self, rows: Array | None) -> Array:
