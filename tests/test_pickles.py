@@ -21,6 +21,7 @@ OLD_ESTIMATORS = [
 
 
 def old(name, release="6cf2884"):
+    pytest.importorskip("numpy", minversion="2", reason="NumPy 1 cannot load NumPy 2's arrays")
     with zipfile.ZipFile(Path(__file__).parent / "stored" / f"pickles-{release}.zip") as archive:
         return pickle.loads(archive.read(f"{name}.pickle"))
 

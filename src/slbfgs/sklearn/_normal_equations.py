@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import eigh, lapack
+from scipy.linalg import lapack
 
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.losses import Squared
@@ -118,7 +118,7 @@ class ByColumns(Products):
     def left_out(self, alphas: Array) -> Iterator[Array]:
         # Eigenvectors of the inverse at the least penalty keep their digits on unscaled columns.
         factor = inverse_factor(self.gram + alphas.min() * np.eye(self.n_columns))[0]
-        inverses, vectors = eigh(factor @ factor.T, driver="evd", check_finite=False)
+        inverses, vectors = np.linalg.eigh(factor @ factor.T)
         basis = factor.T @ vectors
         shrink = 1 / (1 + np.outer(np.maximum(inverses, 0), alphas - alphas.min()))
         centre, pull = self.x_mean @ basis, basis.T @ self.cross
@@ -170,7 +170,7 @@ class ByRows(Products):
         inner = (inner - pull - pull[:, None] + x_mean @ x_mean) * roots * roots[:, None]
         # The intercept's direction gets the largest eigenvalue, by which it is left out.
         inner += self.intercept * (2 * self._size or 1.0) / self.total * np.outer(roots, roots)
-        values, vectors = eigh(inner, driver="evd", check_finite=False)
+        values, vectors = np.linalg.eigh(inner)
         kept = self.n_rows - self.intercept
         return rows, x_mean, np.maximum(values[:kept], 0), vectors[:, :kept]
 
