@@ -70,7 +70,8 @@ SAME = [
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_same_model(name, dataset, parameters, solver, form):
-    require_peer("1.7" if "balanced" in parameters.values() else "1.6")  # which ignored weights
+    if parameters.get("class_weight") == "balanced":
+        require_peer("1.7")  # before which the balance ignored sample weights
     X, y = data(dataset)
     weights = np.random.default_rng(0).integers(1, 4, len(y)).astype(float)
     peer = getattr(svm if name == "LinearSVC" else linear_model, name)

@@ -28,7 +28,7 @@ from slbfgs._support.types import Array
 # A sum over the rows that is this small beside its terms is zero, up to rounding.
 _LEVEL = 1e-14
 # Rows that are fitted one by one, for each on the parabola and for each parameter. Fitting only
-# those gains 3x on covtype.
+# those gains 2x on covtype.
 _NEAR_A_CURVED, _NEAR_A_COLUMN = 3, 5
 _FIRST_WIDTH = 0.3  # of a typical residual
 # Multiply-adds of a least-squares solve: that cost nothing much, and that beat an iterative one
