@@ -15,11 +15,12 @@ import scipy.sparse
 
 import slbfgs
 from slbfgs._cli.arguments import at_least
-from slbfgs._cli.report import aligned, progress_line
+from slbfgs._cli.report import progress_line
 from slbfgs._cli.throughput import Meter, spread
 from slbfgs._kernels.kernel import INSTRUCTION_SET
 from slbfgs._kernels.threads import default_threads
 from slbfgs._support.machine import require_memory
+from slbfgs._support.text import aligned
 from slbfgs._support.types import Array
 
 PURPOSE = "Measure this CPU's throughput. It needs no data, and takes under a minute."

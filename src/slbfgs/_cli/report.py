@@ -12,6 +12,7 @@ import numpy as np
 import slbfgs
 from slbfgs._cli.cross_validation import Scores
 from slbfgs._cli.model_file import Model
+from slbfgs._support.text import aligned
 
 _SHOWN = 30  # coefficients
 
@@ -28,17 +29,6 @@ def progress_line() -> Iterator[Callable[[str], None]]:
         yield show
     finally:
         show("")
-
-
-def aligned(rows: list[list[str]], n_left: int = 1) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(widths[j]) if j < n_left else cell.rjust(widths[j])
-            for j, cell in enumerate(row)
-        ).rstrip()
-        for row in rows
-    )
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,7 @@ class StreamedTerm(DataTerm):
     def line(self, start: Pass, end: Pass) -> Line:
         @cache
         def spline() -> Any:
-            from scipy.interpolate import CubicHermiteSpline  # a tenth of the time to import
+            from scipy.interpolate import CubicHermiteSpline  # kept out of start-up
 
             values, slopes = self.gather(_segment, start.x, end.x).T
             finite = max(2, int(np.logical_and.accumulate(np.isfinite(values + slopes)).sum()))

@@ -16,6 +16,7 @@ from slbfgs._run.covariance import estimate_covariance
 from slbfgs._run.result import ConvergenceWarning
 from slbfgs._support import checks
 from slbfgs._support.stored import public
+from slbfgs._support.text import aligned
 from slbfgs._support.types import Array
 
 _HEADER = ("", "coef", "std error", "z", "p-value", "[0.025", "0.975]")
@@ -69,10 +70,8 @@ class Summary:
         ]
 
     def __repr__(self) -> str:
-        rows = [_HEADER, *self._cells()]
-        first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-        lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
-        return "\n".join([self._title, "", *map(str.rstrip, lines), "", *self._notes]).rstrip()
+        table = aligned([_HEADER, *self._cells()])
+        return "\n".join([self._title, "", table, "", *self._notes]).rstrip()
 
     def _repr_html_(self) -> str:
         def tagged(tag: str, texts: Any) -> str:

@@ -79,7 +79,7 @@ def find_dialect(text: bytes, layout: Layout, wanted: Sequence[str]) -> Dialect:
             f"line {header.first_line} holds numbers, not names. Say which line is the header with "
             f"{layout.option('header_line')}; 0 means none, and names the columns 1, 2 and so on"
         )
-    n_named = max(j + 1 for j, name in enumerate(["", *names]) if name or not j) - 1
+    n_named = max((j + 1 for j, name in enumerate(names) if name), default=0)
     n_cells = max(n_cells, n_named)
     return Dialect(delimiter, (names + [""] * n_cells)[:n_cells], header.last_line, n_cells)
 

@@ -99,7 +99,7 @@ def line_blocks(head: bytes, blocks: Iterator[bytes], layout: Layout) -> Iterato
 
 
 def count_lines(text: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))  # 10x `bytes.count`
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
 def _wide_encoding(head: bytes) -> str | None:

@@ -96,7 +96,7 @@ class Costs:
 
     def head_size(self, dimension: float, frequency: Array) -> int:
         """Frequent columns spoil the conditioning. That slows a fit if it has rows to spare; or if
-        they are most of its entries, as numbers beside ids are, where a small block gains 2.4x on
+        they are most of its entries, as numbers beside ids are, where a small block gains 2x on
         baseball."""
         if self._gram_row > 8 * self.row or self.outputs > 1:
             return 0
