@@ -20,7 +20,7 @@ from slbfgs._data.table import Table
 from slbfgs._data.targets import label_order
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
-from slbfgs._support.csr import Csr
+from slbfgs._support.csr import ChosenRows, Csr, take_rows
 
 # Tasks whose rows come in the order of their arrival
 _UNORDERED = re.compile("diskshuffle|p2pshuffle|hashjoinp2p")
@@ -144,7 +144,7 @@ def check_indexes(X: Any, *others: Any) -> None:
 
 def fingerprint(table: Table) -> int:
     """Changes if rows change or are paired otherwise, but not with their order or their blocks."""
-    X = table.X
+    X = take_rows(*table.X) if isinstance(table.X, ChosenRows) else table.X
     if isinstance(X, Csr):
         filled = X.indptr[:-1] < X.indptr[1:]
         ends = np.zeros((2, table.n_rows))

@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from slbfgs._data.frames.schema import Schema
-from slbfgs._data.matrix import n_entries
+from slbfgs._data.matrix import entries_by_kind, n_entries, plain
 from slbfgs._data.table import SAFE_SIZE, Scaling, Table, median, target_scale
 from slbfgs._data.targets import check_classes, distinct, ordered_classes
 from slbfgs._data.term import DataTerm, ModelSpec
 from slbfgs._interface.loss import Loss, NullModel
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
-from slbfgs._support.csr import Csr
+from slbfgs._support.csr import Csr, whole_of
 from slbfgs._support.linalg import spread
 from slbfgs._support.types import Array, State
 
@@ -83,6 +83,8 @@ class Dataset(ABC):
     row_entries: float
     dense: bool
     dense_entries: float  # of a row's, those that the dense kernels read
+    coded_entries: float  # and those that are codes
+    n_threads = 1  # for the statistics
     schema: Schema | None = None  # of a frame
     total_weight: float
     largest_share: float  # of any row's weight
@@ -111,6 +113,10 @@ class Dataset(ABC):
     def arguments(self) -> State:
         """X, y, sample_weight and offset, as plain arrays from which an equal dataset is made."""
 
+    def exclusive_columns(self, *, sure: bool) -> Array:
+        """Columns of which no row stores two. Unless `sure`, a quick look gives too many."""
+        return np.zeros(0, np.intp)
+
     @abstractmethod
     def _refuse_not_finite(self) -> None:
         """Raise an error that locates the first NaN or infinity in X, if there is one."""
@@ -118,6 +124,10 @@ class Dataset(ABC):
     @abstractmethod
     def _encode(self, total_weight: float) -> None:
         """From now on, `map` visits encoded tables."""
+
+    def _compact(self, shift: Array | None) -> None:
+        """Keep the rows in a faster form, if there is one."""
+        return
 
     def _prepare(self, given: RowArguments) -> None:
         self.loss, self.intercept = loss, intercept = given.loss, given.intercept
@@ -132,6 +142,7 @@ class Dataset(ABC):
             raise ValueError("the blocks of X differ in their number of columns")
         self.row_entries = sum(look.n_entries for look in looks) / self.n_rows
         self.dense_entries = min(look.dense_entries for look in looks)
+        self.coded_entries = min(look.coded_entries for look in looks)
         self.dense = all(look.columns is not None for look in looks)
         self.total_weight = total_weight = sum(look.total_weight for look in looks)
         if not 0 < total_weight < np.inf:
@@ -150,6 +161,7 @@ class Dataset(ABC):
             shift = median([look.columns for look in looks]) if self.dense else None
             centre = float(median([look.target for look in looks]))
             scaling = Scaling(shift, None, centre, scaling.target_scale)
+        self._compact(scaling.shift)
         self.stats = self.measure(scaling)
         if not checks.all_finite(self.stats.square):
             self._refuse_not_finite()
@@ -163,7 +175,9 @@ class Dataset(ABC):
         return 1
 
     def measure(self, scaling: Scaling) -> ColumnStats:
-        sums = partial(_sums, scaling=scaling, loss=self.loss, outputs=self.outputs)
+        sums = partial(
+            _sums, scaling=scaling, loss=self.loss, outputs=self.outputs, n_threads=self.n_threads
+        )
         columns, targets = self.reduce(sums, _merge_sums)
         loss = self.loss._for_target_scale(scaling.target_scale)
         null = loss._null_model(targets, self.intercept)
@@ -199,6 +213,7 @@ class _Look:
     n_columns: int
     n_entries: int
     dense_entries: int
+    coded_entries: int
     total_weight: float
     largest_weight: float
     classes: Any
@@ -209,12 +224,11 @@ class _Look:
 
 
 def _first_look(table: Table, loss: Loss) -> _Look:
-    dense = table.X.numbers if isinstance(table.X, Coded) else table.X
     return _Look(
         table.n_rows,
         table.X.shape[1],
         n_entries(table.X),
-        0 if isinstance(dense, Csr) else dense.shape[1],
+        *entries_by_kind(table.X),
         table.total_weight(),
         table.weight if isinstance(table.weight, float) else float(table.weight.max()),
         distinct(table.target) if loss._classifies else None,
@@ -223,11 +237,13 @@ def _first_look(table: Table, loss: Loss) -> _Look:
     )
 
 
-def _sums(table: Table, scaling: Scaling, loss: Loss, outputs: int) -> tuple[Array, Array]:
+def _sums(
+    table: Table, scaling: Scaling, loss: Loss, outputs: int, n_threads: int
+) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         table = table.scaled(scaling)
         targets = loss._target_sums(table.target, table.weight, table.offset, outputs)
-        return table.column_sums(scaling.shift), targets
+        return table.column_sums(scaling.shift, n_threads), targets
 
 
 def _merge_sums(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -244,9 +260,10 @@ def _listed(function: Callable[[Table], T], table: Table) -> list[T]:
 def _stored_counts(table: Table) -> Any:
     if isinstance(table.X, Coded):
         return np.bincount(table.X.places, minlength=table.X.n_columns) * table.n_rows
-    if not isinstance(table.X, Csr):
+    if not isinstance(whole_of(table.X), Csr):
         return table.n_rows
-    counts = np.zeros(table.X.shape[1], np.int64)
-    for start in range(0, table.X.nnz, 2**22):
-        counts += np.bincount(table.X.indices[start : start + 2**22], minlength=len(counts))
+    X = plain(table.X)
+    counts = np.zeros(X.shape[1], np.int64)
+    for start in range(0, X.nnz, 2**22):
+        counts += np.bincount(X.indices[start : start + 2**22], minlength=len(counts))
     return counts

@@ -10,11 +10,19 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from slbfgs._core import Batches
+from slbfgs._data.compact import compact_copy
 from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
 from slbfgs._data.frames.columns import column_names
 from slbfgs._data.frames.schema import Schema
 from slbfgs._data.known_gram import KnownGram, LaterRows
-from slbfgs._data.matrix import as_matrix, kernel_rows, plain, refuse_not_finite
+from slbfgs._data.matrix import (
+    as_matrix,
+    entries_by_kind,
+    exclusive_columns,
+    kernel_rows,
+    plain,
+    refuse_not_finite,
+)
 from slbfgs._data.table import Scaling, Table
 from slbfgs._data.targets import decode, positions
 from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
@@ -26,14 +34,14 @@ from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import renumber_columns
 from slbfgs._kernels.rows.rows import Rows
-from slbfgs._kernels.threads import blas_limit
-from slbfgs._support.csr import Csr, take_rows
+from slbfgs._kernels.threads import blas_limit, default_threads
+from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
 from slbfgs._support.machine import require_memory, slabs
-from slbfgs._support.types import Array, State
+from slbfgs._support.types import Array, Matrix, State
 
 T = TypeVar("T")
 
-_SKETCH_ROWS = 2000
+_SKETCH_ROWS, _GLANCE_ROWS = 2000, 128
 # Rows with no curvature now may gain some during the epoch, so they keep this share of the mean.
 _CURVATURE_FLOOR = 0.2
 # Likewise for norms, which a few outlying rows could otherwise take for themselves.
@@ -51,7 +59,7 @@ class InMemoryDataset(Dataset):
         if self._names is not None:
             self.schema, X = Schema.learn(X, given.weight, given.drop_first)
             self._names = self.schema.feature_names if self.schema.has_categories else self._names
-        X = as_matrix(X)
+        X, self.n_threads = as_matrix(X), default_threads()
         self._whole, self.n_given = X, X.shape[0]  # errors name its rows and columns
         self.table = Table.read(X, given.y, given.weight, given.offset, given.loss, self._names)
         # What a pickle needs of the rows that are left out
@@ -64,13 +72,15 @@ class InMemoryDataset(Dataset):
 
     def _prepare_stored_columns(self, given: RowArguments, X: Csr) -> None:
         stored, indices = renumber_columns(X.indices, X.shape[1])
-        if self._given is not None:  # the columns are still those that any row stores
-            X, indices = self.table.X, stored.searchsorted(self.table.X.indices)
-        narrow = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
+        narrow: Matrix = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
+        if isinstance(
+            wide := self.table.X, ChosenRows
+        ):  # its columns are those that any row stores
+            narrow = wide._replace(whole=narrow)
         self.table = replace(self.table, X=narrow)
         self._prepare(given)
         reduced = copy.copy(self)
-        self.table, self.n_columns = replace(self.table, X=X), X.shape[1]
+        self.table, self.n_columns = replace(self.table, X=wide, compact=None), X.shape[1]
         if np.count_nonzero(reduced.stats.peak > 0) > 0.8 * self.n_columns:
             self.stats = reduced.stats.widened(stored, self.n_columns)
         else:
@@ -103,6 +113,23 @@ class InMemoryDataset(Dataset):
             y = positions(y, self.classes)  # plain labels would lose their order
         return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
 
+    def exclusive_columns(self, *, sure: bool) -> Array:
+        if isinstance(whole_of(self.table.stored), np.ndarray):
+            return super().exclusive_columns(sure=sure)
+        if sure:
+            return self._exclusive_columns
+        return exclusive_columns(self.table.stored, 1 + self.n_rows // _GLANCE_ROWS)
+
+    @cached_property
+    def _exclusive_columns(self) -> Array:
+        return exclusive_columns(self.table.stored, 1)
+
+    def _compact(self, shift: Array | None) -> None:
+        if (compact := compact_copy(self.table.X, shift, self.n_threads)) is not None:
+            self.table = replace(self.table, compact=compact, compact_shift=shift)
+            self.dense_entries, self.coded_entries = entries_by_kind(compact)
+            self.row_entries = self.dense_entries + self.coded_entries
+
     def _refuse_not_finite(self) -> None:
         refuse_not_finite(self._whole, self._names)
 
@@ -131,11 +158,12 @@ class InMemoryTerm(DataTerm):
         self.table, self.shift, self.spec, self.n_threads = table, shift, spec, n_threads
         self.n_rows = table.n_rows
         require_memory(48 * self.n_rows * spec.outputs, f"{spec.outputs:,} outputs for each row")
-        self._rows = kernel_rows(table.X, shift)
+        self._rows = kernel_rows(table.stored, shift)
         self._kernel = self._new_kernel(table)
         self._norms: Array | None = None
         self._norms_metric = spec.row_metric
         self._gram: KnownGram | None = None  # that this fit has made
+        self._trusted: KnownGram | None = None
         self._inherited: KnownGram | None = None
         self._inherited_pass: Pass | None = None
         self._spare: list[Array] = []  # fresh pages would cost a narrow pass a fifth of its time
@@ -211,17 +239,24 @@ class InMemoryTerm(DataTerm):
         value = self._kernel.losses(margins, slope, curvature, damping)
         return value, RowState(margins, slope, curvature)
 
+    def trust_gram(self) -> None:
+        self._trusted = self._gram
+
     def known_pass(self, x: Array, request: PassRequest) -> Pass | None:
-        known, last, self._inherited_pass = self._inherited, self._inherited_pass, None
+        known, last = self._inherited or self._trusted, self._inherited_pass
+        self._inherited_pass = self._trusted = None
         if last is not None and last.x is x:
             return last
         if known is None or request.moments:
             return None
-        if (found := known.expand(x)) is None:  # a real pass here will serve those that follow
-            self._inherited = KnownGram.at(known.gram, real := self.full_pass(x, request))
-            return real
-        rows = LaterRows(lambda: self.full_pass(x, request))
-        return Pass(x, request, *found, known.sketch, rows)
+        if (found := known.expand(x)) is not None:
+            rows = LaterRows(lambda: self.full_pass(x, request))
+            return Pass(x, request, *found, known.sketch, rows)
+        if self._inherited is None:
+            return None
+        # A real pass here will serve those that follow.
+        self._inherited = KnownGram.at(known.gram, real := self.full_pass(x, request))
+        return real
 
     def inherit(self, other: DataTerm, last: Pass) -> None:
         assert isinstance(other, InMemoryTerm)
@@ -355,11 +390,11 @@ class InMemoryTerm(DataTerm):
                 root = np.linalg.qr(np.vstack([root, block]), mode="r")
         return root
 
-    def gram_of(self, at: Pass, columns: Array) -> Array | None:
-        if isinstance(self.table.X, np.ndarray):
+    def gram_of(self, at: Pass, columns: Array, apart: Array | None = None) -> Array | None:
+        if isinstance(whole_of(self.table.stored), np.ndarray):
             return None
-        kernel = self._new_kernel(self.table, kernel_rows(self.table.X, self.shift, columns))
-        return kernel.gram(None, at.rows.curvature)
+        rows = kernel_rows(self.table.stored, self.shift, columns, apart)
+        return self._new_kernel(self.table, rows).gram(None, at.rows.curvature)
 
     def intercept_hessian(self, at: Pass) -> Array:
         if self.spec.loss._quadratic:

@@ -1,5 +1,6 @@
-"""X as the kernels read it: a C-contiguous array, the parts of a valid CSR matrix, or `Coded`."""
+"""X as the kernels read it: a C-contiguous array, valid CSR, some rows of either, or `Coded`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,12 +9,12 @@ import scipy.sparse
 
 from slbfgs._data.frames.columns import column_names, frame_values
 from slbfgs._kernels.rows.coded import CodedRows
-from slbfgs._kernels.rows.indices import inspect_columns
+from slbfgs._kernels.rows.indices import exclusive_range, inspect_columns
 from slbfgs._kernels.rows.rows import DenseRows, Rows
 from slbfgs._kernels.rows.sparse import SparseRows
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
-from slbfgs._support.csr import Csr
+from slbfgs._support.csr import ChosenRows, Csr, row_spans, take_rows, whole_of
 from slbfgs._support.machine import require_memory
 from slbfgs._support.types import Array, Matrix
 
@@ -123,7 +124,7 @@ def _locate_entry(indices: Array, indptr: Array, entry: int, names: Any = None) 
 
 
 def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
-    if isinstance(X, Coded):  # it was checked as it was made
+    if isinstance(X, Coded | ChosenRows):  # it was checked as it was made
         return
     values = X.data if isinstance(X, Csr) else X.reshape(-1)
     stride = 2**22
@@ -139,15 +140,22 @@ def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
             raise checks.not_finite("X", values[entry], where)
 
 
-def kernel_rows(X: Matrix, shift: Array | None, only: Array | None = None) -> Rows:
-    """`only` is for a Gram matrix of some columns, if X is not dense."""
-    if isinstance(X, np.ndarray):
-        return DenseRows(X, shift)
-    return (SparseRows if isinstance(X, Csr) else CodedRows)(X, shift, only)
+def kernel_rows(
+    X: Matrix, shift: Array | None, only: Array | None = None, apart: Array | None = None
+) -> Rows:
+    """`only` and `apart` are for a Gram matrix of some columns, if X is not dense."""
+    if isinstance(X, Coded):
+        return CodedRows(X, shift, only, apart)
+    X, chosen = X if isinstance(X, ChosenRows) else (X, None)
+    if isinstance(X, Csr):
+        return SparseRows(X, shift, only, apart, chosen)
+    return DenseRows(X, shift, chosen)
 
 
 def plain(X: Matrix) -> Matrix:
     """Dense or CSR, for the few steps that work on columns."""
+    if isinstance(X, ChosenRows):
+        return take_rows(*X)
     return Csr.from_scipy(X.to_scipy()) if isinstance(X, Coded) else X
 
 
@@ -161,7 +169,29 @@ def as_operand(X: Any, names: list[Any] | None = None) -> Any:
 
 
 def n_entries(X: Matrix) -> int:
-    return X.nnz if isinstance(X, Csr) else X.size
+    if isinstance(X, Coded):
+        return X.size
+    return X.nnz if isinstance(whole_of(X), Csr) else math.prod(X.shape)
+
+
+def entries_by_kind(X: Matrix) -> tuple[int, int]:
+    """Of a row: the dense ones, and the codes."""
+    if isinstance(X, Coded):
+        return X.numbers.shape[1], X.codes.shape[1]
+    return 0 if isinstance(whole_of(X), Csr) else X.shape[1], 0
+
+
+def exclusive_columns(X: Matrix, every: int) -> Array:
+    """Many columns of which no row stores two, such as a category's levels. Some rows can tell."""
+    if isinstance(X, Coded):
+        length = X.codes.shape[1]
+        indices, starts = X.codes.reshape(-1), np.arange(0, X.codes.size, every * length)
+        found = exclusive_range(indices, starts, starts + length, X.n_columns)
+        return np.setdiff1d(np.arange(found.start, found.stop), X.places, assume_unique=True)
+    whole, starts, stops = row_spans(X)
+    spans = (np.ascontiguousarray(side[::every], np.int64) for side in (starts, stops))
+    found = exclusive_range(whole.indices, *spans, X.shape[1])
+    return np.arange(found.start, found.stop)
 
 
 def stack_rows(blocks: list[Matrix]) -> Matrix:
@@ -177,4 +207,5 @@ def stack_rows(blocks: list[Matrix]) -> Matrix:
 def divide_columns(X: Matrix, scale: Array) -> Matrix:
     if isinstance(X, Coded):
         return replace(X, numbers=X.numbers / scale[X.places])
+    X = plain(X)
     return X._replace(data=X.data / scale[X.indices]) if isinstance(X, Csr) else X / scale

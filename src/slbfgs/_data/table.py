@@ -9,11 +9,10 @@ import numpy as np
 from slbfgs._data.matrix import divide_columns, kernel_rows, refuse_not_finite, stack_rows
 from slbfgs._data.targets import encode, label_order, read_target
 from slbfgs._interface.loss import Loss
-from slbfgs._kernels.objectives.linear import add_stats
+from slbfgs._kernels.rows.survey import column_stats
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
-from slbfgs._support.csr import Csr, take_rows
-from slbfgs._support.machine import slabs
+from slbfgs._support.csr import ChosenRows, Csr, choose_rows, take_rows, whole_of
 from slbfgs._support.types import Array, Matrix
 
 # Squares and products of numbers within this range, and its reciprocal, are safe in float64.
@@ -44,6 +43,8 @@ class Table:
     # Of a table just read: y's own order of labels, and a few rows from all over it
     label_order: tuple[Any, ...] | None = None
     probe: Array | slice = field(default_factory=lambda: slice(None))
+    compact: Coded | None = None  # the same rows in a faster form, if they are read with...
+    compact_shift: Array | None = None  # ...this shift
 
     @classmethod
     def read(
@@ -81,8 +82,9 @@ class Table:
             if weight[probe].all()
             else _spread_over(len(kept))
         )
-        table = cls(matrix, target, weight, offset).take(kept, 1.0)
-        return replace(table, label_order=label_order(y), probe=rows)
+        offset = None if offset is None else offset[kept]
+        X = choose_rows(matrix, kept)
+        return cls(X, target[kept], weight[kept], offset, label_order(y), rows)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _aligned_table, tuple(getattr(self, item.name) for item in fields(self))
@@ -90,6 +92,11 @@ class Table:
     @property
     def n_rows(self) -> int:
         return self.X.shape[0]
+
+    @property
+    def stored(self) -> Matrix:
+        """What the kernels read."""
+        return self.X if self.compact is None else self.compact
 
     def total_weight(self) -> float:
         if isinstance(self.weight, float):
@@ -120,13 +127,16 @@ class Table:
         if scaling.target_scale != 1:
             target = target / scaling.target_scale
             offset = None if offset is None else offset / scaling.target_scale
-        return Table(X, target, self.weight, offset)
+        fits = scaling.shift is self.compact_shift and scaling.column_scale is None
+        return Table(X, target, self.weight, offset, compact=self.compact if fits else None)
 
     def take(self, rows: Array, factors: Array | float) -> "Table":
         """A copy of these rows, their weights multiplied by `factors`."""
         weight = self.weight if isinstance(self.weight, float) else self.weight[rows]
         offset = None if self.offset is None else self.offset[rows]
-        return Table(take_rows(self.X, rows), self.target[rows], weight * factors, offset)
+        compact = None if self.compact is None else self.compact.take(rows)
+        X = (take_rows if compact is None else choose_rows)(self.X, rows)
+        return Table(X, self.target[rows], weight * factors, offset, compact=compact)
 
     @classmethod
     def stack(cls, tables: list["Table"]) -> "Table":
@@ -144,22 +154,19 @@ class Table:
         Unlike a mean, a median ignores outliers, leaves an indicator column as it is, and turns
         a constant column into exact zeros.
         """
-        rows = self.probe
-        columns = median(self.X[rows]) if isinstance(self.X, np.ndarray) else None
+        rows, columns = self.probe, None
+        if isinstance(whole := whole_of(self.X), np.ndarray):
+            columns = median(whole[rows if whole is self.X else self.X.rows[rows]])
         if not loss._on_residuals:
             return columns, 0.0, 1.0
         target = self.target if self.offset is None else self.target - self.offset
         size = 1.0 if loss._kinked else float(max(target.max(), -target.min()))  # none is squared
         return columns, float(median(target[rows])), size
 
-    def column_sums(self, shift: Array | None) -> Array:
+    def column_sums(self, shift: Array | None, n_threads: int) -> Array:
         """Three rows: the columns' weighted sums, weighted sums of squares and largest sizes."""
-        rows = kernel_rows(self.X, shift)
-        sums = rows.new_stats()
         weight = None if isinstance(self.weight, float) else self.weight
-        for start, stop in slabs(self.n_rows, rows.row_entries):
-            add_stats(rows, weight, start, stop, sums)
-        sums = np.ascontiguousarray(sums)
+        sums = column_stats(kernel_rows(self.stored, shift), weight, n_threads)
         if weight is None:
             sums[:2] *= self.weight
         return sums
@@ -173,8 +180,8 @@ def _aligned_table(*parts: Any) -> Table:
     """Arrays that come off a network can start at any byte, which the kernels do not allow."""
 
     def aligned(part: Any) -> Any:
-        if isinstance(part, Csr):
-            return Csr(*map(aligned, part))
+        if isinstance(part, Csr | ChosenRows):
+            return type(part)(*map(aligned, part))
         if isinstance(part, Coded):
             return Coded(*map(aligned, vars(part).values()))
         return part.copy() if isinstance(part, np.ndarray) and not part.flags.aligned else part

@@ -60,6 +60,10 @@ class DataTerm(ABC):
         """The same without reading a row, where an earlier fit has left enough for that."""
         return None
 
+    def trust_gram(self) -> None:
+        """The last Gram matrix is exact and hides no direction, so it can give the next pass."""
+        return
+
     @abstractmethod
     def kernel(self, at: Pass | None, frozen: bool) -> Kernel: ...
 
@@ -96,8 +100,11 @@ class DataTerm(ABC):
         """R with R.T @ R the first of `grams`, by QR, if the rows are at hand."""
         return None
 
-    def gram_of(self, at: Pass, columns: Array) -> Array | None:
-        """The exact Gram matrix of some sparse columns and the ones, if that is at hand."""
+    def gram_of(self, at: Pass, columns: Array, apart: Array | None = None) -> Array | None:
+        """The exact Gram matrix of some sparse columns and the ones, if that is at hand.
+
+        Columns `apart`, no two of which share a row, add their rows, and a column of their squares.
+        """
         return None
 
     @abstractmethod

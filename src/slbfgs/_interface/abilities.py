@@ -7,6 +7,7 @@ time.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -138,6 +139,10 @@ class DualForm:
     @property
     def n_rows(self) -> int:
         return self.X.shape[0]
+
+    @cached_property
+    def n_entries(self) -> int:
+        return self.X.nnz
 
     @property
     def leverage(self) -> float:

@@ -1,7 +1,7 @@
 """Approximate Hessians. H0, under the L-BFGS pairs and in the stopping rule, is their inverse."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -85,13 +85,43 @@ class Measurable(ABC):
         """step @ preconditioner @ step"""
 
 
-@dataclass(frozen=True, kw_only=True)
-class DenseHessian(Preconditioner):
-    stored_kind: ClassVar[str] = "Dense"
+class Factorised(ABC):
+    """A Hessian with its Cholesky factor."""
+
     rough: ClassVar[bool] = False
+    exact: bool
+
+    @abstractmethod
+    def plus_diagonal(self, change: Array) -> Preconditioner: ...
+
+    @property
+    @abstractmethod
+    def shifted_directions(self) -> float:
+        """As `inverse_factor` counts them."""
+
+    @property
+    def shifted(self) -> bool:
+        """Whether the factor's shift hides how flat some direction is."""
+        return self.shifted_directions > 0.1
+
+    @property
+    def floor(self) -> float:
+        if self.shifted:
+            return _COLLINEAR_FLOOR
+        return _EXACT_FLOOR if self.exact else _SAMPLED_FLOOR
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseHessian(Factorised, Preconditioner):
+    stored_kind: ClassVar[str] = "Dense"
 
     hessian: Array
     factor: Array | None = None  # as from `inverse_factor`, if a more accurate one is known
+
+    def plus_diagonal(self, change: Array) -> "DenseHessian":
+        if not np.count_nonzero(change):
+            return self
+        return replace(self, hessian=self.hessian + np.diag(change), factor=None)
 
     def diagonal(self) -> Array:
         return self.hessian.diagonal()
@@ -101,9 +131,8 @@ class DenseHessian(Preconditioner):
         return inverse_factor(self.hessian) if self.factor is None else (self.factor, 0.0)
 
     @property
-    def shifted(self) -> bool:
-        """Whether the factor's shift hides how flat some direction is."""
-        return self._whole[1] > 0.1
+    def shifted_directions(self) -> float:
+        return self._whole[1]
 
     @property
     def nearly_singular(self) -> bool:
@@ -112,12 +141,6 @@ class DenseHessian(Preconditioner):
     def inverse(self, free: Array | None, objective: Any) -> Operator:
         factor = self._whole[0] if free is None else inverse_factor(self.hessian, free)[0]
         return BlockOperator(factor[None], objective.n_threads)
-
-    @property
-    def floor(self) -> float:
-        if self.shifted:
-            return _COLLINEAR_FLOOR
-        return _EXACT_FLOOR if self.exact else _SAMPLED_FLOOR
 
 
 def drift(before: Array, after: Array) -> float:

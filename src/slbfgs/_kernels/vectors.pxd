@@ -1,4 +1,6 @@
 # The vector primitives; simd/simd.h says what each does.
+from libc.stdint cimport uint64_t
+
 
 cdef extern from "simd/simd.h" nogil:
     enum: CACHE_LINE
@@ -41,6 +43,7 @@ cdef extern from "simd/simd.h" nogil:
         void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
         void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*gram)(const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
+        void (*marks)(const DenseBlock*, uint64_t*) noexcept nogil
         LossFunction loss
 
     const Simd* slbfgs_simd()

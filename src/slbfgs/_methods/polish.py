@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from slbfgs._interface.abilities import HasManyOptima
 from slbfgs._interface.objective import Anchor, Objective, rounding_level, threshold
-from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
+from slbfgs._interface.preconditioner import DenseHessian, Factorised, Preconditioner
 from slbfgs._interface.strategy import Strategy
 from slbfgs._support.types import Array
 
@@ -20,7 +20,7 @@ def polish(
     tol: float,
 ) -> Iterator[Anchor]:
     """Ever better anchors, none of them higher than the first by more than rounding."""
-    if not isinstance(preconditioner, DenseHessian) or objective.constraints is not None:
+    if not isinstance(preconditioner, Factorised) or objective.constraints is not None:
         return
     ceiling = anchor.value + max(
         rounding_level(objective, anchor.value), threshold(objective, 0.0, tol)
@@ -47,6 +47,8 @@ def polish(
             yield (anchor := trial)
             if after > before / 100:  # the gradient's own rounding has been reached
                 break
+    if not isinstance(preconditioner, DenseHessian):  # the others need a penalty on every column
+        return
     if isinstance(objective, HasManyOptima) and preconditioner.nearly_singular:
         x = objective.least_norm(anchor.x, preconditioner.hessian)
         if x is not None and (trial := visit(x)) is not None:

@@ -1,4 +1,4 @@
-"""A one-hot matrix that is never written out."""
+"""One-hot matrices that are never written out."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -55,3 +55,13 @@ class Coded:
         )
         starts = np.concatenate([[0], np.cumsum(stored.sum(axis=1))])
         return scipy.sparse.csr_array((values[stored], columns[stored], starts), self.shape)
+
+
+@dataclass(frozen=True)
+class Compact(Coded):
+    """For the kernels alone: dense rows, less their shift, whose levels are each a step high.
+
+    The numbers may be float32. A row's k-th code for no column is `n_columns` + k.
+    """
+
+    steps: Array

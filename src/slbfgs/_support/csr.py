@@ -1,4 +1,4 @@
-"""The parts of a CSR matrix."""
+"""The parts of a CSR matrix, and some of a matrix's rows."""
 
 from typing import Any, NamedTuple
 
@@ -28,8 +28,44 @@ class Csr(NamedTuple):
         return cls(matrix.data, matrix.indices, matrix.indptr, matrix.shape)
 
 
+class ChosenRows(NamedTuple):
+    """Some rows of a dense or CSR matrix, in place."""
+
+    whole: Matrix
+    rows: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.whole.shape[1]
+
+    @property
+    def nnz(self) -> int:
+        _, starts, stops = row_spans(self)
+        return int((stops - starts).sum())
+
+
+def whole_of(X: Matrix) -> Matrix:
+    return X.whole if isinstance(X, ChosenRows) else X
+
+
+def row_spans(X: Matrix) -> tuple[Csr, Array, Array]:
+    """The CSR matrix that holds these rows' entries, and where each row starts and stops in it."""
+    if isinstance(X, ChosenRows):
+        return X.whole, X.whole.indptr[X.rows], X.whole.indptr[1:][X.rows]
+    return X, X.indptr[:-1], X.indptr[1:]
+
+
+def choose_rows(X: Matrix, rows: Array) -> Matrix:
+    """These rows, without a copy unless they are coded."""
+    if isinstance(X, ChosenRows):
+        return ChosenRows(X.whole, X.rows[rows])
+    return ChosenRows(X, rows) if isinstance(X, Csr | np.ndarray) else take_rows(X, rows)
+
+
 def take_rows(X: Matrix, rows: Array) -> Matrix:
     """A copy of these rows."""
+    if isinstance(X, ChosenRows):
+        X, rows = X.whole, X.rows[rows]
     if not isinstance(X, Csr):
         return X.take(rows, axis=0)
     starts = X.indptr[rows].astype(np.int64)

@@ -8,7 +8,7 @@ from scipy.linalg import lapack, solve_triangular
 from slbfgs._support.types import Array
 
 # Added to a unit diagonal before factorising. It stays clear of the rounding in a Gram matrix.
-_SHIFT = 1e-12
+SHIFT = 1e-12
 
 
 def reciprocal(values: Array) -> Array:
@@ -23,27 +23,30 @@ def inverse_of_root(root: Array) -> Array:
     scale = reciprocal(np.linalg.norm(root, axis=0))
     _, sizes, directions = np.linalg.svd(root * scale, full_matrices=False)
     # What is flat to rounding gets the usual shift, or noise in the gradient would run along it.
-    sizes = np.where(sizes > 3e-14 * sizes[0], sizes, _SHIFT**0.5)
+    sizes = np.where(sizes > 3e-14 * sizes[0], sizes, SHIFT**0.5)
     upper: Any = np.linalg.qr((directions / sizes[:, None])[:, ::-1], mode="r")
     return upper[::-1, ::-1] * scale
 
 
-def inverse_factor(hessian: Array, free: Array | None = None) -> tuple[Array, float]:
+def inverse_factor(
+    hessian: Array, free: Array | None = None, sizes: Array | None = None
+) -> tuple[Array, float]:
     """A lower triangle W with W.T @ W the inverse, and about how many directions needed a shift.
 
-    Parameters that are not free, or have no curvature at all, get zeros.
+    Parameters that are not free, or have no curvature at all, get zeros. If the matrix is a
+    difference, `sizes` is the diagonal of the terms, which decides its rounding.
     """
-    diagonal = hessian.diagonal()
+    diagonal = hessian.diagonal() if sizes is None else sizes
     used = diagonal > 0 if free is None else (diagonal > 0) & free
     if np.count_nonzero(used) < max(used.size, 1):
         whole = np.zeros_like(hessian)
         if not used.any():
             return whole, 0.0
         index = np.ix_(used, used)
-        whole[index], shifted = inverse_factor(hessian[index])
+        whole[index], shifted = inverse_factor(hessian[index], None, diagonal[used])
         return whole, shifted
     scale = diagonal**-0.5
-    shift = _SHIFT
+    shift = SHIFT
     while shift < 1e12:
         unit = hessian * scale
         unit *= scale[:, None]
@@ -70,7 +73,7 @@ def null_space(hessian: Array) -> Array:
     """A basis, as columns, by Cholesky's factorisation with pivoting."""
     diagonal = hessian.diagonal()
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    upper, pivots, rank, _ = lapack.dpstrf(hessian * scale * scale[:, None], tol=_SHIFT / 10)
+    upper, pivots, rank, _ = lapack.dpstrf(hessian * scale * scale[:, None], tol=SHIFT / 10)
     basis = np.empty((len(scale), len(scale) - rank))
     basis[pivots[rank:] - 1] = np.eye(basis.shape[1])
     if basis.size and rank:

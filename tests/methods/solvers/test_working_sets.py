@@ -15,7 +15,7 @@ from sklearn.linear_model import lasso_path
 
 import slbfgs
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
-from slbfgs._problems.linear import working_set
+from slbfgs._problems.linear.lasso import working_set
 
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 

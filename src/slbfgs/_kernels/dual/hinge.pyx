@@ -8,6 +8,8 @@ from slbfgs._kernels.vectors cimport slbfgs_prefetch
 
 import numpy as np
 
+from slbfgs._support.csr import row_spans
+
 cdef enum:
     # Rows to prefetch ahead
     ENTRY_LEAD = 4
@@ -107,7 +109,7 @@ cdef class HingeKernel:
     cdef bint single, wide
 
     def __init__(self, form, double[:, ::1] coef, double intercept_reach):
-        X = form.X
+        X, starts, stops = row_spans(form.X)
         self.data, self.indices, self.coef = X.data.view("u1"), X.indices.view("u1"), coef
         self.single, self.wide = X.data.itemsize == 4, X.indices.itemsize == 8
         room = np.zeros(8 * form.n_rows + 8)
@@ -115,7 +117,7 @@ cdef class HingeKernel:
         table[:, 0], table[:, 1], table[:, 5] = form.target, form.weight, -1
         table[:, 2] = 0 if form.offset is None else form.offset
         places = table.view(np.int64)
-        places[:, 6], places[:, 7] = X.indptr[:form.n_rows], X.indptr[1:]
+        places[:, 6], places[:, 7] = starts, stops
         cdef double[:, ::1] rows = table
         self.sweep = Sweep(
             <Row*>&rows[0, 0], &self.coef[1, 0], &self.coef[0, 0], X.shape[1], 1 / form.l2,

@@ -10,6 +10,8 @@ from slbfgs._kernels.vectors cimport Pair, loss_kind, pair, pair_high, pair_low,
 
 import numpy as np
 
+from slbfgs._support.csr import row_spans
+
 cdef enum:
     # Rows to prefetch ahead
     ENTRY_LEAD = 8
@@ -109,8 +111,9 @@ cdef class SingleRowKernel:
     cdef bint single, wide
 
     def __init__(self, kind, table, columns):
-        X = table.X
-        cdef const int64_t[::1] starts = X.indptr.astype(np.int64, copy=False)
+        X, *spans = row_spans(table.X)
+        cdef const int64_t[::1] starts = spans[0].astype(np.int64, copy=False)
+        cdef const int64_t[::1] stops = spans[1].astype(np.int64, copy=False)
         cdef const double[:] target = table.target, weight, offset
         cdef double steepest = 0.25 if kind == "logistic" else 1
         cdef Py_ssize_t i
@@ -122,10 +125,10 @@ cdef class SingleRowKernel:
         offset = np.broadcast_to(0.0 if table.offset is None else table.offset, table.n_rows)
         for i in range(target.shape[0]):
             rows[i] = PlainRow(target[i], weight[i], offset[i], 0, steepest * weight[i], -1,
-                               starts[i], starts[i + 1])
+                               starts[i], stops[i])
         self.sweep = Sweep(
             loss_kind(kind), rows, &self.columns[0, 0], columns[0, 1], 0, columns[-1, 1],
-            X.nnz < SHORT_ROW * table.n_rows, 0, 0,
+            X.nnz < SHORT_ROW * X.shape[0], 0, 0,
         )
 
     def visit(self, const int64_t[::1] order):

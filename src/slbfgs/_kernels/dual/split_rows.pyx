@@ -7,6 +7,8 @@ from slbfgs._kernels.vectors cimport Pair, pair, pair_high, pair_low, slbfgs_pre
 
 import numpy as np
 
+from slbfgs._support.csr import row_spans
+
 cdef enum:
     # Rows to prefetch ahead
     ROW_LEAD = 4
@@ -124,7 +126,7 @@ cdef class SplitRows:
 
     def __init__(self, matrix, int parts):
         bounds = np.empty((matrix.shape[0], parts + 1), np.int64)
-        bounds[:, 0], bounds[:, parts] = matrix.indptr[: len(bounds)], matrix.indptr[1:]
+        matrix, bounds[:, 0], bounds[:, parts] = row_spans(matrix)
         if parts > 1:
             sample = np.sort(matrix.indices[:: 1 + matrix.nnz // 9973])
             edges = sample[len(sample) * np.arange(1, parts) // parts].astype(np.int64)

@@ -466,44 +466,18 @@ cdef class LinearKernel(ThreadedKernel):
     def gram(self, const int64_t[::1] rows, const double[::1] factors):
         """[X, 1].T diag(factors) [X, 1] over these rows, or all; no factor may be negative."""
         cdef Task task = new_task(GRAM, as_batch(rows, None, self.rows.n_rows), NULL, NULL)
-        cdef Py_ssize_t size = self.rows.n_columns + 1
-        cdef double[:, ::1] out = np.zeros((size, size))
+        cdef double[::1] sums = np.zeros(self.rows.gram_size)
         cdef double cost = self.row_cost * (1 + self.rows.row_entries / 16)
-        cdef Py_ssize_t i, j, needed = self.rows.scratch_size(1, True) + 8
+        cdef Py_ssize_t needed = self.rows.scratch_size(1, True) + 8
         task.batch.factors = pointer(factors)
         if self.scratch.shape[1] < needed:
             self.scratch = np.empty((self.n_threads, needed))
         with nogil:
-            self.run(&task, task.batch.count, cost, &out[0, 0], size * size, NULL)
-            for i in range(size):
-                for j in range(i):
-                    out[i, j] += out[j, i]
-                    out[j, i] = out[i, j]
-        return out.base
+            self.run(&task, task.batch.count, cost, &sums[0], sums.shape[0], NULL)
+        return self.rows.finish_gram(sums.base)
 
 
 cdef inline Task new_task(
     Operation operation, Batch batch, const double* x, const double* v
 ) noexcept nogil:
     return Task(operation, batch, x, v, 0, 0, NULL, NULL, NULL, NULL, NULL, False, NULL)
-
-
-def add_stats(Rows rows, const double[::1] weight, Py_ssize_t start, Py_ssize_t stop, out):
-    """Add these rows to `out`, which came from `rows.new_stats`."""
-    cdef double[:, :] sums = out
-    cdef int64_t first
-    cdef int64_t places[PLACES]
-    cdef double ones[MAX_BLOCK]
-    cdef double[::1] scratch = np.empty(rows.scratch_size(1, False) + 1)
-    cdef Block block = Block(&first, 0, 0, 1, &scratch[0], True, &places[0], False)
-    cdef Py_ssize_t i, size = rows.block_rows(1)
-    with nogil:
-        for i in range(size):
-            ones[i] = 1
-        while start < stop:
-            block.count = min(size, stop - start)
-            block.ahead = min(size, stop - start - block.count)
-            first = start
-            rows.locate(&block)
-            rows.add_stats(&block, &ones[0] if weight is None else &weight[start], &sums[0, 0])
-            start += block.count

@@ -4,5 +4,9 @@ from slbfgs._support.types import Array
 
 class CodedRows(Rows):
     def __init__(
-        self, matrix: Coded, shift: Array | None = ..., only: Array | None = ...
+        self,
+        matrix: Coded,
+        shift: Array | None = ...,
+        only: Array | None = ...,
+        apart: Array | None = ...,
     ) -> None: ...

@@ -1,145 +1,172 @@
 """Row kernels for dense columns beside categories, each stored as the column of its level."""
+from libc.math cimport fabs
 from libc.stdint cimport int32_t, uint16_t
 from libc.string cimport memset
 
-from slbfgs._kernels.rows.rows cimport Block, Rows, row_of
-from slbfgs._kernels.vectors cimport slbfgs_prefetch
+from slbfgs._kernels.rows.rows cimport Block, DenseRows, Rows, row_of
+from slbfgs._kernels.vectors cimport Pair, pair, pair_at, put_pair, slbfgs_prefetch
 
 import numpy as np
 
-from slbfgs._kernels.rows.rows import DenseRows
+from slbfgs._kernels.rows.rows import gram_slots, mirrored
 
 ctypedef fused code:
     uint16_t
     int32_t
 
 cdef enum Operation:
-    MULTIPLY, ACCUMULATE, STATS, GRAM
+    MULTIPLY, ACCUMULATE, GRAM
 
 cdef struct Job:
     Operation operation
     const Block* block
     const double* given  # the coefficients, or a factor a row
     double* out
-    Py_ssize_t n_codes, n_numbers
-    Py_ssize_t n_columns  # of the whole matrix; as a code it stands for no column
+    Py_ssize_t n_codes
+    Py_ssize_t limit  # codes from here on are passed over
     # For a Gram matrix
-    const double* numbers
-    const double* shift
-    const int32_t* places
     const int32_t* slots
-    Py_ssize_t size
+    Py_ssize_t stride
+    const double* packed  # as DenseRows leaves them; NULL without numbers
+    Py_ssize_t packed_stride, n_numbers
+    double* mixed  # the levels' products with [numbers, 1]
 
 
-cdef inline void row_gram(
-    const code* row, const double* numbers, double factor, const Job* job
-) noexcept nogil:
-    """All products that have a level in them."""
-    cdef Py_ssize_t j, k, slot
-    cdef double* out
-    for k in range(job.n_codes):
-        if job.slots[row[k]] < 0:
-            continue
-        out = job.out + job.slots[row[k]] * job.size
-        out[job.size - 1] += factor
-        for j in range(k + 1):
-            slot = job.slots[row[j]]
-            if slot >= 0:
-                out[slot] += factor
-        for j in range(job.n_numbers):
-            slot = job.slots[job.places[j]]
-            if slot >= 0:
-                out[slot] += factor * (numbers[j] - job.shift[j])
+cdef inline void prefetch_codes(const code* codes, Job job) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(0 if job.block.in_order else job.block.ahead):
+        slbfgs_prefetch(codes + job.block.index[job.block.count + i] * job.n_codes)
 
 
-cdef void perform(const code* codes, const Job* given_job) noexcept nogil:
-    cdef Job job = given_job[0]  # a copy can stay in registers
-    cdef const Block* block = job.block
-    cdef Py_ssize_t i, j, k, outputs = block.outputs
+cdef inline void one_output(const code* codes, Job job, Py_ssize_t n_codes) noexcept nogil:
+    cdef Block block = job.block[0]
+    cdef Py_ssize_t i, j
     cdef const code* row
     cdef double total
-    for i in range(0 if block.in_order else block.ahead):
-        slbfgs_prefetch(codes + block.index[block.count + i] * job.n_codes)
-    for i in range(block.count):
-        row = codes + row_of(block, i) * job.n_codes
-        if job.operation == MULTIPLY and outputs == 1:
-            total = job.out[i]
-            for j in range(job.n_codes):
-                if row[j] < job.n_columns:
+    if job.operation == MULTIPLY:
+        for i in range(block.count):
+            row, total = codes + row_of(&block, i) * n_codes, job.out[i]
+            for j in range(n_codes):
+                if row[j] < job.limit:
                     total += job.given[row[j]]
             job.out[i] = total
-        elif job.operation == ACCUMULATE and outputs == 1:
-            total = job.given[i]
-            for j in range(job.n_codes):
-                if row[j] < job.n_columns:
-                    job.out[row[j]] += total
-        elif job.operation == GRAM:
-            if job.given[i] != 0:
-                row_gram(row, job.numbers + row_of(block, i) * job.n_numbers, job.given[i], &job)
-        else:
-            for j in range(job.n_codes):
-                if row[j] == job.n_columns:
-                    continue
-                if job.operation == STATS:
-                    job.out[row[j]] += job.given[i]
-                    job.out[job.n_columns + row[j]] += job.given[i]
-                    job.out[2 * job.n_columns + row[j]] = 1
-                elif job.operation == MULTIPLY:
-                    for k in range(outputs):
-                        job.out[i * outputs + k] += job.given[row[j] * outputs + k]
-                else:
-                    for k in range(outputs):
-                        job.out[row[j] * outputs + k] += job.given[i * outputs + k]
+        return
+    for i in range(block.count):
+        row, total = codes + row_of(&block, i) * n_codes, job.given[i]
+        for j in range(n_codes):
+            if row[j] < job.limit:
+                job.out[row[j]] += total
+
+
+cdef void many_outputs(const code* codes, Job job) noexcept nogil:
+    cdef Py_ssize_t i, j, k, outputs = job.block.outputs
+    cdef const code* row
+    for i in range(job.block.count):
+        row = codes + row_of(job.block, i) * job.n_codes
+        for j in range(job.n_codes):
+            if row[j] >= job.limit:
+                continue
+            if job.operation == MULTIPLY:
+                for k in range(outputs):
+                    job.out[i * outputs + k] += job.given[row[j] * outputs + k]
+            else:
+                for k in range(outputs):
+                    job.out[row[j] * outputs + k] += job.given[i * outputs + k]
+
+
+cdef void level_products(const code* codes, Job job) noexcept nogil:
+    """With each other, in the row of the later slot; and with the numbers."""
+    cdef Py_ssize_t i, j, k, slot, count, width = (job.n_numbers + 2) & ~1
+    cdef int32_t* slots = <int32_t*>job.block.scratch
+    cdef const code* row
+    cdef const double* numbers
+    cdef double* out
+    cdef Pair root
+    for i in range(job.block.count):
+        row, count = codes + row_of(job.block, i) * job.n_codes, 0
+        for k in range(job.n_codes):
+            slots[count] = job.slots[row[k]]
+            count += slots[count] >= 0
+        for k in range(count):
+            slot, out = slots[k], job.mixed + slots[k] * width
+            for j in range(k):
+                job.out[max(slot, slots[j]) * job.stride + min(slot, slots[j])] += job.given[i]
+            if job.packed == NULL:
+                out[0] += job.given[i]
+                continue
+            numbers = job.packed + i * job.packed_stride
+            root = pair(numbers[job.n_numbers], numbers[job.n_numbers])
+            for j in range(0, width, 2):
+                put_pair(out + j, pair_at(out + j) + root * pair_at(numbers + j))
+
+
+cdef void perform(const code* codes, Job job) noexcept nogil:
+    if job.operation != ACCUMULATE:
+        prefetch_codes(codes, job)
+    if job.operation == GRAM:
+        level_products(codes, job)
+    elif job.block.outputs > 1:
+        many_outputs(codes, job)
+    elif job.n_codes == 1:  # a loop this short costs more than its body, unless it is unrolled
+        one_output(codes, job, 1)
+    elif job.n_codes == 2:
+        one_output(codes, job, 2)
+    elif job.n_codes == 3:
+        one_output(codes, job, 3)
+    else:
+        one_output(codes, job, job.n_codes)
 
 
 cdef class CodedRows(Rows):
     """A `Coded` matrix, used in place. Only its numbers are shifted.
 
     They go through `DenseRows`, with their coefficients and sums gathered in the scratch space.
-    With `only`, it gives Gram matrices of those columns, and is good for nothing else.
+    So do those of `Compact` levels, which are few: each is multiplied by its step there, and codes
+    for no column get a zero, so that no branch is mispredicted.
+    With `only`, it gives the Gram matrices of `gram_slots`, and is good for nothing else.
     """
 
-    cdef Rows dense
-    cdef const double[:, ::1] numbers
-    cdef const double[::1] dense_shift
+    cdef DenseRows dense
     cdef const unsigned char[:, ::1] codes
     cdef const int32_t[::1] places, slots
-    cdef Py_ssize_t n_numbers, n_codes, width
+    cdef const double[::1] steps
+    cdef Py_ssize_t n_numbers, n_codes, width, table_size, lines, stride
     cdef bint narrow
 
-    def __init__(self, matrix, shift=None, only=None):
+    def __init__(self, matrix, shift=None, only=None, apart=None):
         self.n_numbers, self.n_codes = matrix.numbers.shape[1], matrix.codes.shape[1]
         super().__init__(matrix.shape, self.n_numbers + self.n_codes, None)
         self.sparse, self.width = True, matrix.shape[1]
         self.codes, self.narrow = matrix.codes.view("u1"), matrix.codes.itemsize == 2
-        self.places = np.append(matrix.places, 0).astype(np.int32)  # never empty
-        self.dense_shift = np.zeros(self.n_numbers + 1) if shift is None else shift[self.places]
-        self.numbers = matrix.numbers if self.n_numbers else np.zeros((1, 1))
-        self.dense = Rows((self.n_rows, 0), 0, None)
+        self.places, self.steps = matrix.places.astype(np.int32), getattr(matrix, "steps", None)
+        self.table_size = self.n_numbers + (self.steps is not None) * (self.width + self.n_codes)
         if self.n_numbers:
-            self.dense = DenseRows(matrix.numbers, None if shift is None else self.dense_shift)
-        slots = np.full(self.width + 1, -1, np.int32)
-        only = np.arange(self.width) if only is None else only
-        slots[only] = np.arange(len(only))
-        self.slots, self.n_columns = slots, len(only)
+            self.dense = DenseRows(matrix.numbers, None if shift is None else shift[matrix.places])
+        slots, (self.lines, self.stride) = gram_slots(self.width, only, apart)
+        self.slots = np.concatenate([slots, np.full(self.n_codes, -1, np.int32)])
+        self.n_columns = self.width if only is None else len(only)
+        self.gram_size = self.lines * (self.stride + ((self.n_numbers + 2) & ~1))
+        self.gram_size += (self.n_numbers + 1) ** 2
 
     cdef void locate(self, const Block* block) noexcept nogil:
-        self.dense.locate(block)
+        if self.n_numbers:
+            self.dense.locate(block)
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
-        return self.dense.block_rows(outputs)
+        return self.dense.block_rows(outputs) if self.n_numbers else Rows.gram_rows(self)
 
     cdef Py_ssize_t gram_rows(self) noexcept nogil:
-        return self.dense.gram_rows()
+        return self.dense.gram_rows() if self.n_numbers else Rows.gram_rows(self)
+
+    cdef inline Py_ssize_t dense_scratch(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        return self.dense.scratch_size(outputs, gram) if self.n_numbers else 0
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
-        cdef Py_ssize_t own = (self.n_numbers + 1) * (self.n_numbers + 1 if gram else 0)
-        return self.dense.scratch_size(outputs, gram) + own + 3 * self.n_numbers * outputs
+        return self.dense_scratch(outputs, gram) + 3 * self.table_size * outputs + self.n_codes
 
-    cdef inline double* cleared(self, const Block* block, Py_ssize_t parts) noexcept nogil:
-        """Room for so many vectors over the dense columns."""
-        cdef double* room = block.scratch + self.dense.scratch_size(block.outputs, False)
-        memset(room, 0, parts * self.n_numbers * block.outputs * sizeof(double))
+    cdef inline double* cleared(self, const Block* block, Py_ssize_t size) noexcept nogil:
+        cdef double* room = block.scratch + self.dense_scratch(block.outputs, False)
+        memset(room, 0, size * block.outputs * sizeof(double))
         return room
 
     cdef inline double* gathered(self, const Block* block, const double* whole) noexcept nogil:
@@ -158,76 +185,154 @@ cdef class CodedRows(Rows):
             for k in range(outputs):
                 whole[self.places[j] * outputs + k] += sums[j * outputs + k]
 
-    cdef void on_levels(
+    cdef void run(self, Job job) noexcept nogil:
+        if self.narrow:
+            perform(<const uint16_t*>&self.codes[0, 0], job)
+        else:
+            perform(<const int32_t*>&self.codes[0, 0], job)
+
+    cdef inline Job new_job(
         self, Operation operation, const Block* block, const double* given, double* out
     ) noexcept nogil:
-        cdef Job job = Job(
-            operation, block, given, out, self.n_codes, self.n_numbers, self.width,
-            &self.numbers[0, 0], &self.dense_shift[0], &self.places[0], &self.slots[0],
-            self.n_columns + 1,
+        cdef Py_ssize_t limit = self.width + (self.steps is not None) * self.n_codes
+        return Job(
+            operation, block, given, out, self.n_codes, limit, &self.slots[0], self.stride, NULL, 0,
+            self.n_numbers, NULL,
         )
-        if self.narrow:
-            perform(<const uint16_t*>&self.codes[0, 0], &job)
-        else:
-            perform(<const int32_t*>&self.codes[0, 0], &job)
+
+    cdef inline void add_stepped(
+        self, Py_ssize_t outputs, const double* given, bint squared, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t j, k
+        cdef const double* steps = &self.steps[0]
+        if outputs == 1 and not squared:
+            for j in range(self.width):
+                out[j] += steps[j] * given[j]
+            return
+        for j in range(self.width):
+            for k in range(j * outputs, (j + 1) * outputs):
+                out[k] += steps[j] * given[k] * (steps[j] if squared else 1)
+
+    cdef void multiply_levels(
+        self, const Block* block, const double* coef, bint squared, double* out
+    ) noexcept nogil:
+        cdef double* table
+        if not self.n_numbers:
+            memset(out, 0, block.count * block.outputs * sizeof(double))
+        if self.steps is not None:
+            table = self.cleared(block, self.table_size)
+            self.add_stepped(block.outputs, coef, squared, table)
+            coef = table
+        self.run(self.new_job(MULTIPLY, block, coef, out))
+
+    cdef void accumulate_levels(
+        self, const Block* block, const double* factor, double* first, double* second
+    ) noexcept nogil:
+        """`second`, for the squares, may be NULL."""
+        cdef double* table = self.cleared(block, self.table_size)
+        self.run(self.new_job(ACCUMULATE, block, factor, first if self.steps is None else table))
+        if self.steps is not None:
+            self.add_stepped(block.outputs, table, False, first)
+            if second != NULL:
+                self.add_stepped(block.outputs, table, True, second)
+        elif second != NULL:
+            self.run(self.new_job(ACCUMULATE, block, factor, second))
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         if self.n_numbers:
             self.dense.multiply(block, self.gathered(block, coef), out)
-        else:
-            memset(out, 0, block.count * block.outputs * sizeof(double))
-        self.on_levels(MULTIPLY, block, coef, out)
+        self.multiply_levels(block, coef, False, out)
 
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
-        cdef double* sums = self.cleared(block, 1)
-        self.dense.accumulate(block, factor, sums)
-        self.scatter(block, sums, out)
-        self.on_levels(ACCUMULATE, block, factor, out)
+        cdef double* sums = self.cleared(block, self.n_numbers)
+        if self.n_numbers:
+            self.dense.accumulate(block, factor, sums)
+            self.scatter(block, sums, out)
+        self.accumulate_levels(block, factor, out, NULL)
 
     cdef void moments(
         self, const Block* block, const double* factor, double* first, double* second
     ) noexcept nogil:
-        cdef double* sums = self.cleared(block, 2)
+        cdef double* sums = self.cleared(block, 2 * self.n_numbers)
         cdef double* squares = sums + self.n_numbers * block.outputs
-        self.dense.moments(block, factor, sums, squares)
-        self.scatter(block, sums, first)
-        self.scatter(block, squares, second)
-        self.on_levels(ACCUMULATE, block, factor, first)
-        self.on_levels(ACCUMULATE, block, factor, second)
+        if self.n_numbers:
+            self.dense.moments(block, factor, sums, squares)
+            self.scatter(block, sums, first)
+            self.scatter(block, squares, second)
+        self.accumulate_levels(block, factor, first, second)
 
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        cdef double* sums = self.cleared(block, 3)
+        cdef double* sums = self.cleared(block, 3 * self.n_numbers)
         cdef double* peak = out + 2 * self.width
         cdef Py_ssize_t j
-        self.dense.add_stats(block, factor, sums)
-        self.scatter(block, sums, out)
-        self.scatter(block, sums + self.n_numbers, out + self.width)
+        if self.n_numbers:
+            self.dense.add_stats(block, factor, sums)
+            self.scatter(block, sums, out)
+            self.scatter(block, sums + self.n_numbers, out + self.width)
         for j in range(self.n_numbers):
             peak[self.places[j]] = max(peak[self.places[j]], sums[2 * self.n_numbers + j])
-        self.on_levels(STATS, block, factor, out)
+        self.accumulate_levels(block, factor, out, NULL)
+
+    def arranged_stats(self, sums):
+        """A level's other statistics follow from its sum."""
+        cdef double[:, ::1] stats = sums.reshape(3, -1)
+        cdef Py_ssize_t j
+        for j in range(self.width):
+            if stats[2, j] == 0 and 0 < fabs(stats[0, j]):
+                stats[2, j] = 1 if self.steps is None else fabs(self.steps[j])
+                stats[1, j] = fabs(stats[0, j]) * stats[2, j]
+        return stats.base
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
         cdef Block single = block[0]
         single.outputs, single.scratch = 1, self.cleared(block, 0)
         if self.n_numbers:
             self.dense.norms(&single, self.gathered(&single, metric), out)
-        else:
-            memset(out, 0, block.count * sizeof(double))
-        self.on_levels(MULTIPLY, &single, metric, out)
+        self.multiply_levels(&single, metric, True, out)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        cdef Py_ssize_t i, j, row, column, ones = self.n_columns, size = self.n_numbers + 1
-        cdef double* sums = block.scratch + self.dense.scratch_size(1, True)
-        memset(sums, 0, size * size * sizeof(double))
-        self.dense.gram(block, factor, sums)
-        for i in range(0 if self.n_numbers else block.count):
-            sums[0] += factor[i]
+        """The sums are those of levels by levels, of levels by numbers, and of numbers alone."""
+        cdef Block own = block[0]
+        cdef Job job = self.new_job(GRAM, &own, factor, out)
+        cdef double* dense = out + self.gram_size - (self.n_numbers + 1) ** 2
+        cdef double total = 0
+        cdef Py_ssize_t i
+        own.scratch += self.dense_scratch(1, True)
+        job.mixed = out + self.lines * self.stride
+        if self.n_numbers:
+            self.dense.gram(block, factor, dense)
+            job.packed = self.dense.packed(block, &job.packed_stride)
+        else:
+            for i in range(block.count):
+                total += factor[i]
+            dense[0] += total
+        self.run(job)
+
+    def finish_gram(self, double[::1] sums):
+        cdef Py_ssize_t i, j, row, ones = self.n_columns, size = self.n_numbers + 1
+        cdef double[:, ::1] gram = sums.base[:self.lines * self.stride].reshape(self.lines, -1)
+        cdef const double* mixed = &sums[self.lines * self.stride]
+        cdef const double* dense = &sums[self.gram_size - size * size]
+        cdef Py_ssize_t[::1] slots = np.full(size, ones)  # of [numbers, 1]
+        cdef double[::1] steps = np.ones(self.lines)
+        for j in range(self.n_numbers):
+            slots[j] = self.slots[self.places[j]]
+        for j in range(0 if self.steps is None else self.width):
+            if self.slots[j] >= 0 and self.steps[j]:
+                steps[self.slots[j]] = self.steps[j]
+        for i in range(self.lines):
+            for j in range(0 if self.steps is None else min(i, ones)):
+                gram[i, j] *= steps[i] * steps[j]
+            for j in range(size):
+                if slots[j] >= 0:
+                    gram[i, slots[j]] += steps[i] * mixed[j]
+            gram[i, min(i, ones + 1)] += steps[i] * mixed[size - 1] * steps[i]
+            mixed += (size + 1) & ~1
         for i in range(size):
-            row = ones if i == self.n_numbers else self.slots[self.places[i]]
+            row = slots[i]
             for j in range(size if row >= 0 else 0):
-                column = ones if j == self.n_numbers else self.slots[self.places[j]]
-                if column >= 0:
-                    out[row * (ones + 1) + column] += sums[i * size + j]
-        self.on_levels(GRAM, block, factor, out)
+                if slots[j] >= 0:
+                    gram[row, slots[j]] += dense[i * size + j]
+        return mirrored(gram.base, ones + 1)

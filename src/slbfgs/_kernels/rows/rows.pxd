@@ -1,6 +1,6 @@
 from libc.stdint cimport int64_t
 
-from slbfgs._kernels.vectors cimport LossBlock
+from slbfgs._kernels.vectors cimport DenseBlock, LossBlock
 
 cdef enum:
     MAX_BLOCK = 256
@@ -28,6 +28,8 @@ cdef class Rows:
     cdef bint sparse
     cdef const double[::1] shift_array
     cdef const double* shift
+    cdef const int64_t[::1] chosen
+    cdef readonly Py_ssize_t gram_size
 
     cdef void locate(self, const Block* block) noexcept nogil
     cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil
@@ -42,3 +44,15 @@ cdef class Rows:
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil
+
+
+cdef class DenseRows(Rows):
+    cdef const unsigned char[:, ::1] data
+    cdef bint single
+    cdef Py_ssize_t stride_with_loss
+
+    cdef Py_ssize_t listed_ahead(self, const Block* block) noexcept nogil
+    cdef DenseBlock located(self, const Block* block) noexcept nogil
+    cdef DenseBlock streaming(self, const Block* block) noexcept nogil
+    cdef Py_ssize_t part_bytes(self, DenseBlock dense) noexcept nogil
+    cdef const double* packed(self, const Block* block, Py_ssize_t* stride) noexcept nogil

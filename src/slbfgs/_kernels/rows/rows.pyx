@@ -1,6 +1,7 @@
 """The narrow matrix interface, and its dense form."""
 from libc.math cimport sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memset
 
 from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product
 from slbfgs._kernels.kernel cimport pointer
@@ -21,11 +22,14 @@ cdef class Rows:
     """Blocks of rows of X, each read as (row - shift).
 
     Coefficients, and sums over rows, hold `outputs` adjacent values a column; margins and factors
-    hold `outputs` adjacent values a row.
+    hold `outputs` adjacent values a row. With `chosen`, these rows of X alone are seen.
     """
 
-    def __init__(self, shape, double row_entries, const double[::1] shift):
+    def __init__(self, shape, double row_entries, const double[::1] shift, chosen=None):
         self.n_rows, self.n_columns = shape
+        self.chosen, self.gram_size = chosen, (self.n_columns + 1) ** 2
+        if chosen is not None:
+            self.n_rows = len(chosen)
         self.row_entries = row_entries
         self.shift_array = shift
         self.shift = pointer(shift)
@@ -63,42 +67,61 @@ cdef class Rows:
         """
 
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        """Add the two moments, and raise the columns' peak sizes, in a `new_stats` array."""
+        """Add the two moments, and raise the columns' peak sizes, in any layout."""
 
-    def new_stats(self):
-        return np.zeros((3, self.n_columns))
+    def arranged_stats(self, sums):
+        """Those sums as three rows."""
+        return sums.reshape(3, -1)
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
         """out = rows**2 @ metric"""
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        """Add [rows, 1].T diag(factor) [rows, 1], each pair of columns on one side only."""
+        """Add [rows, 1].T diag(factor) [rows, 1] to `gram_size` sums, in any layout."""
+
+    def finish_gram(self, sums):
+        """The matrix from those sums."""
+        return mirrored(sums.reshape(self.n_columns + 1, -1), self.n_columns + 1)
 
 
-cdef inline Py_ssize_t listed_ahead(const Block* block) noexcept nogil:
-    """Coming rows that need a pointer, for want of a stream."""
-    return 0 if block.in_order and block.with_loss and block.outputs == 1 else block.ahead
+def mirrored(double[:, ::1] halves, Py_ssize_t size):
+    """Each pair of the first `size` columns was added on one side of the diagonal, or the other."""
+    cdef Py_ssize_t i, j, top, left
+    with nogil:
+        for top in range(0, size, 16):  # in tiles, since one side is read by columns
+            for left in range(0, top + 1, 16):
+                for i in range(top, min(top + 16, size)):
+                    for j in range(left, min(left + 16, i)):
+                        halves[i, j] += halves[j, i]
+                        halves[j, i] = halves[i, j]
+    return halves.base
 
 
 cdef class DenseRows(Rows):
     """A C-contiguous float64 or float32 array, used in place."""
 
-    cdef const unsigned char[:, ::1] data
-    cdef bint single
-    cdef Py_ssize_t stride_with_loss
-
-    def __init__(self, array, const double[::1] shift=None):
-        super().__init__(array.shape, array.shape[1], shift)
+    def __init__(self, array, const double[::1] shift=None, chosen=None):
+        super().__init__(array.shape, array.shape[1], shift, chosen)
         self.data = array.view("u1")
         self.single = array.itemsize == 4
         # The loss takes the rest of each line: up to three eighths.
         self.stride_with_loss = max(40, CACHE_LINE - CACHE_LINE * LOSS_ENTRIES // self.n_columns)
 
+    cdef Py_ssize_t listed_ahead(self, const Block* block) noexcept nogil:
+        """Coming rows that need a pointer, for want of a stream."""
+        cdef bint streams = block.in_order and block.outputs == 1 and self.chosen is None
+        return 0 if streams and block.with_loss else block.ahead
+
     cdef void locate(self, const Block* block) noexcept nogil:
-        cdef Py_ssize_t i, count = block.count + listed_ahead(block), stride = self.data.shape[1]
+        cdef Py_ssize_t i, count = block.count + self.listed_ahead(block)
+        cdef Py_ssize_t stride = self.data.shape[1]
         cdef const unsigned char* first = &self.data[0, 0]
         cdef const int64_t* index = block.index
         cdef const void** rows = <const void**>block.places
+        if self.chosen is not None:
+            for i in range(count):
+                rows[i] = &self.data[self.chosen[row_of(block, i)], 0]
+            return
         if block.in_order:
             first += index[0] * stride
             for i in range(count):
@@ -110,22 +133,22 @@ cdef class DenseRows(Rows):
         # Reaching for the last row through the buffer lets a build with bounds checks see it.
         rows[count - 1] = &self.data[row_of(block, count - 1), 0]
 
-    cdef inline DenseBlock located(self, const Block* block) noexcept nogil:
+    cdef DenseBlock located(self, const Block* block) noexcept nogil:
         return DenseBlock(
-            <const void**>block.places, block.count, listed_ahead(block), self.n_columns,
+            <const void**>block.places, block.count, self.listed_ahead(block), self.n_columns,
             self.shift, self.single, NULL, 0,
         )
 
-    cdef inline DenseBlock streaming(self, const Block* block) noexcept nogil:
+    cdef DenseBlock streaming(self, const Block* block) noexcept nogil:
         """Rows in order prefetch the next block: a part each for product, loss and sum."""
         cdef DenseBlock dense = self.located(block)
-        if block.in_order and block.outputs == 1:
+        if block.in_order and block.outputs == 1 and self.chosen is None:
             dense.stream = <const char*>dense.rows[block.count - 1] + self.data.shape[1]
             dense.stride = self.stride_with_loss if block.with_loss else <Py_ssize_t>CACHE_LINE
             dense.ahead = 0
         return dense
 
-    cdef inline Py_ssize_t part_bytes(self, DenseBlock dense) noexcept nogil:
+    cdef Py_ssize_t part_bytes(self, DenseBlock dense) noexcept nogil:
         """Of the stream, for the product or for the sum."""
         return dense.count * self.data.shape[1] * dense.stride // (2 * CACHE_LINE)
 
@@ -195,20 +218,39 @@ cdef class DenseRows(Rows):
         cdef DenseBlock dense = self.located(block)
         simd.norms(&dense, metric, out)
 
+    cdef const double* packed(self, const Block* block, Py_ssize_t* stride) noexcept nogil:
+        """Where `gram` leaves [rows, 1] times the roots of their factors."""
+        cdef Py_ssize_t size = self.n_columns + 1
+        stride[0] = size if size > NARROW else (size + 7) & ~7
+        return <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
+
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         cdef double roots[MAX_BLOCK]
         cdef DenseBlock dense = self.located(block)
-        cdef Py_ssize_t i, j, size = self.n_columns + 1, stride = (size + 7) & ~7
-        cdef double* packed = <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
-        if size > NARROW:
-            stride = size
+        cdef Py_ssize_t i, stride, size = self.n_columns + 1
+        cdef double* packed = <double*>self.packed(block, &stride)
         for i in range(block.count):
             roots[i] = sqrt(factor[i])
+            if stride > size:  # of a fixed length, this needs no call
+                memset(packed + (i + 1) * stride - 8, 0, 8 * sizeof(double))
             packed[i * stride + size - 1] = roots[i]
-            for j in range(size, stride):
-                packed[i * stride + j] = 0
         simd.pack(&dense, roots, packed, stride)
         if size > NARROW:
             add_gram(block.count, size, packed, out)
         else:
             simd.gram(packed, block.count, stride, size, out)
+
+
+def gram_slots(Py_ssize_t n_columns, only, apart):
+    """Each column's row in a Gram matrix of `only` some columns, or -1; and that matrix's shape.
+
+    After those columns come the ones. Then come the columns `apart`, no two of which share a row
+    of X: they get a row but no column, and their squares go to a last column.
+    """
+    only = np.arange(n_columns) if only is None else only
+    size, slots = len(only) + 1, np.full(n_columns + 1, -1, np.int32)
+    slots[only] = np.arange(len(only))
+    if apart is None:
+        return slots, (size, size)
+    slots[apart] = np.arange(size, size + len(apart))
+    return slots, (size + len(apart), size + 1)

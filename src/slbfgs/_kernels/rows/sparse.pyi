@@ -4,5 +4,10 @@ from slbfgs._support.types import Array
 
 class SparseRows(Rows):
     def __init__(
-        self, matrix: Csr, shift: Array | None = ..., only: Array | None = ...
+        self,
+        matrix: Csr,
+        shift: Array | None = ...,
+        only: Array | None = ...,
+        apart: Array | None = ...,
+        chosen: Array | None = ...,
     ) -> None: ...

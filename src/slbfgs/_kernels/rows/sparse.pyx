@@ -6,13 +6,15 @@ from slbfgs._kernels.rows.csr_row cimport (
     ROW_LEAD, STREAM_LEAD, entries, entry, row_add, row_dot, selected,
 )
 from slbfgs._kernels.rows.csr_types cimport integer, real
-from slbfgs._kernels.rows.rows cimport PLACES, Block, Rows
+from slbfgs._kernels.rows.rows cimport PLACES, Block, Rows, row_of
 from slbfgs._kernels.vectors cimport (
     DenseBlock, Pair, Simd, pair, pair_at, pair_high, pair_low, put_pair,
     slbfgs_prefetch, slbfgs_simd,
 )
 
 import numpy as np
+
+from slbfgs._kernels.rows.rows import gram_slots, mirrored
 
 cdef const Simd* simd = slbfgs_simd()
 
@@ -31,6 +33,7 @@ cdef struct Job:
     const double* shift
     Py_ssize_t n_columns
     const int32_t* slots  # for a Gram matrix of some columns: each one's place in it, or -1
+    Py_ssize_t stride     # of that matrix
     const int64_t* starts
     const int64_t* stops
 
@@ -84,13 +87,13 @@ cdef inline void row_gram(
     const real* data, const integer* columns, Py_ssize_t count, const double* shift,
     double factor, const Job* job
 ) noexcept nogil:
-    cdef Py_ssize_t k, size = job.n_columns + 1
-    cdef double* last = job.out + job.n_columns * size
+    cdef Py_ssize_t k
+    cdef double* last = job.out + job.n_columns * job.stride
     for k in range(count):
         row_add(data, columns, k + 1, shift, factor * entry(data, columns, k, shift),
-                job.out + columns[k] * size)
+                job.out + columns[k] * job.stride)
     row_add(data, columns, count, shift, factor, last)
-    last[size - 1] += factor
+    last[job.n_columns] += factor
 
 
 cdef inline void row_gram_of_some(
@@ -99,11 +102,20 @@ cdef inline void row_gram_of_some(
 ) noexcept nogil:
     cdef double* values = job.block.scratch
     cdef int32_t* slots = <int32_t*>(values + job.n_columns + 1)
-    cdef Py_ssize_t k, kept = 0
+    cdef Py_ssize_t k, kept = 0, apart = -1
+    cdef double value
+    cdef double* out
     for k in range(count):
         slots[kept], values[kept] = job.slots[columns[k]], entry(data, columns, k, shift)
-        kept += slots[kept] >= 0
+        apart = k if slots[kept] > job.n_columns else apart
+        kept += <size_t>slots[kept] < <size_t>job.n_columns
     row_gram(<const double*>values, <const int32_t*>slots, kept, NULL, factor, job)
+    if apart >= 0:
+        value = entry(data, columns, apart, shift)
+        out = job.out + job.slots[columns[apart]] * job.stride
+        row_add(<const double*>values, <const int32_t*>slots, kept, NULL, factor * value, out)
+        out[job.n_columns] += factor * value
+        out[job.n_columns + 1] += factor * value * value
 
 
 cdef inline void row_of_outputs(
@@ -216,24 +228,27 @@ cdef void perform(const real* all_data, const integer* all_columns, const Job* j
             row_gram(data, columns, count, shift, given[i], job)
 
 
-cdef inline void find_spans(const integer[::1] indptr, const Block* block) noexcept nogil:
+cdef inline void find_spans(
+    const integer[::1] indptr, const int64_t* chosen, const Block* block
+) noexcept nogil:
     """Where the rows start; and unless each stops where the next starts, where they stop."""
-    cdef Py_ssize_t i, first = block.index[0], count = block.count + min(block.ahead, ROW_LEAD)
-    cdef const int64_t* index = block.index
+    cdef Py_ssize_t i, row, count = block.count + min(block.ahead, ROW_LEAD)
     cdef int64_t* places = block.places
-    if block.in_order:
+    if block.in_order and chosen == NULL:
+        row = block.index[0]
         for i in range(count + 1):
-            places[i] = indptr[first + i]
-    else:
-        for i in range(count):
-            places[i], places[PLACES // 2 + i] = indptr[index[i]], indptr[index[i] + 1]
+            places[i] = indptr[row + i]
+        return
+    for i in range(count):
+        row = row_of(block, i) if chosen == NULL else chosen[row_of(block, i)]
+        places[i], places[PLACES // 2 + i] = indptr[row], indptr[row + 1]
 
 
 cdef class SparseRows(Rows):
     """A valid CSR matrix without duplicate entries, used in place.
 
     Only stored entries are shifted, so `shift` must be zero for a column that some row lacks.
-    With `only`, it gives Gram matrices of those columns, and is good for nothing else.
+    With `only`, it gives the Gram matrices of `gram_slots`, and is good for nothing else.
     """
 
     cdef const unsigned char[::1] data, columns
@@ -241,15 +256,14 @@ cdef class SparseRows(Rows):
     cdef const int64_t[::1] wide_starts
     cdef const int32_t[::1] slots
     cdef bint single, wide_columns, wide
+    cdef Py_ssize_t stride
 
-    def __init__(self, matrix, const double[::1] shift=None, only=None):
-        super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift)
-        self.sparse = True
-        self.slots = None
+    def __init__(self, matrix, const double[::1] shift=None, only=None, apart=None, chosen=None):
+        super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift, chosen)
+        self.sparse, self.slots, self.stride = True, None, self.n_columns + 1
         if only is not None:
-            slots = np.full(self.n_columns, -1, dtype=np.int32)
-            slots[only] = np.arange(len(only))
-            self.slots, self.n_columns = slots, len(only)
+            self.slots, (lines, self.stride) = gram_slots(self.n_columns, only, apart)
+            self.n_columns, self.gram_size = len(only), lines * self.stride
         # An empty buffer has no first element to point at.
         self.data = (matrix.data if matrix.data.size else np.zeros(1)).view("u1")
         self.columns = (matrix.indices if matrix.indices.size else np.zeros(1)).view("u1")
@@ -265,10 +279,11 @@ cdef class SparseRows(Rows):
         return 2 * (self.n_columns + 1) if gram else 0
 
     cdef void locate(self, const Block* block) noexcept nogil:
+        cdef const int64_t* chosen = NULL if self.chosen is None else &self.chosen[0]
         if self.wide:
-            find_spans(self.wide_starts, block)
+            find_spans(self.wide_starts, chosen, block)
         else:
-            find_spans(self.narrow_starts, block)
+            find_spans(self.narrow_starts, chosen, block)
 
     cdef void dispatch(
         self, Operation operation, const Block* block, const double* given, double* out,
@@ -276,8 +291,9 @@ cdef class SparseRows(Rows):
     ) noexcept nogil:
         cdef const int32_t* slots = NULL if self.slots is None else &self.slots[0]
         cdef Job job = Job(
-            operation, block, given, out, second, self.shift, self.n_columns, slots, block.places,
-            block.places + (1 if block.in_order else PLACES // 2),
+            operation, block, given, out, second, self.shift, self.n_columns, slots, self.stride,
+            block.places,
+            block.places + (1 if block.in_order and self.chosen is None else PLACES // 2),
         )
         cdef const void* data = &self.data[0]
         cdef const void* columns = &self.columns[0]
@@ -306,13 +322,14 @@ cdef class SparseRows(Rows):
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
         self.dispatch(STATS, block, factor, out, NULL)
 
-    def new_stats(self):
-        # A column's three numbers share a cache line. A page that is read before it is written,
-        # as one from np.zeros would be, faults twice.
-        return np.full((self.n_columns, 3), 0.0).T
+    def arranged_stats(self, sums):
+        return sums.reshape(-1, 3).T  # a column's three numbers share a cache line
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
         self.dispatch(NORMS, block, metric, out, NULL)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         self.dispatch(GRAM, block, factor, out, NULL)
+
+    def finish_gram(self, sums):
+        return mirrored(sums.reshape(-1, self.stride), self.n_columns + 1)

@@ -207,6 +207,24 @@ INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *fa
     }
 }
 
+INLINE void marks_of(Shape shape, DenseBlock block, ptrdiff_t i, uint64_t *out) {
+    ROW_GROUP;
+    const ptrdiff_t words = (block.width + 63) / 64;
+    const char *next[GROUP];
+    EACH_ROW(shape.rows) next[k] = block.rows[i + k < block.ahead ? block.count + i + k : i];
+    for (ptrdiff_t word = 0; word < words; word++) {
+        const ptrdiff_t start = 64 * word;
+        uint64_t found[GROUP] = {0};
+        EACH_VECTOR(word + 1 < words ? 64 : block.width - start, {
+            EACH_ROW(shape.rows) {
+                slbfgs_prefetch(next[k] + (start + j) * entry_bytes(shape));
+                found[k] |= nonzero_lanes(entries(shape, row[k], block.shift, start + j, n)) << j;
+            }
+        });
+        EACH_ROW(shape.rows) out[(i + k) * words + word] = found[k];
+    }
+}
+
 #define ALL_GROUPS(single, shifted, function, ...)                                   \
     do {                                                                             \
         ptrdiff_t i = 0;                                                             \
@@ -264,6 +282,11 @@ static void pack(const DenseBlock *given, const double *factor, double *out, ptr
     ANY_STORAGE(ALL_GROUPS, pack_of, factor, out, stride);
 }
 
+static void marks(const DenseBlock *given, uint64_t *out) {
+    const DenseBlock block = *given;
+    ANY_STORAGE(ALL_GROUPS, marks_of, out);
+}
+
 static void spread(const DenseBlock *given, const double *factor, const double *vector) {
     const DenseBlock block = *given;
     EACH_TILE(block.width, spread_tile, block, factor, vector);
@@ -309,4 +332,4 @@ double PER_ISA(loss)(const LossBlock *);
 #define QUOTE(name) QUOTE_(name)
 
 const Simd PER_ISA(table) = {QUOTE(ISA), dots, combine, spread,
-                             norms, moments, pack, gram, PER_ISA(loss)};
+                             norms, moments, pack, gram, marks, PER_ISA(loss)};

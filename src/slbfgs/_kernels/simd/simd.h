@@ -3,6 +3,7 @@
 #define SLBFGS_SIMD_H
 
 #include <stddef.h>
+#include <stdint.h>
 
 #define CACHE_LINE 64
 
@@ -62,6 +63,8 @@ typedef struct {
      * padded with zeros to `stride`, a multiple of 8. */
     void (*gram)(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
                  double *out);
+    /* A bit for each entry that is not zero, in whole words a row. */
+    void (*marks)(const DenseBlock *, uint64_t *out);
     LossFunction loss;
 } Simd;
 

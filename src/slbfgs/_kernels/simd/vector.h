@@ -79,6 +79,17 @@ INLINE void store_some(double *p, vec v, ptrdiff_t n) {
 INLINE double total(vec v) { return v[0] + v[1]; }
 #endif
 
+/* A bit for each lane that is not zero; NaN is not. */
+INLINE uint64_t nonzero_lanes(vec v) {
+#if LANES == 8
+    return _mm512_cmp_pd_mask(v, splat(0), _CMP_NEQ_UQ);
+#elif LANES == 4
+    return (uint64_t)_mm256_movemask_pd((vec)(v != 0));
+#else
+    return (v[0] != 0) | (v[1] != 0) << 1;
+#endif
+}
+
 /* out[k] = total(v[k]) for four vectors, which can share their shuffles. */
 INLINE void four_totals(const vec *v, double *out) {
 #if LANES == 8

@@ -81,9 +81,9 @@ class DualAscent(Solver):
         Elsewhere a row at a time gains 1.45x, on wordnet-wide.
         """
         form = self._form
-        group, entries = min(64, int(1 / (penalty.cosine + 0.005))), form.X.nnz / form.n_rows
+        group, entries = min(64, int(1 / (penalty.cosine + 0.005))), form.n_entries / form.n_rows
         parts = min(
-            self.objective.n_threads, group * entries / _GROUP_SHARE, form.X.nnz / _SWEEP_SHARE
+            self.objective.n_threads, group * entries / _GROUP_SHARE, form.n_entries / _SWEEP_SHARE
         )
         if parts < 2 and not penalty.active:
             return SingleRowKernel(form.loss, form, penalty.columns)
@@ -95,7 +95,7 @@ class DualAscent(Solver):
         """The loss and the duality gap, as these rows see them in a random order."""
         self.objective.budget.spend(len(order))
         sampling.shuffle(order, new_seed(self.rng))
-        entries = self._form.X.nnz / self._form.n_rows
+        entries = self._form.n_entries / self._form.n_rows
         seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
         return sum(part[0] for part in seen), sum(part[1] for part in seen)
 

@@ -8,6 +8,7 @@ from slbfgs._data.dataset import Dataset
 from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
+from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support.types import Array
 
@@ -52,15 +53,17 @@ class Costs:
         self.n_rows, self.sample_limit, self.always_samples = n_rows, sample_limit, always_samples
         self.outputs, self.width = spec.outputs, data.n_columns + spec.intercept
         self.n_params = self.width * self.outputs
-        entries, dense = data.row_entries, data.dense_entries
-        row_products = (1.2 * dense + 5.0 * (entries - dense)) * (1 + (self.outputs - 1) / 6)
+        dense, coded = data.dense_entries, data.coded_entries
+        sparse = data.row_entries - dense - coded
+        row_products = (1.2 * dense + 2.5 * coded + 5.0 * sparse) * (1 + (self.outputs - 1) / 6)
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
         self.step = 20 * self.n_params  # the work on whole vectors
         # A quadratic loss has one Gram matrix for a whole path.
         self._sharing = fits if spec.loss._quadratic else 1
         self._n_grams = max(1, self.outputs * (self.outputs - 1) // 2)  # one a pair of classes
-        self._gram_row = 0.035 * dense**2 + 1.5 * (entries**2 - dense**2) + 1.5 * entries + 10
+        self._gram_row = 0.035 * dense**2 + coded * (coded + dense / 2) + 1.5 * sparse**2
+        self._gram_row += 1.5 * data.row_entries + 10
 
     def build(self, kind: type[Preconditioner], sample_level: int) -> float:
         """Of a factorised preconditioner."""
@@ -68,9 +71,16 @@ class Costs:
             entries = self.data.row_entries
             products = self.n_rows**2 * (0.08 * entries if self.data.dense else 20 + entries)
             return _factor_cost(self.n_rows) + products / 3
+        if kind is BorderedDiagonal:
+            return self.bordered(len(self.data.exclusive_columns(sure=True)))
         rows = self.hessian_rows(sample_level) or self.n_rows
         grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
         return grams / self._sharing + _factor_cost(self.n_params)
+
+    def bordered(self, levels: int) -> float:
+        border = self.width - levels
+        elimination = levels * border * (0.035 * border + 10)
+        return self.n_rows * self._gram_row + elimination + _factor_cost(border)
 
     @property
     def rows_outweigh_steps(self) -> bool:

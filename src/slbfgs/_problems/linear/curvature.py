@@ -17,6 +17,7 @@ from slbfgs._interface.preconditioner import (
     drift,
 )
 from slbfgs._interface.strategy import Strategy
+from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
@@ -81,6 +82,8 @@ class PreconditionerBuilder:
                 sample_level=sample_level,
                 sketch=at.sketch,
             )
+        if kind is BorderedDiagonal:
+            return self._bordered(at, sample_level)
         size = self.costs.hessian_rows(sample_level)
         self.budget.spend(size or self.n_rows)
         grams = self.term.grams(at, size, seed)[:, : self.width, : self.width]
@@ -90,6 +93,8 @@ class PreconditionerBuilder:
             sample_level=sample_level,
             sketch=at.sketch,
         )
+        if size is None and self.constant and not preconditioner.shifted:
+            self.term.trust_gram()
         return (
             self._sharpened(preconditioner, at, size, seed)
             if fresh or sample_level
@@ -98,10 +103,11 @@ class PreconditionerBuilder:
 
     def repenalised(self, preconditioner: Preconditioner, change: Array) -> Preconditioner | None:
         """That for an l2 that differs by `change`, where that saves work."""
-        if isinstance(preconditioner, DenseHessian):
-            return replace(
-                preconditioner, hessian=preconditioner.hessian + np.diag(change), factor=None
-            )
+        if isinstance(preconditioner, DenseHessian) or (
+            isinstance(preconditioner, BorderedDiagonal)
+            and self.strategy.factorisation is BorderedDiagonal
+        ):
+            return preconditioner.plus_diagonal(change)
         if (
             isinstance(preconditioner, CentredDiagonal)
             and preconditioner.variance.any()
@@ -133,6 +139,24 @@ class PreconditionerBuilder:
         if harder or at.request.beyond or fresh or sample_level >= 3:
             return True
         return self.costs.cheap(type(old), sample_level) or drift(old.sketch, at.sketch) > _DRIFT
+
+    def _bordered(self, at: Pass, sample_level: int) -> BorderedDiagonal:
+        levels, l2 = self.costs.data.exclusive_columns(sure=True), self.spec.l2
+        border = np.delete(np.arange(self.width), levels)
+        self.budget.spend(self.n_rows)
+        gram = self.term.gram_of(at, border[border < self.n_coef], levels)
+        assert gram is not None
+        size, below = len(border), gram[-len(levels) :]
+        return BorderedDiagonal(
+            levels=levels,
+            border=border,
+            own=below[:, -1] + l2[levels],
+            across=below[:, :size],
+            corner=gram[:size, :size] + np.diag(l2[border]),
+            exact=True,
+            sample_level=sample_level,
+            sketch=at.sketch,
+        )
 
     def _assemble(self, grams: Array) -> Array:
         hessian = (

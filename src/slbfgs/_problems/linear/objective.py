@@ -41,13 +41,13 @@ from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.curvature import PreconditionerBuilder
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane
+from slbfgs._problems.linear.lasso.working_set import WorkingSet
 from slbfgs._problems.linear.penalty import Penalty
 from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
-from slbfgs._problems.linear.working_set import WorkingSet
 from slbfgs._support import checks
-from slbfgs._support.csr import Csr
+from slbfgs._support.csr import Csr, whole_of
 from slbfgs._support.linalg import null_space, reciprocal
 from slbfgs._support.types import Array
 
@@ -242,7 +242,9 @@ class LinearObjective(
 
     def _form_for_sweeps(self) -> DualForm | None:
         l2, stats = self.l2[: self.n_coef], self.stats
-        if not (isinstance(self.term, InMemoryTerm) and isinstance(self.term.table.X, Csr)):
+        if not (
+            isinstance(self.term, InMemoryTerm) and isinstance(whole_of(self.term.table.X), Csr)
+        ):
             return None
         if self.scaling.shift is not None or not (l2[0] > 0 and (l2 == l2[0]).all()):
             return None

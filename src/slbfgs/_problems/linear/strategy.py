@@ -6,6 +6,7 @@ from slbfgs._data.dataset import ColumnStats
 from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._interface.strategy import SolverName, Strategy
+from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import NEGLIGIBLE, Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
@@ -42,8 +43,12 @@ def choose_strategy(
     sparse_optimum: bool,
 ) -> Strategy:
     """`sparse_optimum`: the loss is convex, and every coefficient has an L1 penalty."""
-    kind = Woodbury if _suits_woodbury(costs, stats) else DenseHessian
-    fits = kind is Woodbury or costs.n_params <= _LARGEST_FACTOR
+    kind: type[Preconditioner] = DenseHessian
+    if _suits_woodbury(costs, stats):
+        kind = Woodbury
+    elif _suits_bordering(costs):
+        kind = BorderedDiagonal
+    fits = kind is not DenseHessian or costs.n_params <= _LARGEST_FACTOR
     after = _affordable_after(costs, kind) if fits else math.inf
     refine_to = _LAST_DIGITS if costs.full_pass <= NEGLIGIBLE else None
     if refine_to is None and costs.spec.loss._quadratic:
@@ -82,6 +87,21 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
     # The identity loses as many digits as the data's curvature has over the penalty's.
     l2 = costs.spec.l2[: len(stats.square)]
     return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e11
+
+
+def _suits_bordering(costs: Costs) -> bool:
+    """Near a kink, rows are merged into their means, which have many levels."""
+    if costs.always_samples or costs.spec.loss._kinked or not costs.smooth or costs.outputs > 1:
+        return False
+    dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
+    if dense <= 5 * NEGLIGIBLE or not costs.spec.l2[: costs.data.n_columns].all():
+        return False
+    for sure in (False, True):
+        levels = len(costs.data.exclusive_columns(sure=sure))
+        size = costs.width * (costs.width - levels)
+        if not levels or size > _LARGEST_FACTOR**2 / 2 or costs.bordered(levels) > dense / 1.3:
+            return False
+    return True
 
 
 def _suits_dual(costs: Costs, dual: DualForm) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.preconditioner import drift
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
-from slbfgs._problems.linear.columns import Columns, SparseWorkingColumns
+from slbfgs._problems.linear.lasso.columns import Columns, SparseWorkingColumns
 from slbfgs._support.types import Array
 
 # At this drift of the rows' curvatures, a step under the old Gram matrix still gains a digit.

@@ -9,9 +9,9 @@ from slbfgs._data.matrix import plain
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor
-from slbfgs._problems.linear.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
-from slbfgs._problems.linear.lasso_models import ByCoordinates, ByGram, Model
+from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
+from slbfgs._problems.linear.lasso.models import ByCoordinates, ByGram, Model
 from slbfgs._support.csr import Csr
 from slbfgs._support.types import Array
 

@@ -1,0 +1,73 @@
+"""A private copy of X in which indicator columns are 16-bit codes, where a fit repays it."""
+
+import numpy as np
+
+from slbfgs._data.matrix import kernel_rows
+from slbfgs._kernels.rows.survey import Coder
+from slbfgs._support.coded import Coded, Compact
+from slbfgs._support.csr import Csr, take_rows, whole_of
+from slbfgs._support.types import Array, Matrix
+
+_MOST_OF_X = 1 / 4  # of its bytes
+_LEAST_ENTRIES = 400_000  # below this, looking costs more than it can save
+_GLANCE, _SAMPLE = 32, 512  # rows
+# A code takes about as long as this many numbers. So columns more frequent than its reciprocal
+# stay numbers.
+_CODE_COST = 4
+_SPARE_CODES = 3  # rows outside the sample may have more
+
+
+def compact_copy(X: Matrix, shift: Array | None, n_threads: int) -> Coded | None:
+    n_rows, width = X.shape
+    whole = whole_of(X)
+    if isinstance(whole, Coded) or width > 2**15 or n_rows < max(4 * width, 4 * _SAMPLE):
+        return None
+    if isinstance(whole, Csr):
+        return _from_ones(X) if X is whole else None
+    return _from_dense(X, shift, n_threads) if n_rows * width >= _LEAST_ENTRIES else None
+
+
+def _from_ones(X: Csr) -> Coded | None:
+    """One-hot rows of one length need neither values nor starts."""
+    n_rows, width = X.shape
+    length, rest = divmod(X.nnz, n_rows)
+    if rest or not length or X.data[0] != 1 or (np.diff(X.indptr) != length).any():
+        return None
+    if np.count_nonzero(X.data != 1):
+        return None
+    codes = X.indices.astype(np.uint16).reshape(n_rows, length)
+    return Coded(np.empty((n_rows, 0)), np.zeros(0, np.intp), codes, width)
+
+
+def _from_dense(X: Matrix, shift: Array | None, n_threads: int) -> Compact | None:
+    """A sample says which columns take one value, but for a few rows that take one other."""
+    (n_rows, width), given = X.shape, whole_of(X).itemsize
+
+    def repaid(numbers: int, codes: int, itemsize: int) -> bool:
+        small = numbers * itemsize + 2 * codes <= _MOST_OF_X * width * given
+        return small and numbers + _CODE_COST * codes < 0.8 * width
+
+    for count in (_GLANCE, _SAMPLE):
+        sample = take_rows(X, np.arange(count) * (n_rows - 1) // (count - 1))
+        moved = sample if shift is None else sample - shift
+        marked = moved != 0
+        kept = (marked & (moved != moved.max(axis=0)) & (moved != moved.min(axis=0))).any(axis=0)
+        kept |= marked.sum(axis=0) * _CODE_COST > count
+        kept |= (moved.min(axis=0) < 0) & (moved.max(axis=0) > 0)
+        if not repaid(int(kept.sum()), 1, 4):
+            return None
+    with np.errstate(all="ignore"):
+        single = bool((sample[:, kept].astype(np.float32) == sample[:, kept]).all())
+    most = int(marked[:, ~kept].sum(axis=1).max())
+    coder, spare = Coder(kernel_rows(X, shift)), _SPARE_CODES
+    for _ in range(2):  # the first sweep finds all that the sample has missed
+        places = np.flatnonzero(kept)
+        if not repaid(len(places), most, 4 if single else 8):
+            return None
+        numbers = np.empty((n_rows, len(places)), np.float32 if single else np.float64)
+        coder.run(places, numbers, np.empty((n_rows, max(most + spare, 1)), np.uint16), n_threads)
+        if coder.most <= most + spare and not (coder.rounded or coder.uneven.any()):
+            return Compact(numbers, places, coder.drop_spare_codes(), width, coder.steps)
+        kept, single = kept | coder.uneven, single and not coder.rounded
+        most, spare = coder.most, 0
+    return None

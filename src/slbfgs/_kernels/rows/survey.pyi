@@ -1,0 +1,13 @@
+from slbfgs._kernels.rows.rows import Rows
+from slbfgs._support.types import Array
+
+def column_stats(rows: Rows, weight: Array | None, n_threads: int) -> Array: ...
+
+class Coder:
+    steps: Array
+    uneven: Array
+    most: int
+    rounded: int
+    def __init__(self, rows: Rows) -> None: ...
+    def run(self, places: Array, numbers: Array, codes: Array, n_threads: int) -> None: ...
+    def drop_spare_codes(self) -> Array: ...

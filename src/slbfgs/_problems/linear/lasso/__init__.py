@@ -1,0 +1,1 @@
+"""L1 fits on a working set of columns."""
