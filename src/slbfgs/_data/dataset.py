@@ -4,7 +4,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -194,11 +194,16 @@ class Dataset(ABC):
                 shift = np.where(full, np.copysign(stats.peak, stats.mean), 0.0)
                 self.stats = self.measure(replace(stats.scaling, shift=shift))
 
+    @cached_property
+    def _extreme_columns(self) -> Array | None:
+        peak = self.stats.peak
+        extreme = (peak > SAFE_SIZE) | ((peak < 1 / SAFE_SIZE) & (peak > 0))
+        return extreme if np.count_nonzero(extreme) else None
+
     def safe_stats(self, l2: Array) -> ColumnStats:
         """The statistics, taken again with scaled columns if some have an extreme size."""
         peak, scaling = self.stats.peak, self.stats.scaling
-        extreme = (peak > SAFE_SIZE) | ((peak < 1 / SAFE_SIZE) & (peak > 0))
-        if not np.count_nonzero(extreme):
+        if (extreme := self._extreme_columns) is None:
             return self.stats
         # The penalty on a scaled coefficient must not overflow either.
         size = np.where(extreme, np.clip(np.maximum(peak, np.sqrt(l2)), 1e-300, 1e307), 1.0)

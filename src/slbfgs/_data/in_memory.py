@@ -229,9 +229,10 @@ class InMemoryTerm(DataTerm):
             self._norms = norms
         rows = RowState(*per_row)
         weakref.finalize(rows, self._spare.append, per_row).atexit = False
-        curvature = rows.curvature.reshape(self.n_rows, -1)
-        sketch = curvature[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
-        return Pass(x, request, value, sums, sketch, rows)
+        return Pass(x, request, value, sums, self.sketch(rows), rows)
+
+    def sketch(self, rows: RowState) -> Array:
+        return rows.curvature.reshape(self.n_rows, -1)[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
 
     def at_margins(self, margins: Array, damping: float) -> tuple[float, RowState]:
         """The loss term and its rows, for margins that include the offset."""
@@ -245,7 +246,7 @@ class InMemoryTerm(DataTerm):
     def known_pass(self, x: Array, request: PassRequest) -> Pass | None:
         known, last = self._inherited or self._trusted, self._inherited_pass
         self._inherited_pass = self._trusted = None
-        if last is not None and last.x is x:
+        if last is not None and last.x is x and not last.request.screened:
             return last
         if known is None or request.moments:
             return None
@@ -260,6 +261,7 @@ class InMemoryTerm(DataTerm):
 
     def inherit(self, other: DataTerm, last: Pass) -> None:
         assert isinstance(other, InMemoryTerm)
+        self._spare = other._spare
         self._inherited, self._inherited_pass = other._inherited or other._gram, last
         # Sampling suffers little from a metric that is somewhat out of date.
         if (self.spec.row_metric <= 10 * other._norms_metric).all():
@@ -393,8 +395,11 @@ class InMemoryTerm(DataTerm):
     def gram_of(self, at: Pass, columns: Array, apart: Array | None = None) -> Array | None:
         if isinstance(whole_of(self.table.stored), np.ndarray):
             return None
+        return self.gram_of_some(at.rows.curvature, columns, apart)
+
+    def gram_of_some(self, factors: Array, columns: Array, apart: Array | None = None) -> Array:
         rows = kernel_rows(self.table.stored, self.shift, columns, apart)
-        return self._new_kernel(self.table, rows).gram(None, at.rows.curvature)
+        return self._new_kernel(self.table, rows).gram(None, factors)
 
     def intercept_hessian(self, at: Pass) -> Array:
         if self.spec.loss._quadratic:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
+from slbfgs._kernels.quadratic.penalty import least_subgradient
 from slbfgs._support.types import Array
 
 
@@ -58,8 +59,7 @@ class Constraints:
 
     def subgradient(self, x: Array, gradient: Array) -> Array:
         """That of least size, ignoring the bounds."""
-        at_zero = gradient - np.clip(gradient, -self.l1, self.l1)
-        return np.where(x == 0, at_zero, gradient + np.copysign(self.l1, x))
+        return least_subgradient(x, gradient, self.l1)
 
     def active_set(self, x: Array, gradient: Array) -> ActiveSet:
         """The one that steepest descent enters from x."""
@@ -75,10 +75,10 @@ class Constraints:
         return ActiveSet(pull * free, free, (np.where(free, lower, x), np.where(free, upper, x)))
 
     def minimise_quadratic(
-        self, start: Array, gradient: Array, hessian: Array
+        self, start: Array, gradient: Array, solver: ActiveSetSolver
     ) -> tuple[Array, float]:
         """The minimum of a quadratic model at `start` plus the penalty, and the decrease to it."""
         x, slope = start.copy(), gradient.copy()
-        ActiveSetSolver(hessian).minimise(self.l1, self.lower, self.upper, x, slope)
+        solver.minimise(self.l1, self.lower, self.upper, x, slope)
         change = (x - start) @ (gradient + slope) / 2 + self.l1 @ (abs(x) - abs(start))
         return x, max(-float(change), 0.0)

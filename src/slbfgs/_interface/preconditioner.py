@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
+from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._support.linalg import inverse_factor
 from slbfgs._support.stored import from_state, stored_as, to_state
 from slbfgs._support.types import Array, State
@@ -117,11 +118,16 @@ class DenseHessian(Factorised, Preconditioner):
 
     hessian: Array
     factor: Array | None = None  # as from `inverse_factor`, if a more accurate one is known
+    # Along a path, which is never stored, its factor lasts from fit to fit.
+    solver: ActiveSetSolver | None = None
+
+    def active_set_solver(self) -> ActiveSetSolver:
+        return self.solver or ActiveSetSolver(self.hessian)
 
     def plus_diagonal(self, change: Array) -> "DenseHessian":
         if not np.count_nonzero(change):
-            return self
-        return replace(self, hessian=self.hessian + np.diag(change), factor=None)
+            return self if self.solver else replace(self, solver=self.active_set_solver())
+        return replace(self, hessian=self.hessian + np.diag(change), factor=None, solver=None)
 
     def diagonal(self) -> Array:
         return self.hessian.diagonal()

@@ -355,7 +355,8 @@ class Auto(Method):
             guess = objective.units.from_user(x0)
             if self._last_solution is not None and "working sets" in self.strategy.solvers:
                 cast(HasWorkingSet, objective).suggest(guess)
-                self.anchor = objective.full_pass(self._last_solution, self._request(None))
+                request = replace(self._request(None), screened=True)
+                self.anchor = objective.full_pass(self._last_solution, request)
                 return
         anchors = [] if guess is None else [self._first_anchor(guess)]
         if not anchors or self._is_poor(anchors[0]):
@@ -431,10 +432,11 @@ class Auto(Method):
         return self.objective.units.to_user(x)
 
     def state(self) -> State:
+        request = to_state(self.anchor.request).items()
         state = {
             "x": self.anchor.x,
             "value": self.anchor.value,
-            "request": {k: v for k, v in to_state(self.anchor.request).items() if k != "beyond"},
+            "request": {k: v for k, v in request if k not in ("beyond", "screened")},
             "control": to_state(self.control),
             "memory": self.memory.state(),
         }

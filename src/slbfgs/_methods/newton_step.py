@@ -37,7 +37,7 @@ class NewtonStep:
         self._h0: Operator | None = None
         if objective.constraints is not None and isinstance(preconditioner, DenseHessian):
             self.target, self.estimate = objective.constraints.minimise_quadratic(
-                anchor.x, anchor.gradient, preconditioner.hessian
+                anchor.x, anchor.gradient, preconditioner.active_set_solver()
             )
             return
         if (

@@ -44,18 +44,20 @@ cdef class ActiveSetSolver:
 
     def minimise(self, l1, lower, upper, x, gradient):
         """Update x in place, and with it `gradient`, that of the quadratic at x."""
-        cdef double gain, total = 0
-        cdef Py_ssize_t idle = 0
+        cdef double gain, total = 0, rounding = 0
+        cdef Py_ssize_t j, idle = 0
         self.l1, self.lower, self.upper, self.x, self.gradient = l1, lower, upper, x, gradient
         with nogil:
             self.match_start()
+            for j in range(self.x.shape[0]):  # what the last digits of x are worth
+                rounding += 1e-30 * self.x[j] * self.hessian[j, j] * self.x[j]
         for _ in range(100 + 2 * self.x.shape[0]):
             with nogil:
                 gain = self.descend()
             total += gain
-            idle = 0 if gain > 1e-15 * total else idle + 1
+            idle = 0 if gain > 1e-15 * total + rounding else idle + 1
             # A step that the shift held back leaves a gain behind, so a large one is repeated.
-            if idle == 3 or (not self.admit() and gain <= 1e-6 * total):
+            if idle == 3 or (not self.admit() and gain <= 1e-6 * total + rounding):
                 break
 
     cdef inline bint at_corner(self, Py_ssize_t j) noexcept nogil:

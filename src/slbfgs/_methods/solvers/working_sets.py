@@ -17,7 +17,8 @@ class WorkingSets(Solver):
     preconditioned: ClassVar[bool] = False
 
     def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
-        objective, start, request = self.objective, anchor, PassRequest(anchor.request.damping)
+        objective, start = self.objective, anchor
+        request = PassRequest(anchor.request.damping, screened=True)
         assert isinstance(objective, HasWorkingSet)
         gap = proven_gap(objective, anchor)
         for _ in range(_ROUNDS):
@@ -34,4 +35,6 @@ class WorkingSets(Solver):
             anchor, before, gap = trial, gap, proven_gap(objective, trial)
             if gain <= noise and (gap is None or before is None or gap > before / 2):
                 break
+        if anchor.request.screened:  # other steps may move any coefficient
+            anchor = objective.full_pass(anchor.x, PassRequest(request.damping))
         return None if anchor is start else Move(anchor.x, self.work, anchor=anchor)

@@ -13,6 +13,7 @@ from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import PassRequest
+from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._support import checks
 from slbfgs._support.types import Array
 
@@ -22,7 +23,7 @@ class Plane:
     """Lies below the loss term; at the anchor, by at most `slack`."""
 
     gradient: Array  # by the coefficients
-    doubt: Array | float = 0.0  # how far each entry of the true gradient may be from that
+    doubt: Array | None = None  # how far each entry of the true gradient may be from that
     slack: float = 0.0
 
 
@@ -50,7 +51,7 @@ def level_plane(term: DataTerm, at: Pass, peak: Array, budget: Budget | None) ->
         return Plane(gradient, np.outer(peak, hessian.diagonal() * np.ptp(move)).ravel(), slack)
     budget.spend(budget.n_rows)
     change = term.hessp(at, np.concatenate([np.zeros(n_coef), move]))
-    return Plane(gradient + change[:n_coef], 0.0, slack)
+    return Plane(gradient + change[:n_coef], None, slack)
 
 
 def _level_one(
@@ -70,7 +71,7 @@ def _level_one(
         other = term.full_pass(np.append(at.x[:-1], at.x[-1] + move), PassRequest()).sums
         if other[-1] / slope <= 0:
             share = slope / (slope - other[-1])
-            return Plane(gradient + share * (other[:-1] - gradient), 0.0, abs(slope * move))
+            return Plane(gradient + share * (other[:-1] - gradient), None, abs(slope * move))
     return None
 
 
@@ -79,32 +80,17 @@ def duality_gap(
 ) -> float:
     """How far the anchor's value is above the minimum of the plane plus the penalty."""
     if constraints is None:
-        excess = abs(plane.gradient + l2 * coef) + plane.doubt
+        excess = abs(plane.gradient + l2 * coef)
+        if plane.doubt is not None:
+            excess += plane.doubt
         return plane.slack + float((excess / l2) @ excess) / 2
-    l1, lower, upper = (
-        part[: len(coef)] for part in (constraints.l1, constraints.lower, constraints.upper)
+    return plane.slack + gap_to_plane(
+        coef,
+        plane.gradient,
+        plane.doubt,
+        loss,
+        l2,
+        constraints.l1,
+        constraints.lower,
+        constraints.upper,
     )
-    low, high = plane.gradient - plane.doubt, plane.gradient + plane.doubt
-    # A zero that its penalty holds can gain nothing, and most coefficients may be such.
-    open_ = np.flatnonzero((coef != 0) | ~(np.maximum(high, -low) <= l1))
-    coef, l2, l1, lower, upper, low, high = (
-        part[open_] for part in (coef, l2, l1, lower, upper, low, high)
-    )
-
-    unbounded = (lower == -np.inf).all() and (upper == np.inf).all()
-    steepest = np.maximum(high, -low)
-    if not unbounded:
-        steepest = np.maximum(
-            np.where(lower == -np.inf, high, 0), np.where(upper == np.inf, -low, 0)
-        )
-    limits = np.divide(l1, steepest, out=np.ones_like(l1), where=(steepest > l1) & (l1 > 0))
-    # No loss is negative, so a share of the plane lies below the loss term too.
-    shares = np.array([[1.0], [float(limits.min(initial=1.0)) * (1 - 1e-15)]])
-    slope = np.array([low, high])[:, None] * shares
-    # The most that each coefficient can gain against each slope
-    excess = slope - np.minimum(np.maximum(slope, -l1), l1)
-    best = np.where(excess == 0, 0.0, -excess / l2)
-    best = best if unbounded else best.clip(lower, upper)
-    gain = (coef - best) * (slope + l2 * (coef + best) / 2) + l1 * (abs(coef) - abs(best))
-    gains = np.where(np.isfinite(best), gain, np.inf).max(axis=0).sum(axis=1)
-    return plane.slack + float(((1 - shares[:, 0]) * loss + gains).min())

@@ -180,7 +180,7 @@ class KinkedObjective(LinearObjective, HasKink):
         rest = np.flatnonzero(~level[: self.n_coef])
         if limits is not None:
             limits = Constraints(limits.l1[rest], limits.lower[rest], limits.upper[rest])
-        plane = Plane((gradient - self.l2 * x)[rest], 0.0, max(slack, 0.0))
+        plane = Plane((gradient - self.l2 * x)[rest], None, max(slack, 0.0))
         # Scaling the plane down, as L1 may need, costs a share of the whole value at most.
         return duality_gap(plane, x[rest], anchor.value, self.l2[rest], limits)
 

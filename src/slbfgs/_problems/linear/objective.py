@@ -10,7 +10,7 @@ from slbfgs._core import Batches
 from slbfgs._data.dataset import Dataset
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.table import Scaling
-from slbfgs._data.term import DataTerm, ModelSpec
+from slbfgs._data.term import DataTerm, ModelSpec, Pass
 from slbfgs._interface.abilities import (
     ChecksSolution,
     ChoosesStart,
@@ -157,7 +157,7 @@ class LinearObjective(
     @cached_property
     def working_set(self) -> WorkingSet:
         assert isinstance(self.term, InMemoryTerm)
-        return WorkingSet(self.term)
+        return WorkingSet(self.term, self.stats if self._fits > 1 else None)
 
     def suggest(self, x: Array) -> None:
         self.working_set.guess = x
@@ -256,13 +256,23 @@ class LinearObjective(
         assert self._dual_form is not None
         return self._dual_form
 
+    def _pass(self, x: Array, request: PassRequest) -> Pass:
+        request = self._with_band(x, request)
+        if (known := self.term.known_pass(x, request)) is not None:
+            return known
+        self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
+        # Only the passes of `auto` have a seed.
+        sampled = request.seed is not None and self.strategy.samples_at_once
+        return self.term.full_pass(x, request, sampled)
+
     def full_pass(self, x: Array, request: PassRequest) -> Anchor:
-        found = self.term.known_pass(x, self._with_band(x, request))
-        if found is None:
-            self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
-            # Only the passes of `auto` have a seed.
-            sampled = request.seed is not None and self.strategy.samples_at_once
-            found = self.term.full_pass(x, self._with_band(x, request), sampled)
+        if not request.screened:
+            found = self._pass(x, request)
+        elif screened := self.working_set.screened_pass(x, self.constraints, self.budget):
+            found = screened
+        else:
+            request = replace(request, screened=False)
+            self.working_set.remember(found := self._pass(x, request))
         shrink = self.l2 * x
         value = (
             found.value

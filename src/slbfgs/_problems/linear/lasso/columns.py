@@ -1,37 +1,52 @@
 """Some of X's columns, copied out compactly."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
 
+from slbfgs._data.in_memory import InMemoryTerm
+from slbfgs._data.matrix import plain
 from slbfgs._kernels.quadratic.coordinate_descent import SparseColumns
 from slbfgs._support.csr import Csr
-from slbfgs._support.types import Array, Matrix
+from slbfgs._support.types import Array
+
+# Of a dense X's columns: copying the first share out, one entry a cache line, takes as long as a
+# pass; the second may be kept.
+_MOST_COPIED, _MOST_KEPT = 1 / 16, 1 / 8
 
 
 class Columns(ABC):
-    def __init__(self, X: Matrix, shift: Array | None):
-        self._X, self._shift = X, shift
+    def __init__(self, term: InMemoryTerm):
+        self._term, self._X, self._shift = term, plain(term.table.X), term.shift
         self.held = np.zeros(0, np.intp)  # X's column in each place
+        self._places = np.full(self._X.shape[1], -1)  # of each of X's columns, in a larger copy
         self.n_entries = 0
         self.entries_read = 0.0  # by a product and its transpose, as a pass counts them
 
-    def hold(self, wanted: Array, likely: Array) -> None:
+    def hold(self, wanted: Array, likely: Callable[[], Array]) -> None:
         """New columns take the places of those not `wanted`. The `likely` ones may come later."""
-        new = np.setdiff1d(wanted, self.held, assume_unique=True)
-        spare = np.flatnonzero(~np.isin(self.held, wanted))
+        marks = np.zeros(self._X.shape[1], bool)
+        marks[wanted] = True
+        spare = np.flatnonzero(~marks[self.held])
+        marks[self.held] = False
+        new = wanted[marks[wanted]]
         if len(spare) > len(new) + len(wanted):
             self.held, new, spare = self.held[:0], wanted, spare[:0]
-        spare = spare[: len(new)]
-        size = len(self.held) + len(new) - len(spare)
-        places = np.r_[spare, len(self.held) : size]
-        self.held = np.resize(self.held, size)
-        self.held[places] = new
-        self._copy(places, likely)
+        if not len(new):
+            return
+        spare, old = spare[: len(new)], len(self.held)
+        self.held = np.concatenate([self.held, new[len(spare) :]])
+        self.held[spare] = new[: len(spare)]
+        self._copy(np.concatenate([spare, np.arange(old, len(self.held))]), likely)
 
     @abstractmethod
-    def _copy(self, places: Array, likely: Array) -> None: ...
+    def _copy(self, places: Array, likely: Callable[[], Array]) -> None: ...
+
+    @abstractmethod
+    def gradient_of(self, columns: Array, slope: Array) -> Array | None:
+        """For any of X's columns, unless a pass over all of them would do as well."""
 
     @abstractmethod
     def margins(self, coef: Array) -> Array: ...
@@ -46,19 +61,40 @@ class Columns(ABC):
 
 class DenseWorkingColumns(Columns):
     _X: Array
-    _store = _columns = np.zeros((0, 0))
+    _store = _columns = _nearby = np.zeros((0, 0))
+    _n_nearby = 0
 
-    def _copy(self, places: Array, likely: Array) -> None:
+    def _copy(self, places: Array, likely: Callable[[], Array]) -> None:
         size, new = len(self.held), self.held[places]
         if size > len(self._store):
             self._store = np.empty((min(2 * size, self._X.shape[1]), len(self._X)))
             if len(self._columns):
                 self._store[: len(self._columns)] = self._columns
         self._columns = self._store[:size]
-        self._columns[places] = self._X.take(new, axis=1).T
-        if self._shift is not None:
-            self._columns[places] -= self._shift[new, None]
+        self._columns[places] = self._read(new)
         self.n_entries = self._columns.size
+
+    def gradient_of(self, columns: Array, slope: Array) -> Array | None:
+        (n_rows, width), new = self._X.shape, columns[self._places[columns] < 0]
+        if len(new) > _MOST_COPIED * width or len(columns) > _MOST_KEPT * width:
+            return None
+        if self._n_nearby + len(new) > len(self._nearby):
+            self._nearby = np.empty((min(4 * len(columns), int(_MOST_KEPT * width)), n_rows))
+            self._places[:], self._n_nearby, new = -1, 0, columns
+        if len(new):
+            self._places[new] = np.arange(self._n_nearby, self._n_nearby + len(new))
+            self._nearby[self._places[new]] = self._read(new)
+            self._n_nearby += len(new)
+        self.entries_read += self._n_nearby * n_rows / 2
+        return (
+            (self._nearby[: self._n_nearby] @ slope)[self._places[columns]]
+            if len(columns)
+            else np.zeros(0)
+        )
+
+    def _read(self, columns: Array) -> Array:
+        some = self._X.take(columns, axis=1)
+        return (some if self._shift is None else some - self._shift[columns]).T
 
     def margins(self, coef: Array) -> Array:
         self.entries_read += self.n_entries / 2
@@ -81,25 +117,35 @@ class SparseWorkingColumns(Columns):
     """Copying columns out of rows costs a pass, so the likely ones come along."""
 
     _X: Csr
-    _copied = np.zeros(0, np.intp)
 
-    def _copy(self, places: Array, likely: Array) -> None:
-        if not np.isin(self.held[places], self._copied).all():
-            self._copied = np.union1d(self.held, likely)
-            rows = self._X.to_scipy()[:, self._copied].astype(float, copy=False)
+    def _copy(self, places: Array, likely: Callable[[], Array]) -> None:
+        if self._places[self.held].min() < 0:
+            self._places[:] = -1
+            self._places[self.held] = self._places[likely()] = 0
+            copied = np.flatnonzero(self._places == 0)
+            self._places[copied] = np.arange(len(copied))
+            rows = self._X.to_scipy()[:, copied].astype(float, copy=False)
             if self._shift is not None:
-                rows.data -= self._shift[self._copied][rows.indices]
+                rows.data -= self._shift[copied][rows.indices]
             columns = scipy.sparse.csc_array(rows)
-            self.kernel, self._sizes = SparseColumns(columns, rows), np.diff(columns.indptr)
+            self.kernel, self._sizes = (
+                SparseColumns(columns, rows, self._term.n_threads),
+                np.diff(columns.indptr),
+            )
             self.entries_read += self._X.nnz
-        self.chosen = self._copied.searchsorted(self.held)
+        self.chosen = self._places[self.held]
         self.n_entries = int(self._sizes[self.chosen].sum())
 
+    def gradient_of(self, columns: Array, slope: Array) -> Array | None:
+        places = self._places[columns]
+        if places.min(initial=0) < 0:
+            return None
+        self.entries_read += self._sizes[places].sum() / 2
+        return self.kernel.gradient(places, slope)
+
     def margins(self, coef: Array) -> Array:
-        out = np.zeros(self._X.shape[0])
-        self.kernel.add_margins(self.chosen, coef, out)
         self.entries_read += self.n_entries / 2
-        return out
+        return self.kernel.margins(self.chosen, coef)
 
     def gradient(self, slope: Array) -> Array:
         self.entries_read += self.n_entries / 2
@@ -108,5 +154,8 @@ class SparseWorkingColumns(Columns):
     def products(self, places: Array, curvature: Array) -> tuple[Array, Array]:
         self.entries_read += self.n_entries
         some = self.chosen[places]
+        if 4 * self._sizes[some].sum() > self.n_entries:  # the whole is symmetric, and threaded
+            gram = self._term.gram_of_some(curvature, self.held)[places]
+            return gram[:, :-1], gram[:, -1]
         block = self.kernel.products(some, self.chosen, curvature)
         return block, self.kernel.gradient(some, curvature)

@@ -63,14 +63,15 @@ class ByGram:
             known = 0
         if moved := anew or size > len(self._centre):
             self._make_room(3 * size // 2, known)
-        places = np.r_[np.flatnonzero(held[:known] != self._held[:known]), known:size]
+        places = np.flatnonzero(held[:known] != self._held[:known])
+        places = np.concatenate([places, np.arange(known, size)])
         if len(places):
             block, sums = self._columns.products(places, self._curvature)
             self._centre[places], self._l2[places] = sums * self._intercept_weight, 0
             block -= np.outer(sums, self._centre[:size])
             self._gram[places, :size], self._gram[:size, places] = block, block.T
         change = model.l2 - self._l2[:size]
-        self._gram[np.diag_indices(size)] += change
+        self._gram.reshape(-1)[:: len(self._gram) + 1][:size] += change
         self._held, self._l2[:size], change[places] = held.copy(), model.l2, 0
         if moved or change.any():
             self._solver = ActiveSetSolver(self._gram)

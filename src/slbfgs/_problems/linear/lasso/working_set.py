@@ -1,23 +1,25 @@
 """An L1 fit on the few columns that matter, by proximal Newton steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from slbfgs._data.dataset import ColumnStats
 from slbfgs._data.in_memory import InMemoryTerm, RowState
-from slbfgs._data.matrix import plain
+from slbfgs._data.matrix import n_entries
+from slbfgs._data.term import Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
-from slbfgs._interface.objective import Anchor
+from slbfgs._interface.objective import Anchor, PassRequest
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.lasso.models import ByCoordinates, ByGram, Model
-from slbfgs._support.csr import Csr
+from slbfgs._problems.linear.lasso.screening import NEARLY_IN, Screen
+from slbfgs._support.csr import whole_of
 from slbfgs._support.types import Array
 
 _LEAST_GROWTH = 100  # a set may double in a round, or grow by so many columns
-# A column whose gradient is this share of its l1 often enters once the others have moved.
-_NEARLY_IN = 0.9
 _LARGEST_GRAM = 3000
 # Sweeps are faster than updates of a factor, unless the Gram matrix has under so many times the
 # columns' entries.
@@ -37,13 +39,30 @@ class _Point:
 class WorkingSet:
     """It lasts along a path, and with it the columns, their Gram matrix and its factor."""
 
-    def __init__(self, term: InMemoryTerm):
-        X, shift = plain(term.table.X), term.shift
-        self._sparse, self._n_columns = isinstance(X, Csr), X.shape[1]
-        self._row_entries = (X.nnz if isinstance(X, Csr) else X.size) / term.n_rows
-        self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(X, shift)
+    def __init__(self, term: InMemoryTerm, stats: ColumnStats | None):
+        """With `stats`, for a path, passes are screened."""
+        X = whole_of(term.table.X)
+        self._sparse, self._n_columns = not isinstance(X, np.ndarray), X.shape[1]
+        self._row_entries = n_entries(term.table.X) / term.n_rows
+        self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(term)
+        self._screen = stats and Screen(self._columns, stats, term.table.weight)
         self._by_gram = ByGram(self._columns)
         self.guess: Array | None = None  # for the next solve; zero wherever the anchor is
+
+    def remember(self, real: Pass) -> None:
+        if self._screen:
+            self._screen.remember(real)
+
+    def screened_pass(self, x: Array, limits: Constraints | None, budget: Budget) -> Pass | None:
+        """At the point that `solve` last gave, if few columns are in doubt."""
+        assert limits is not None
+        found = self._screen.pass_at(x, limits.l1) if self._screen else None
+        budget.spend(int(self._rows_read()))
+        return found
+
+    def _rows_read(self) -> float:
+        entries, self._columns.entries_read = self._columns.entries_read, 0
+        return entries / self._row_entries if entries else 0.0
 
     def solve(
         self, term: InMemoryTerm, limits: Constraints, anchor: Anchor, gap: float, budget: Budget
@@ -66,16 +85,24 @@ class WorkingSet:
         gap = gap if complete else max(gap, left / 100)
         for _ in range(_NEWTON_STEPS):
             better = self._newton_step(point, gradient, gap, left)
-            rows, self._columns.entries_read = self._columns.entries_read / self._row_entries, 0
+            rows = self._rows_read()
             if better is None or not budget.has_room(rows + term.n_rows):
                 break
             budget.spend(int(rows))
             point, gradient = better, self._columns.gradient(better.rows.slope)
             if (left := self._gap(point, gradient)) <= gap:
                 break
+        if point is start:
+            return None
         x = np.zeros(len(anchor.x))
         x[held], x[self._n_columns :] = point.coef, point.intercept
-        return None if point is start else x
+        if self._screen:
+            sums = np.append(gradient, point.rows.slope.sum()) if term.spec.intercept else gradient
+            request = PassRequest(self._damping, screened=True)
+            self._screen.estimate(
+                Pass(x, request, point.loss, sums, term.sketch(point.rows), point.rows)
+            )
+        return x
 
     def _from_guess(self, point: _Point) -> _Point | None:
         guess, self.guess = self.guess, None
@@ -94,24 +121,32 @@ class WorkingSet:
             return ByCoordinates(columns)
         return self._by_gram
 
-    def _choose(self, anchor: Anchor, limits: Constraints) -> tuple[Array, Array, bool]:
+    def _choose(
+        self, anchor: Anchor, limits: Constraints
+    ) -> tuple[Array, Callable[[], Array], bool]:
         """The support and the columns nearest to entering it; those that are next in line; and
         whether all that would enter now are in."""
         x, gradient, l1, lower, upper = (
             part[: self._n_columns]
             for part in (anchor.x, anchor.gradient, limits.l1, limits.lower, limits.upper)
         )
-        score = np.maximum(gradient * (lower < 0), -gradient * (upper > 0)) / l1
-        score[x != 0] = np.inf
-        support = int(np.count_nonzero(x))
+
+        def scores(some: Array | slice) -> Array:
+            pull = gradient[some]
+            score = np.maximum(pull * (lower[some] < 0), -pull * (upper[some] > 0)) / l1[some]
+            return np.where(x[some] != 0, np.inf, score)
+
+        def likely() -> Array:
+            ahead = min(4 * room, len(x) - 1)
+            return np.argpartition(-scores(slice(None)), ahead)[:ahead]
+
+        near = np.flatnonzero((abs(gradient) > NEARLY_IN * l1) | (x != 0))
+        score, support = scores(near), int(np.count_nonzero(x[near]))
         room = support + max(support, _LEAST_GROWTH)
-        wanted = np.flatnonzero(score > _NEARLY_IN)
-        complete = np.count_nonzero(score[wanted] > 1) <= room
+        wanted, score = near[score > NEARLY_IN], score[score > NEARLY_IN]
         if len(wanted) > room:
-            wanted = np.sort(wanted[np.argpartition(-score[wanted], room)[:room]])
-        ahead = min(4 * room, len(x) - 1)
-        likely = np.argpartition(-score, ahead)[:ahead] if self._sparse else wanted
-        return wanted, likely, bool(complete)
+            wanted = np.sort(wanted[np.argpartition(-score, room)[:room]])
+        return wanted, likely, bool(np.count_nonzero(score > 1) <= room)
 
     def _at(self, coef: Array, intercept: float, margins: Array) -> _Point:
         loss, rows = self._term.at_margins(margins, self._damping)

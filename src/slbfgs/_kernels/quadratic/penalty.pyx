@@ -1,0 +1,67 @@
+"""Sweeps over all coefficients under an L1 penalty, of which most are zeros with nothing to do."""
+from libc.math cimport INFINITY, copysign, fabs, isfinite
+
+import numpy as np
+
+
+def least_subgradient(const double[::1] x, const double[::1] gradient, const double[::1] l1):
+    cdef double[::1] out = np.empty(x.shape[0])
+    cdef Py_ssize_t j
+    with nogil:
+        for j in range(x.shape[0]):
+            if x[j] != 0:
+                out[j] = gradient[j] + copysign(l1[j], x[j])
+            else:
+                out[j] = shrunk(gradient[j], l1[j])
+    return out.base
+
+
+cdef inline double shrunk(double slope, double l1) noexcept nogil:
+    return 0 if fabs(slope) <= l1 else slope - copysign(l1, slope)
+
+
+cdef inline double gain(
+    double coef, double slope, double l2, double l1, double lower, double upper
+) noexcept nogil:
+    """The most that a coefficient can gain against this slope."""
+    cdef double excess = shrunk(slope, l1), best = 0 if excess == 0 else -excess / l2, found
+    best = lower if best < lower else upper if best > upper else best
+    found = (coef - best) * (slope + l2 * (coef + best) / 2) + l1 * (fabs(coef) - fabs(best))
+    return found if isfinite(best) and found == found else INFINITY
+
+
+def gap_to_plane(
+    const double[::1] coef, const double[::1] gradient, const double[::1] doubt, double loss,
+    const double[::1] l2, const double[::1] l1, const double[::1] lower, const double[::1] upper
+):
+    """How far the value at `coef` is above the minimum of its tangent plane plus the penalty.
+
+    No loss is negative, so a share of the plane lies below the loss term too, and that is tried.
+    """
+    cdef Py_ssize_t[::1] moving = np.empty(coef.shape[0] + 1, np.intp)
+    cdef Py_ssize_t j, k, whole, count = 0
+    cdef double steepest, part, total, share = 1, least = INFINITY
+    doubt = np.zeros(coef.shape[0]) if doubt is None else doubt
+    with nogil:
+        for j in range(coef.shape[0]):
+            moving[count] = j
+            count += (coef[j] != 0) | (not fabs(gradient[j]) + doubt[j] <= l1[j])
+        for k in range(count):
+            j = moving[k]
+            steepest = max(
+                gradient[j] + doubt[j] if lower[j] == -INFINITY else 0.0,
+                doubt[j] - gradient[j] if upper[j] == INFINITY else 0.0,
+            )
+            if steepest > l1[j] > 0:
+                share = min(share, l1[j] / steepest)
+        for whole in range(2):
+            part = 1 if whole else share * (1 - 1e-15)
+            total = (1 - part) * loss
+            for k in range(count):
+                j = moving[k]
+                total += max(
+                    gain(coef[j], part * (gradient[j] - doubt[j]), l2[j], l1[j], lower[j], upper[j]),
+                    gain(coef[j], part * (gradient[j] + doubt[j]), l2[j], l1[j], lower[j], upper[j]),
+                )
+            least = min(least, total)
+    return least
