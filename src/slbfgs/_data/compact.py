@@ -39,6 +39,7 @@ def _from_ones(X: Csr) -> Coded | None:
     return Coded(np.empty((n_rows, 0)), np.zeros(0, np.intp), codes, width)
 
 
+@np.errstate(all="ignore")
 def _from_dense(X: Matrix, shift: Array | None, n_threads: int) -> Compact | None:
     """A sample says which columns take one value, but for a few rows that take one other."""
     (n_rows, width), given = X.shape, whole_of(X).itemsize
@@ -50,15 +51,15 @@ def _from_dense(X: Matrix, shift: Array | None, n_threads: int) -> Compact | Non
     for count in (_GLANCE, _SAMPLE):
         sample = take_rows(X, np.arange(count) * (n_rows - 1) // (count - 1))
         moved = sample if shift is None else sample - shift
-        marked = moved != 0
-        kept = (marked & (moved != moved.max(axis=0)) & (moved != moved.min(axis=0))).any(axis=0)
-        kept |= marked.sum(axis=0) * _CODE_COST > count
-        kept |= (moved.min(axis=0) < 0) & (moved.max(axis=0) > 0)
+        entries = np.flatnonzero(moved != 0)
+        (rows, columns), values = np.divmod(entries, width), moved.reshape(-1)[entries]
+        kept, steps = np.bincount(columns, minlength=width) * _CODE_COST > count, np.zeros(width)
+        steps[columns] = values
+        kept[columns[values != steps[columns]]] = True
         if not repaid(int(kept.sum()), 1, 4):
             return None
-    with np.errstate(all="ignore"):
-        single = bool((sample[:, kept].astype(np.float32) == sample[:, kept]).all())
-    most = int(marked[:, ~kept].sum(axis=1).max())
+    single = bool(((some := sample[:, kept]).astype(np.float32) == some).all())
+    most = int(np.bincount(rows[~kept[columns]], minlength=1).max())
     coder, spare = Coder(kernel_rows(X, shift)), _SPARE_CODES
     for _ in range(2):  # the first sweep finds all that the sample has missed
         places = np.flatnonzero(kept)

@@ -33,7 +33,7 @@ from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import renumber_columns
-from slbfgs._kernels.rows.rows import Rows
+from slbfgs._kernels.rows.rows import RoundedRows, Rows
 from slbfgs._kernels.threads import blas_limit, default_threads
 from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
 from slbfgs._support.machine import require_memory, slabs
@@ -46,6 +46,9 @@ _SKETCH_ROWS, _GLANCE_ROWS = 2000, 128
 _CURVATURE_FLOOR = 0.2
 # Likewise for norms, which a few outlying rows could otherwise take for themselves.
 _NORM_FLOOR = 0.1
+# Products in float32 repay their conversion from this many columns on. They are good to about 1e-7
+# of the trace, so up to this trace over the penalty they err less than a sample does.
+_LEAST_ROUNDED, _MOST_ROUNDED = 128, 2e6
 _MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
 
 
@@ -163,6 +166,7 @@ class InMemoryTerm(DataTerm):
         self._norms: Array | None = None
         self._norms_metric = spec.row_metric
         self._gram: KnownGram | None = None  # that this fit has made
+        self._trace: float | None = None  # of the last Gram matrix, in units of the penalty
         self._trusted: KnownGram | None = None
         self._inherited: KnownGram | None = None
         self._inherited_pass: Pass | None = None
@@ -351,8 +355,8 @@ class InMemoryTerm(DataTerm):
     def sample(self, at: Pass, size: int, seed: int) -> tuple[Array, Array]:
         """Distinct rows drawn by importance, and the factors that make their sum unbiased."""
         (rows,), (factors,) = sampling.weighted(self.importance(at), 1, size, seed)
-        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
-        return rows[firsts], np.add.reduceat(factors, firsts)
+        count = sampling.merge_repeats(rows, factors)
+        return rows[:count], factors[:count]
 
     def hessp(self, at: Pass, v: Array) -> Array:
         return self.kernel(at, True).batch_hessp(at.x, v, self.n_rows)
@@ -370,7 +374,9 @@ class InMemoryTerm(DataTerm):
             rows = np.flatnonzero(curvature)  # beyond a hinge, rows have none
             curvature = curvature[rows]
         if self.spec.outputs == 1:
-            gram = self._kernel.gram(rows, curvature[:, 0] * factors)
+            factors = curvature[:, 0] * factors
+            gram = None if size is None else self._rounded_gram(rows, factors)
+            gram = self._kernel.gram(rows, factors) if gram is None else gram
             if size is None and self.spec.loss._quadratic:
                 self._gram = KnownGram.at(gram.copy(), at)
             return gram[None]
@@ -379,6 +385,22 @@ class InMemoryTerm(DataTerm):
         odds = np.ascontiguousarray(curvature.T)
         weights = (odds[k] * factors * odds[j] for k, j in class_pairs(len(odds)))
         return np.array([self._kernel.gram(rows, each) for each in weights])
+
+    def _rounded_gram(self, rows: Array | None, factors: Array) -> Array | None:
+        """In float32, if the penalty outweighs that rounding. It gains 1.3x on fashion-svm."""
+        X, chosen = X if isinstance(X := self.table.stored, ChosenRows) else (X, None)
+        l2, total = self.spec.l2[: X.shape[1]], float(factors.sum())
+        if not (isinstance(X, np.ndarray) and len(l2) >= _LEAST_ROUNDED and total and l2.all()):
+            return None
+        if self._trace is None:
+            self._trace = total * float((self.spec.row_metric**-1 / l2).sum())
+        if not self._trace <= _MOST_ROUNDED:
+            return None
+        scale = np.append(l2, total) ** -0.5
+        kernel = self._new_kernel(self.table, RoundedRows(X, self.shift, chosen, scale))
+        gram = kernel.gram(rows, factors)
+        self._trace = float(gram.diagonal() @ scale**2)
+        return gram if self._trace <= _MOST_ROUNDED else None
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array:
         rows, factors = (

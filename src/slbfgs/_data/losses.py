@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, is_dataclass
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -186,13 +187,18 @@ class NegativeBinomial(LogLinkLoss):
         return 1 / (1 / mean + self._parameter)
 
 
-def as_loss(loss: Any) -> Loss:
+@cache
+def _named_losses() -> dict[str, Loss]:
     """A class without a parameter goes by its kernel's name."""
-    if isinstance(loss, Loss):
-        return loss
     kinds = [kind for family in Loss.__subclasses__() for kind in family.__subclasses__()]
     named = {kind._kernel: cast(Any, kind)() for kind in kinds if not is_dataclass(kind)}
-    named |= {"poisson": Tweedie(1.0), "gamma": Tweedie(2.0)}
+    return named | {"poisson": Tweedie(1.0), "gamma": Tweedie(2.0)}
+
+
+def as_loss(loss: Any) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    named = _named_losses()
     if not isinstance(loss, str) or loss not in named:
         raise ValueError(
             f"loss must be one of {', '.join(map(repr, named))}, or an object from slbfgs.losses, "

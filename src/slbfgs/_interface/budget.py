@@ -36,7 +36,7 @@ class Budget:
         self.n_rows = n_rows
         self.rows = 0  # row gradients and row Hessian products so far
         self.work: Counter[str] = Counter()  # of those rows, by kind, as far as that is known yet
-        self._doing = False
+        self.within = False  # a block of `doing`
         self.max_passes = max_passes
         self.max_time = max_time
         self.enforced = False  # not before there is a first point to return
@@ -73,18 +73,12 @@ class Budget:
     def assign(self, kind: Work, rows: int | None = None) -> None:
         """Give a kind to so many of the rows that have none yet; by default to all of them."""
         rows = self.rows - self.work.total() if rows is None else rows
-        if rows and not self._doing:
-            self.work[kind.value] += rows
+        if rows and not self.within:
+            self.work[str(kind)] += rows
 
-    @contextmanager
-    def doing(self, kind: Work) -> Iterator[None]:
+    def doing(self, kind: Work) -> "_Doing":
         """All rows spent within are of this kind, whatever an inner block says."""
-        rows, outer, self._doing = self.rows, self._doing, True
-        try:
-            yield
-        finally:
-            self._doing = outer
-            self.assign(kind, self.rows - rows)
+        return _Doing(self, kind)
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
@@ -102,3 +96,18 @@ class Budget:
     def _check_passes(self, rows: float) -> None:
         if self.enforced and self.rows + rows > self.max_passes * self.n_rows:
             raise OutOfBudget(f"max_passes = {self.max_passes:g}")
+
+
+class _Doing:
+    """A generator would take four times as long, at every turn of an epoch."""
+
+    def __init__(self, budget: Budget, kind: Work):
+        self.budget, self.kind = budget, kind
+
+    def __enter__(self) -> None:
+        self.rows, self.outer, self.budget.within = self.budget.rows, self.budget.within, True
+
+    def __exit__(self, *_: object) -> None:
+        self.budget.within = self.outer
+        if self.budget.rows > self.rows:
+            self.budget.assign(self.kind, self.budget.rows - self.rows)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,10 @@ class Anchor:
 
     def __post_init__(self) -> None:
         self.finite = math.isfinite(self.value) and checks.all_finite(self.gradient)
+
+    def at_most(self, value: float) -> "Anchor":
+        """For a value that only rounding can have raised."""
+        return replace(self, value=value) if self.value > value else self
 
 
 @dataclass(frozen=True)

@@ -105,3 +105,16 @@ def weighted(const double[::1] totals, Py_ssize_t batches, Py_ssize_t size, uint
                 rows[batch, k] = row
                 factors[batch, k] = stretch / (totals[row + 1] - totals[row])
     return rows.base, factors.base
+
+
+def merge_repeats(int64_t[::1] rows, double[::1] factors):
+    """In place, for rising rows: each once, with the sum of its factors. Returns their number."""
+    cdef Py_ssize_t k, last = 0
+    cdef bint same
+    with nogil:
+        for k in range(1, rows.shape[0]):
+            same = rows[k] == rows[last]
+            factors[last + (not same)] = factors[k] + (factors[last] if same else 0)
+            last += not same
+            rows[last] = rows[k]
+    return last + 1

@@ -15,6 +15,16 @@ cdef extern from "simd/simd.h" nogil:
         const char* stream
         Py_ssize_t stride
 
+    ctypedef struct ThinProduct "Product":
+        Py_ssize_t lines
+        Py_ssize_t inner
+        Py_ssize_t columns
+        const double* left
+        Py_ssize_t line_step
+        Py_ssize_t inner_step
+        const double* right
+        double* out
+
     ctypedef struct LossBlock:
         int kind
         double parameter
@@ -44,6 +54,7 @@ cdef extern from "simd/simd.h" nogil:
         void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*gram)(const double*, Py_ssize_t, Py_ssize_t, Py_ssize_t, double*) noexcept nogil
         void (*marks)(const DenseBlock*, uint64_t*) noexcept nogil
+        void (*add_product)(const ThinProduct*) noexcept nogil
         LossFunction loss
 
     const Simd* slbfgs_simd()

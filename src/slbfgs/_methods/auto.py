@@ -149,7 +149,7 @@ class Auto(Method):
     def _search_towards(self, move: Move) -> tuple[Anchor, float, Anchor | None]:
         """The next anchor, the share of the move that it took, and a point to learn from."""
         if move.anchor is not None:
-            return replace(move.anchor, value=min(move.anchor.value, self.anchor.value)), 1.0, None
+            return move.anchor.at_most(self.anchor.value), 1.0, None
         request = self._request(self.anchor)
         if move.finished is not None:
             request = replace(request, moments=not move.finished)
@@ -237,7 +237,9 @@ class Auto(Method):
             self.memory.clear()
         self.control.unmeasured |= new
         self.preconditioner = preconditioner
-        noisy = self.planner.shape(preconditioner, self.control).secant_interval > 0
+        noisy = preconditioner.rough and bool(
+            self.planner.shape(preconditioner, self.control).secant_interval
+        )
         self._step = NewtonStep(
             self.objective, self.anchor, preconditioner, self.memory, noisy, self._step
         )

@@ -1,7 +1,6 @@
 """Never go uphill: the best point between an anchor and the end of an epoch."""
 
 import math
-from dataclasses import replace
 
 from slbfgs._interface.abilities import HasCheapLine, Line
 from slbfgs._interface.objective import Anchor, Objective, rounding_level
@@ -56,7 +55,7 @@ def line_search(
         )
 
     def settle(anchor: Anchor, share: float) -> tuple[Anchor, float]:
-        return replace(anchor, value=min(anchor.value, start.value)), share
+        return anchor.at_most(start.value), share
 
     if blind:
         if acceptable(end, 1.0, _ARMIJO):

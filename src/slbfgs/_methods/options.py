@@ -1,6 +1,6 @@
 """The options of `minimize`, checked."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -63,11 +63,11 @@ class Options:
     @cached_property
     def automatic(self) -> bool:
         """Whether every choice is left to the method."""
-        return replace(self, schedule=None) == Options(self.method)
+        return self.given().keys() <= {"method", "schedule"}
 
     def given(self) -> dict[str, Any]:
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        return {name: value for name, value in values if value is not None}
 
 
 _AS_IT_IS = {("schedule", method, "constant") for method in ("slbfgs", "svrg")}

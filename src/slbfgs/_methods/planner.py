@@ -32,13 +32,12 @@ class Planner:
     def shape(self, preconditioner: Preconditioner, control: StepControl) -> EpochPlan:
         """The objective's plan, with the options that the user gave."""
         objective, given = self.objective, self.options
-        plan = (
-            secant_plan(objective.n_rows, control.sample_level)
-            if objective.always_samples
-            else EpochPlan()
-        )
         if isinstance(objective, PlansEpochs):
             plan = objective.plan(preconditioner, control.sample_level)
+        elif objective.always_samples:
+            plan = secant_plan(objective.n_rows, control.sample_level)
+        else:
+            plan = EpochPlan()
         if given.automatic:
             return plan
         interval = given.update_interval or (
@@ -66,11 +65,11 @@ class Planner:
         return plan.steps > 1 and not (plan.interval or plan.secant_interval)
 
     def plan(self, step: NewtonStep, control: StepControl) -> EpochPlan:
-        plan = self.shape(step.preconditioner, control)
+        plan, scale = self.shape(step.preconditioner, control), control.step_scale
         if plan.steps == 1 or self.options.step_size:
             return plan
         if not self.measures(step.preconditioner, control):
-            return replace(plan, step_size=plan.step_size * control.step_scale)
+            return plan if scale == 1 else replace(plan, step_size=plan.step_size * scale)
         assert isinstance(step.preconditioner, Measurable)
         free, gradient = step.active_set.free, step.active_set.gradient
         if self.step_size is None:
@@ -82,7 +81,7 @@ class Planner:
         if self.step_size.stiffness:
             step.memory.set_h0(self.step_size.deflated(step.h0), 0)
         noise = step.preconditioner.dimension(free) / plan.batch_size
-        return self.step_size.apply(plan, noise, control.step_scale)
+        return self.step_size.apply(plan, noise, scale)
 
     def _sampled_product(self, anchor: Anchor, size: int, v: Array) -> Array:
         objective = self.objective

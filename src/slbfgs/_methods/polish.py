@@ -31,7 +31,7 @@ def polish(
         trial = objective.full_pass(x, request)
         if not (trial.finite and trial.value <= ceiling):
             return None
-        return replace(trial, value=min(trial.value, anchor.value))
+        return trial.at_most(anchor.value)
 
     if preconditioner.exact and strategy.refine_to:
         h0 = preconditioner.inverse(None, objective)

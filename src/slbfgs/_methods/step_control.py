@@ -98,7 +98,7 @@ class StepControl:
         progress |= epoch.share > 0 and epoch.estimate < self.least_estimate / 2
         self.least_estimate = min(epoch.estimate, self.least_estimate * (4 if progress else 1))
         self.decrease, self.estimate = epoch.decrease, epoch.estimate
-        self.decreases = np.append(self.decreases, epoch.decrease)
+        self.decreases = np.concatenate([self.decreases, [epoch.decrease]])
         self.idle = 0 if progress else self.idle + 1
         self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once

@@ -1,5 +1,6 @@
 """A warm-started sequence of penalties."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -52,7 +53,8 @@ def solve_path(
 ) -> list[Result]:
     order = np.argsort([-_size(pair) for pair in penalties], kind="stable").tolist()
     fits = follow_path(problem, [penalties[index] for index in order], rng, limits)
-    results = dict(zip(order, fits, strict=True))
+    with problem._blas_limit(1):  # once, not for each fit
+        results = dict(zip(order, fits, strict=True))
     return [results[index] for index in range(len(penalties))]
 
 
@@ -80,7 +82,11 @@ def follow_path(
 
 
 def _size(penalties: tuple[Any, Any]) -> float:
-    return sum(float(np.mean(part)) for part in penalties if part is not None)
+    return sum(
+        float(part if isinstance(part, float) else np.mean(part))
+        for part in penalties
+        if part is not None
+    )
 
 
 def _pairs(l2: Any, l1: Any) -> list[tuple[Any, Any]]:
@@ -111,29 +117,28 @@ def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool
     if not trail:
         return None
 
-    def through(points: list[tuple[float, Array]], target: float) -> Any:
-        places = [own for own, _ in points]
-        return sum(
-            math.prod((target - other) / (own - other) for other in places if other != own) * x
-            for own, x in points
-        )
+    def shares(places: list[float], target: float) -> list[float]:
+        return [
+            math.prod([(target - other) / (own - other) for other in places if other != own])
+            for own in places
+        ]
 
-    gaps = -np.diff([*(own for own, _ in trail), place])
-    last = trail[-1][1]
+    places, last = [own for own, _ in trail], trail[-1][1]
+    gaps = [before - after for before, after in itertools.pairwise([*places, place])]
     if len(trail) < 2 or not (
-        checks.all_finite(gaps) and 0 < gaps.min() <= gaps.max() < min(2.5, 3 * gaps.min())
+        math.isfinite(sum(gaps)) and 0 < min(gaps) <= max(gaps) < min(2.5, 3 * min(gaps))
     ):
         return last
-    guess, moving = np.zeros_like(last), slice(None) if smooth else np.flatnonzero(last)
-    trail, last = [(own, x[moving]) for own, x in trail], last[moving]
-    count = 2
+    guess, moving = np.zeros(len(last)), slice(None) if smooth else np.flatnonzero(last != 0)
+    points, count = np.array([x[moving] for _, x in trail]), 2
     if len(trail) > 2:
-        errors = [
-            np.linalg.norm(through(trail[-1 - k : -1], trail[-1][0]) - last)
+        tries = [
+            [0.0] * (len(trail) - 1 - k) + shares(places[-1 - k : -1], places[-1]) + [-1.0]
             for k in range(1, len(trail))
         ]
-        count = 1 + int(np.argmin(errors))
+        errors = np.array(tries) @ points
+        count = 1 + int(np.einsum("kj,kj->k", errors, errors).argmin())
         count += count == len(errors)  # the highest degree that could be tried won
-    ahead = through(trail[-count:], place)
-    guess[moving] = ahead if smooth else np.where(ahead * last > 0, ahead, 0.0)
+    ahead = np.array(shares(places[-count:], place)) @ points[-count:]
+    guess[moving] = ahead if smooth else np.where(ahead * points[-1] > 0, ahead, 0.0)
     return guess

@@ -3,9 +3,11 @@ from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product
+from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product, single_gram
 from slbfgs._kernels.kernel cimport pointer
-from slbfgs._kernels.vectors cimport CACHE_LINE, DenseBlock, LossBlock, Simd, slbfgs_simd
+from slbfgs._kernels.vectors cimport (
+    CACHE_LINE, DenseBlock, LossBlock, Simd, ThinProduct, slbfgs_simd,
+)
 
 import numpy as np
 
@@ -14,6 +16,8 @@ cdef const Simd* simd = slbfgs_simd()
 # Up to this many columns, our own Gram kernel beats BLAS, which packs its operands again: a
 # ridge fit on covtype in float32 gains 1.3x.
 cdef Py_ssize_t NARROW = 256
+# Up to this many outputs, likewise for our own product: a fit gains 2x on fashion-multinomial.
+cdef Py_ssize_t FEW_OUTPUTS = 24
 # A row's loss takes about as long as this many of its entries.
 cdef Py_ssize_t LOSS_ENTRIES = 16
 
@@ -178,20 +182,32 @@ cdef class DenseRows(Rows):
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
+        cdef ThinProduct thin = ThinProduct(
+            block.count, dense.width, block.outputs, block.scratch, dense.width, 1, coef, out
+        )
         if block.outputs == 1:
             simd.dots(&dense, coef, out)
+            return
+        simd.pack(&dense, NULL, block.scratch, dense.width)
+        if block.outputs <= FEW_OUTPUTS:
+            memset(out, 0, block.count * block.outputs * sizeof(double))
+            simd.add_product(&thin)
         else:
-            simd.pack(&dense, NULL, block.scratch, dense.width)
             product(block.count, dense.width, block.outputs, block.scratch, coef, out)
 
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
+        cdef ThinProduct thin = ThinProduct(
+            dense.width, block.count, block.outputs, block.scratch, 1, dense.width, factor, out
+        )
         if block.outputs == 1:
             if dense.stream != NULL:
                 dense.stream += block.count * self.data.shape[1] - self.part_bytes(dense)
             simd.combine(&dense, factor, out)
+        elif block.outputs <= FEW_OUTPUTS:
+            simd.add_product(&thin)
         else:
             add_transposed_product(
                 self.n_columns, block.count, block.outputs, block.scratch, factor, out
@@ -231,6 +247,7 @@ cdef class DenseRows(Rows):
         cdef double* packed = <double*>self.packed(block, &stride)
         for i in range(block.count):
             roots[i] = sqrt(factor[i])
+        for i in range(block.count):
             if stride > size:  # of a fixed length, this needs no call
                 memset(packed + (i + 1) * stride - 8, 0, 8 * sizeof(double))
             packed[i * stride + size - 1] = roots[i]
@@ -239,6 +256,48 @@ cdef class DenseRows(Rows):
             add_gram(block.count, size, packed, out)
         else:
             simd.gram(packed, block.count, stride, size, out)
+
+
+cdef class RoundedRows(DenseRows):
+    """For Gram matrices alone, whose products it takes in float32 once the columns are scaled."""
+
+    cdef const double[::1] scale
+
+    def __init__(self, array, shift, chosen, const double[::1] scale):
+        super().__init__(array, shift, chosen)
+        self.scale = scale
+
+    cdef Py_ssize_t gram_rows(self) noexcept nogil:
+        return MAX_BLOCK
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        return (self.n_columns + 2) * (self.n_columns + MAX_BLOCK + 4) // 2
+
+    cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
+        cdef DenseBlock rest = self.located(block)
+        cdef Py_ssize_t i, j, size = self.n_columns + 1
+        cdef const double* scale = &self.scale[0]
+        cdef double* row = block.scratch
+        cdef float* packed = <float*>(row + size)
+        cdef float* sums = packed + block.count * size
+        cdef double root
+        rest.count, rest.ahead = 1, rest.count + rest.ahead - 1
+        for i in range(block.count):
+            root = sqrt(factor[i])
+            simd.pack(&rest, &root, row, size)
+            rest.rows, rest.ahead, row[size - 1] = rest.rows + 1, rest.ahead - 1, root
+            for j in range(size):  # rounding off what is tiny keeps slow subnormals away
+                packed[i * size + j] = <float>((row[j] * scale[j] + 4) - 4)
+        single_gram(block.count, size, packed, sums)
+        for i in range(size):
+            for j in range(i + 1):
+                out[i * size + j] += sums[i * size + j]
+
+    def finish_gram(self, sums):
+        gram, scale = super().finish_gram(sums), np.asarray(self.scale)
+        gram /= scale
+        gram /= scale[:, None]
+        return gram
 
 
 def gram_slots(Py_ssize_t n_columns, only, apart):

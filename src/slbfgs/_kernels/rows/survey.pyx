@@ -4,6 +4,7 @@ The rows are cut into pieces by their shape alone, so no result depends on the n
 """
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
+from libc.string cimport memcpy
 
 from slbfgs._kernels.kernel cimport pointer, run_parts
 from slbfgs._kernels.rows.csr_types cimport real
@@ -18,6 +19,7 @@ cdef extern from * nogil:
 
 cdef const Simd* simd = slbfgs_simd()
 
+cdef Py_ssize_t GROUP = 8  # rows; so few are coded while the next arrive
 cdef Py_ssize_t MOST_PIECES = 16
 cdef double LEAST_PIECE = 1e5  # entries
 cdef double SLAB = 2**26  # entries between looks at Ctrl-C
@@ -131,7 +133,7 @@ cdef class Coder(Survey):
         steps, uneven = np.zeros((self.pieces, width + 8)), np.zeros((self.pieces, width + 64), "u1")
         most = np.zeros((self.pieces, 16), np.intp)
         self.piece_steps, self.piece_uneven, self.piece_most = steps, uneven, most
-        self.sweep(MAX_BLOCK * words + width, n_threads)
+        self.sweep(GROUP * (words + width), n_threads)
         for piece in range(1, self.pieces):
             for j in range(width):
                 self.piece_uneven[0, j] |= self.piece_uneven[piece, j]
@@ -146,11 +148,16 @@ cdef class Coder(Survey):
 
     cdef void visit(self, const Block* block, Py_ssize_t piece) noexcept nogil:
         cdef DenseBlock dense = (<DenseRows>self.rows).located(block)
-        simd.marks(&dense, <uint64_t*>block.scratch)
-        if dense.single:
-            code_block(self, <const float**>dense.rows, block, piece)
-        else:
-            code_block(self, <const double**>dense.rows, block, piece)
+        cdef Py_ssize_t first = block.index[0], left = dense.count + dense.ahead
+        while first < block.index[0] + block.count:
+            dense.count = min(GROUP, block.index[0] + block.count - first)
+            dense.ahead = left = left - dense.count
+            simd.marks(&dense, <uint64_t*>block.scratch)
+            if dense.single:
+                code_rows(self, <const float**>dense.rows, first, dense.count, piece)
+            else:
+                code_rows(self, <const double**>dense.rows, first, dense.count, piece)
+            dense.rows, first = dense.rows + dense.count, first + dense.count
 
     def drop_spare_codes(self):
         """The codes, in place, without the columns that no row has used."""
@@ -163,34 +170,41 @@ cdef class Coder(Survey):
         return self.codes.base.reshape(-1)[:self.codes.shape[0] * used].reshape(-1, used)
 
 
-cdef void code_block(
-    Coder coder, const real** rows, const Block* block, Py_ssize_t piece
+cdef inline bint put_singles(const double* values, Py_ssize_t count, float* out) noexcept nogil:
+    """Whether any was rounded. Comparing bits lets the loop be vectorised."""
+    cdef Py_ssize_t k
+    cdef uint64_t before = 0, after = 0, changed = 0
+    cdef double back
+    for k in range(count):
+        out[k] = <float>values[k]
+        back = out[k]
+        memcpy(&before, values + k, 8)
+        memcpy(&after, &back, 8)
+        changed |= before ^ after
+    return changed != 0
+
+
+cdef void code_rows(
+    Coder coder, const real** rows, Py_ssize_t first, Py_ssize_t n_rows, Py_ssize_t piece
 ) noexcept nogil:
     cdef Py_ssize_t i, j, k, word, count, width = coder.rows.n_columns, most = 0
     cdef Py_ssize_t words = coder.is_level.shape[0], n_numbers = coder.places.shape[0]
-    cdef Py_ssize_t room = coder.codes.shape[1], first = block.index[0]
-    cdef const uint64_t* marks = <const uint64_t*>block.scratch
+    cdef Py_ssize_t room = coder.codes.shape[1]
+    cdef const uint64_t* marks = <const uint64_t*>&coder.scratch[piece, 0]
     cdef const uint64_t* is_level = &coder.is_level[0]
     cdef const Py_ssize_t* places = &coder.places[0] if n_numbers else NULL
     cdef const double* shift = coder.rows.shift
     cdef const double* steps = &coder.piece_steps[piece, 0]
     cdef uint16_t* codes = &coder.codes[first, 0]
-    cdef void* numbers = &coder.numbers[first, 0] if n_numbers else NULL
+    cdef void* out = &coder.numbers[first, 0] if n_numbers else NULL
+    cdef double* numbers = &coder.scratch[piece, GROUP * words] if coder.single else <double*>out
     cdef const real* row
     cdef uint64_t left
     cdef double step
-    cdef float single
-    cdef bint rounded = False
-    for i in range(block.count):
+    for i in range(n_rows):
         row, count = rows[i], 0
-        if coder.single:
-            for k in range(n_numbers):
-                single = <float>row[places[k]]
-                rounded |= single != row[places[k]]
-                (<float*>numbers)[i * n_numbers + k] = single
-        else:
-            for k in range(n_numbers):
-                (<double*>numbers)[i * n_numbers + k] = row[places[k]]
+        for k in range(n_numbers):
+            numbers[i * n_numbers + k] = row[places[k]]
         for k in range(room):
             codes[k] = width + k
         for word in range(words):
@@ -204,4 +218,5 @@ cdef void code_block(
                 count += 1
         codes, most = codes + room, max(most, count)
     coder.piece_most[piece, 0] = max(coder.piece_most[piece, 0], most)
-    coder.piece_most[piece, 1] |= rounded
+    if coder.single:
+        coder.piece_most[piece, 1] |= put_singles(numbers, n_rows * n_numbers, <float*>out)

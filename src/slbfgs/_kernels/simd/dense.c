@@ -326,10 +326,54 @@ static void gram(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdif
         }
 }
 
+INLINE void product_tile(int lines, int vectors, ptrdiff_t last, Product task, ptrdiff_t line,
+                         ptrdiff_t column) {
+    vec sum[LINES][3] = {{{0}}};
+    const double *left = task.left + line * task.line_step, *right = task.right + column;
+#define ADD_TERM(length)                                                         \
+    do {                                                                         \
+        vec v[3];                                                                \
+        UNROLLED for (int j = 0; j < vectors; j++)                               \
+            v[j] = load(right + j * LANES, j + 1 < vectors ? LANES : (length));  \
+        EACH_ROW(lines) {                                                        \
+            const vec times = splat(left[k * task.line_step]);                   \
+            UNROLLED for (int j = 0; j < vectors; j++) sum[k][j] += times * v[j]; \
+        }                                                                        \
+        left += task.inner_step, right += task.columns;                          \
+    } while (0)
+    /* A whole vector may run into the next row, in lanes that are never stored. */
+    const double *end = task.right + task.inner * task.columns;
+    while (end - right >= vectors * LANES) ADD_TERM(LANES);
+    while (right < end) ADD_TERM(last);
+    EACH_ROW(lines) UNROLLED for (int j = 0; j < vectors; j++) {
+        double *out = task.out + (line + k) * task.columns + column + j * LANES;
+        const ptrdiff_t n = j + 1 < vectors ? LANES : last;
+        store(out, load(out, n) + sum[k][j], n);
+    }
+}
+
+INLINE void product_panel(int vectors, ptrdiff_t last, Product task, ptrdiff_t column) {
+    ptrdiff_t line = 0;
+    for (; line + LINES <= task.lines; line += LINES)
+        product_tile(LINES, vectors, last, task, line, column);
+    for (; line < task.lines; line++) product_tile(1, vectors, last, task, line, column);
+}
+
+static void add_product(const Product *given) {
+    const Product task = *given;
+    for (ptrdiff_t column = 0; column < task.columns; column += 3 * LANES) {
+        const ptrdiff_t left = task.columns - column;
+        if (left >= 3 * LANES) product_panel(3, LANES, task, column);
+        else if (left > 2 * LANES) product_panel(3, left - 2 * LANES, task, column);
+        else if (left > LANES) product_panel(2, left - LANES, task, column);
+        else product_panel(1, left, task, column);
+    }
+}
+
 double PER_ISA(loss)(const LossBlock *);
 
 #define QUOTE_(name) #name
 #define QUOTE(name) QUOTE_(name)
 
 const Simd PER_ISA(table) = {QUOTE(ISA), dots, combine, spread,
-                             norms, moments, pack, gram, marks, PER_ISA(loss)};
+                             norms, moments, pack, gram, marks, add_product, PER_ISA(loss)};

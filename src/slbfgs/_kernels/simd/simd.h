@@ -21,6 +21,15 @@ typedef struct {
     ptrdiff_t stride;   /* at most a line */
 } DenseBlock;
 
+/* out += left @ right. `left` is lines x inner, with any steps; the others are C-contiguous. */
+typedef struct {
+    ptrdiff_t lines, inner, columns;
+    const double *left;
+    ptrdiff_t line_step, inner_step;
+    const double *right;
+    double *out;
+} Product;
+
 /* The number of the loss with this name, or -1. */
 int slbfgs_loss_kind(const char *name);
 
@@ -65,6 +74,8 @@ typedef struct {
                  double *out);
     /* A bit for each entry that is not zero, in whole words a row. */
     void (*marks)(const DenseBlock *, uint64_t *out);
+    /* For few columns, where BLAS spends most of its time on packing `left`. */
+    void (*add_product)(const Product *);
     LossFunction loss;
 } Simd;
 

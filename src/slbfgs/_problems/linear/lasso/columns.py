@@ -12,9 +12,9 @@ from slbfgs._kernels.quadratic.coordinate_descent import SparseColumns
 from slbfgs._support.csr import Csr
 from slbfgs._support.types import Array
 
-# Of a dense X's columns: copying the first share out, one entry a cache line, takes as long as a
-# pass; the second may be kept.
-_MOST_COPIED, _MOST_KEPT = 1 / 16, 1 / 8
+# Of a dense X's columns: copying the first share out, one entry a cache line, takes a quarter
+# of a pass; the second may be kept.
+_MOST_COPIED, _MOST_KEPT = 1 / 100, 1 / 20
 
 
 class Columns(ABC):
@@ -79,7 +79,7 @@ class DenseWorkingColumns(Columns):
         if len(new) > _MOST_COPIED * width or len(columns) > _MOST_KEPT * width:
             return None
         if self._n_nearby + len(new) > len(self._nearby):
-            self._nearby = np.empty((min(4 * len(columns), int(_MOST_KEPT * width)), n_rows))
+            self._nearby = np.empty((int(_MOST_KEPT * width), n_rows))
             self._places[:], self._n_nearby, new = -1, 0, columns
         if len(new):
             self._places[new] = np.arange(self._n_nearby, self._n_nearby + len(new))
