@@ -333,11 +333,13 @@ class InMemoryTerm(DataTerm):
             curvature = self._row_curvature(at.rows)
             weight = self.table.weight
             weights = None if isinstance(weight, float) else weight
-            floor = _CURVATURE_FLOOR * (float(curvature.sum()) or 1.0) / (self._total_weight or 1.0)
+            one = self.spec.outputs == 1
+            total = float(self.intercept_hessian(at)[0, 0] if one else curvature.sum())
+            floor = _CURVATURE_FLOOR * (total or 1.0) / (self._total_weight or 1.0)
             if weights is None:
                 floor *= self._total_weight
             at.rows.importance = sampling.importance(
-                curvature, weights, self.norms(), floor, self._norm_floor
+                curvature, weights, self.norms(), floor, self._norm_floor, self.n_threads
             )
         return at.rows.importance
 
@@ -350,11 +352,12 @@ class InMemoryTerm(DataTerm):
         return _NORM_FLOOR * float(self.norms().mean()) or 1.0
 
     def draw(self, at: Pass, batches: int, size: int, seed: int) -> Batches:
-        return Batches(*sampling.weighted(self.importance(at), batches, size, seed), self.n_rows)
+        drawn = sampling.weighted(self.importance(at), batches, size, seed, self.n_threads)
+        return Batches(*drawn, self.n_rows)
 
     def sample(self, at: Pass, size: int, seed: int) -> tuple[Array, Array]:
         """Distinct rows drawn by importance, and the factors that make their sum unbiased."""
-        (rows,), (factors,) = sampling.weighted(self.importance(at), 1, size, seed)
+        (rows,), (factors,) = sampling.weighted(self.importance(at), 1, size, seed, self.n_threads)
         count = sampling.merge_repeats(rows, factors)
         return rows[:count], factors[:count]
 
@@ -426,13 +429,13 @@ class InMemoryTerm(DataTerm):
     def intercept_hessian(self, at: Pass) -> Array:
         if self.spec.loss._quadratic:
             return np.array([[self._total_weight]])
-        if self.spec.outputs == 1:
-            return np.array([[at.rows.curvature.sum()]])
         if at.rows.intercept_hessian is None:
             at.rows.intercept_hessian = self._class_hessian(at.rows.curvature)
         return at.rows.intercept_hessian
 
     def _class_hessian(self, curvature: Array) -> Array:
+        if self.spec.outputs == 1:
+            return np.array([[curvature.sum()]])
         odds = curvature.reshape(self.n_rows, -1)
         weight = self.table.weight  # the sum of a row's odds
         if isinstance(weight, float):

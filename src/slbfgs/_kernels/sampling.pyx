@@ -1,12 +1,16 @@
 """Batches of row indices. Each call runs its own generator from one 64-bit seed."""
 from libc.stdint cimport int64_t, uint64_t
 
+from slbfgs._kernels.kernel cimport part_start, parts_for, pointer, run_parts
+
 import numpy as np
+
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
 
 
 cdef inline double uniform(uint64_t* state) noexcept nogil:
     """In [0, 1), from Steele, Lea and Flood's SplitMix64."""
-    state[0] += 0x9E3779B97F4A7C15ULL
+    state[0] += GOLDEN
     cdef uint64_t z = state[0]
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL
     z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL
@@ -54,25 +58,102 @@ def strata(Py_ssize_t n_rows, Py_ssize_t batches, Py_ssize_t size, uint64_t seed
     return rows.base
 
 
+cdef struct Totals:
+    const double* curvature
+    const double* weight
+    const double* norms
+    double curvature_floor, norm_floor
+    Py_ssize_t n_rows
+    double* totals
+    double* offsets  # of each part
+
+
+cdef void share_totals(void* given, int part, int parts) noexcept nogil:
+    cdef Totals job = (<Totals*>given)[0]
+    cdef double total = 0, floor = job.curvature_floor / job.n_rows
+    cdef Py_ssize_t i
+    for i in range(part_start(job.n_rows, part, parts), part_start(job.n_rows, part + 1, parts)):
+        if job.weight != NULL:
+            floor = job.curvature_floor * job.weight[i]
+        total += (job.curvature[i] + floor) * (job.norms[i] + job.norm_floor)
+        job.totals[i + 1] = total
+    job.offsets[part + 1] = total
+
+
+cdef void share_offsets(void* given, int part, int parts) noexcept nogil:
+    cdef Totals job = (<Totals*>given)[0]
+    cdef Py_ssize_t i, stop = part_start(job.n_rows, part + 1, parts) if part else 0
+    cdef double offset = job.offsets[part]
+    for i in range(part_start(job.n_rows, part, parts), stop):
+        job.totals[i + 1] += offset
+
+
 def importance(
     const double[::1] curvature, const double[::1] weight, const double[::1] norms,
-    double curvature_floor, double norm_floor
+    double curvature_floor, double norm_floor, int n_threads=1
 ):
     """Running totals, from 0, of (curvature + floor * weight) * (norm + floor)."""
-    cdef Py_ssize_t i, n_rows = curvature.shape[0]
-    cdef double[::1] totals = np.empty(n_rows + 1)
-    cdef double total = 0, floor = curvature_floor / n_rows
+    cdef int part, parts = parts_for(curvature.shape[0], n_threads)
+    cdef double[::1] totals = np.empty(curvature.shape[0] + 1), offsets = np.zeros(parts + 1)
+    cdef Totals job = Totals(
+        &curvature[0], pointer(weight), &norms[0], curvature_floor, norm_floor, curvature.shape[0],
+        &totals[0], &offsets[0],
+    )
     with nogil:
         totals[0] = 0
-        for i in range(n_rows):
-            if weight is not None:
-                floor = curvature_floor * weight[i]
-            total += (curvature[i] + floor) * (norms[i] + norm_floor)
-            totals[i + 1] = total
+        run_parts(share_totals, &job, parts)
+        for part in range(parts):
+            offsets[part + 1] += offsets[part]
+        run_parts(share_offsets, &job, parts)
     return totals.base
 
 
-def weighted(const double[::1] totals, Py_ssize_t batches, Py_ssize_t size, uint64_t seed):
+cdef struct Deal:
+    const double* totals
+    Py_ssize_t last  # the last row that can be drawn
+    double stretch  # of the totals, for each round
+    Py_ssize_t batches, size
+    uint64_t seed
+    int64_t* rows
+    double* factors
+
+
+cdef void share_rounds(void* given, int part, int parts) noexcept nogil:
+    cdef Deal job = (<Deal*>given)[0]
+    cdef const double* totals = job.totals
+    cdef Py_ssize_t k, card, batch, row = 0, high = job.last, last = job.last
+    cdef Py_ssize_t first = job.size * part // parts
+    cdef double phase, point, spacing = job.stretch / job.batches
+    cdef uint64_t seed = job.seed + first * GOLDEN  # as if one thread had dealt them all
+    while row < high:
+        k = (row + high + 1) // 2
+        if totals[k] <= (first * job.batches) * spacing:
+            row = k
+        else:
+            high = k - 1
+    for k in range(first, job.size * (part + 1) // parts):
+        # Each round starts anywhere, or it could fall in step with periodic data.
+        phase = uniform(&seed) * job.batches
+        batch = <Py_ssize_t>phase
+        phase -= batch
+        for card in range(job.batches):
+            batch = batch + 1 if batch + 1 < job.batches else 0
+            point = (k * job.batches + card + phase) * spacing
+            while row + 4 <= last and totals[row + 4] <= point:
+                row += 4
+            if row + 4 <= last:  # without branches, which would be mispredicted
+                row += ((totals[row + 1] <= point) + (totals[row + 2] <= point)
+                        + (totals[row + 3] <= point))
+            else:
+                while row < last and totals[row + 1] <= point:
+                    row += 1
+            job.rows[batch * job.size + k] = row
+            job.factors[batch * job.size + k] = job.stretch / (totals[row + 1] - totals[row])
+
+
+def weighted(
+    const double[::1] totals, Py_ssize_t batches, Py_ssize_t size, uint64_t seed, int n_threads=1
+):
     """Rows drawn by importance, and the factors that make each batch's sum unbiased.
 
     The draws are evenly spaced along `totals` and dealt out like cards. So every batch covers the
@@ -80,30 +161,16 @@ def weighted(const double[::1] totals, Py_ssize_t batches, Py_ssize_t size, uint
     """
     cdef int64_t[:, ::1] rows = np.empty((batches, size), dtype=np.int64)
     cdef double[:, ::1] factors = np.empty((batches, size))
-    cdef Py_ssize_t k, card, batch, row = 0, last = totals.shape[0] - 2
-    cdef double stretch = totals[last + 1] / size, spacing = stretch / max(batches, 1)
-    cdef double phase, point
+    cdef Py_ssize_t last = totals.shape[0] - 2
+    if not batches * size:
+        return rows.base, factors.base
+    cdef Deal job = Deal(
+        &totals[0], last, totals[last + 1] / size, batches, size, seed, &rows[0, 0], &factors[0, 0]
+    )
     with nogil:
-        while last > 0 and totals[last] == totals[last + 1]:
-            last -= 1
-        for k in range(size):
-            # Each round starts anywhere, or it could fall in step with periodic data.
-            phase = uniform(&seed) * batches
-            batch = <Py_ssize_t>phase
-            phase -= batch
-            for card in range(batches):
-                batch = batch + 1 if batch + 1 < batches else 0
-                point = (k * batches + card + phase) * spacing
-                while row + 4 <= last and totals[row + 4] <= point:
-                    row += 4
-                if row + 4 <= last:  # without branches, which would be mispredicted
-                    row += ((totals[row + 1] <= point) + (totals[row + 2] <= point)
-                            + (totals[row + 3] <= point))
-                else:
-                    while row < last and totals[row + 1] <= point:
-                        row += 1
-                rows[batch, k] = row
-                factors[batch, k] = stretch / (totals[row + 1] - totals[row])
+        while job.last > 0 and totals[job.last] == totals[job.last + 1]:
+            job.last -= 1
+        run_parts(share_rounds, &job, parts_for(last + 8 * batches * size, n_threads))
     return rows.base, factors.base
 
 

@@ -10,6 +10,11 @@ import numpy as np
 
 from slbfgs._kernels.rows.rows import gram_slots, mirrored
 
+
+cdef extern from * nogil:
+    bint likely(bint)  # Cython's own macro
+
+
 ctypedef fused code:
     uint16_t
     int32_t
@@ -38,24 +43,43 @@ cdef inline void prefetch_codes(const code* codes, Job job) noexcept nogil:
         slbfgs_prefetch(codes + job.block.index[job.block.count + i] * job.n_codes)
 
 
-cdef inline void one_output(const code* codes, Job job, Py_ssize_t n_codes) noexcept nogil:
+cdef inline void one_output(const code* codes, Job job, Py_ssize_t count) noexcept nogil:
+    """For the first `count` codes of each row."""
     cdef Block block = job.block[0]
     cdef Py_ssize_t i, j
     cdef const code* row
     cdef double total
     if job.operation == MULTIPLY:
         for i in range(block.count):
-            row, total = codes + row_of(&block, i) * n_codes, job.out[i]
-            for j in range(n_codes):
-                if row[j] < job.limit:
+            row, total = codes + row_of(&block, i) * job.n_codes, job.out[i]
+            for j in range(count):
+                if likely(row[j] < job.limit):
                     total += job.given[row[j]]
             job.out[i] = total
         return
     for i in range(block.count):
-        row, total = codes + row_of(&block, i) * n_codes, job.given[i]
-        for j in range(n_codes):
-            if row[j] < job.limit:
+        row, total = codes + row_of(&block, i) * job.n_codes, job.given[i]
+        for j in range(count):
+            if likely(row[j] < job.limit):
                 job.out[row[j]] += total
+
+
+cdef void in_unrolled_runs(const code* codes, Job job) noexcept nogil:
+    """A loop over a row's few codes would cost more than its body."""
+    cdef Py_ssize_t count, left = job.n_codes
+    while left:
+        count = left if left <= 5 else 4 if left > 6 else 3
+        if count == 1:
+            one_output(codes, job, 1)
+        elif count == 2:
+            one_output(codes, job, 2)
+        elif count == 3:
+            one_output(codes, job, 3)
+        elif count == 4:
+            one_output(codes, job, 4)
+        else:
+            one_output(codes, job, 5)
+        codes, left = codes + count, left - count
 
 
 cdef void many_outputs(const code* codes, Job job) noexcept nogil:
@@ -107,14 +131,8 @@ cdef void perform(const code* codes, Job job) noexcept nogil:
         level_products(codes, job)
     elif job.block.outputs > 1:
         many_outputs(codes, job)
-    elif job.n_codes == 1:  # a loop this short costs more than its body, unless it is unrolled
-        one_output(codes, job, 1)
-    elif job.n_codes == 2:
-        one_output(codes, job, 2)
-    elif job.n_codes == 3:
-        one_output(codes, job, 3)
     else:
-        one_output(codes, job, job.n_codes)
+        in_unrolled_runs(codes, job)
 
 
 cdef class CodedRows(Rows):

@@ -55,7 +55,7 @@ class Costs:
         self.n_params = self.width * self.outputs
         dense, coded = data.dense_entries, data.coded_entries
         sparse = data.row_entries - dense - coded
-        row_products = (1.2 * dense + 2.5 * coded + 5.0 * sparse) * (1 + (self.outputs - 1) / 6)
+        row_products = (1.2 * dense + 3.0 * coded + 5.0 * sparse) * (1 + (self.outputs - 1) / 6)
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
         self.step = 20 * self.n_params  # the work on whole vectors
