@@ -46,6 +46,8 @@ def machine():
         "snapml",
         "skglm",
         "celer",
+        "liblinear-multicore",
+        "scikit-learn-intelex",
         "adelie",
         "statsmodels",
         "torch",

@@ -5,9 +5,16 @@ from functools import partial
 import cyanure.estimators
 import glum
 import numpy as np
+import scipy.sparse
 import skglm
 import snapml
+from liblinear import liblinearutil
 from sklearn import linear_model, svm
+
+try:
+    from sklearnex import linear_model as intel
+except ImportError:  # it exists for x86 alone
+    intel = None
 
 MANY = 100_000  # iterations: the time cap ends a run, not a count
 # LIBLINEAR and Snap ML penalise the intercept as a feature of this size. Large enough for the bias
@@ -18,7 +25,7 @@ INTERCEPT_SCALING = 10.0
 def peers_for(problem):
     """By name, with the usual winners first, so that the rest can be cut short."""
     makers = {**_scikit_learn(problem), **_cyanure(problem), **_glum(problem)}
-    makers |= _snap_ml(problem) | _skglm(problem)
+    makers |= _snap_ml(problem) | _skglm(problem) | _intel(problem) | _multicore(problem)
     if problem.l1:
         first = ["skglm", "sklearn liblinear", "sklearn cd gram"]
     elif problem.sparse:
@@ -147,3 +154,60 @@ def _skglm(p):
         ratio = p.l1 / (p.l1 + p.l2)
         return {"skglm": lambda tol, _: skglm.ElasticNet(l1_ratio=ratio, tol=tol, **options)}
     return {"skglm": lambda tol, _: skglm.SparseLogisticRegression(tol=tol, **options)}
+
+
+def _intel(p):
+    """What scikit-learn-intelex does itself; the rest it passes on to scikit-learn."""
+    if intel is None or p.l1 or p.sparse:
+        return {}
+    options = {"fit_intercept": p.intercept}
+    if p.loss == "squared":
+        ridge = partial(intel.Ridge, alpha=p.l2 * p.n_rows, **options)
+        return {"intelex": lambda _, threads: ridge(n_jobs=threads)}
+    if p.loss not in ("logistic", "multinomial"):
+        return {}
+    model = partial(intel.LogisticRegression, C=1 / (p.l2 * p.n_rows), max_iter=MANY, **options)
+    return {
+        f"intelex {solver}": lambda tol, threads, solver=solver: model(
+            solver=solver, tol=tol, n_jobs=threads
+        )
+        for solver in ("newton-cg", "lbfgs")
+    }
+
+
+class Multicore:
+    """Multi-core LIBLINEAR. It is handed CSR, which it takes fastest."""
+
+    def __init__(self, problem, rows, solver, tol, threads):
+        self.p, self.rows = problem, rows
+        C = (1 if problem.loss == "logistic" else 0.5) / (
+            (problem.l1 or problem.l2) * rows.shape[0]
+        )
+        self.options = f"-q -s {solver} -c {C!r} -e {tol!r} -m {threads}"
+        # Its primal solvers can leave the intercept without a penalty.
+        self.bias = INTERCEPT_SCALING if solver == 1 else 1
+        if problem.intercept:
+            self.options += f" -B {self.bias}" + " -R" * (solver != 1)
+
+    def fit(self, _, y):
+        target = y if self.p.loss == "squared" else 2 * y - 1
+        regression = " -p 0" * (self.p.loss == "squared")
+        model = liblinearutil.train(target, self.rows, self.options + regression)
+        width = self.rows.shape[1]
+        found = np.ctypeslib.as_array(model.w, (width + self.p.intercept,)).copy()
+        found *= 1 if regression else model.label[0]
+        self.coef_, self.intercept_ = found[:width], found[width:] * self.bias
+        return self
+
+
+def _multicore(p):
+    solvers = {"logistic": {"": 0}, "squared_hinge": {"": 2, " dual": 1}, "squared": {"": 11}}
+    if p.l1:
+        solvers = {} if p.l2 else {"logistic": {"": 6}, "squared_hinge": {"": 5}}
+    if p.loss not in solvers:
+        return {}
+    rows = scipy.sparse.csr_matrix(p.X, dtype=float)
+    return {
+        f"LIBLINEAR multicore{name}": partial(Multicore, p, rows, solver)
+        for name, solver in solvers[p.loss].items()
+    }

@@ -13,7 +13,9 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse
 from common import load_results, machine, markdown, parser, save_results, show, timed
+from liblinear import liblinearutil
 from peers import peers_for
 from threadpoolctl import threadpool_limits
 from wide_suite import CASES
@@ -78,6 +80,7 @@ class Race:
         self.peers, self.warm_ups = peers_for(problem), peers_for(self.sample)
         if "skglm" in self.peers:  # compile its kernels once, for all the children
             self.warm_ups["skglm"](1e-6, 1)
+        liblinearutil.problem(np.ones(1), scipy.sparse.csr_matrix(np.ones((1, 1))))  # likewise
         model = problem.model()
         best = slbfgs.minimize(model, tol=1e-10, rng=0, n_threads=threads)
         self.optimum = problem.value(*model.unpack(best.x))
@@ -135,19 +138,20 @@ class Race:
                 found[f"{target:g}"] = {"seconds": seconds, "tol": tol, "threads": threads}
         return found
 
-    def tune_all(self):
-        settings, best = {}, math.inf
-        for name in self.peers:
-            cap = min(self.cap, MARGIN * best + 0.05)
+    def tune_all(self, known):
+        """The peers that have no `known` settings."""
+        settings = dict(known)
+        for name in (name for name in self.peers if name not in known):
+            times = [each["1e-08"]["seconds"] for each in settings.values() if "1e-08" in each]
+            cap = min(self.cap, MARGIN * min(times, default=math.inf) + 0.05)
             settings[name] = self.tune(name, cap) | {"cap": cap}
-            best = min(best, settings[name].get("1e-08", {}).get("seconds", math.inf))
             print(f"  {name}: {settings[name]}", flush=True)
         return settings
 
     def final(self, settings, target):
         """Ours on several seeds, taking turns with the peers that were within reach of the best."""
         key = f"{target:g}"
-        entries = {name: found[key] for name, found in settings.items() if key in found}
+        entries = {name: settings[name][key] for name in self.peers if key in settings[name]}
         best = min((entry["seconds"] for entry in entries.values()), default=0)
         reach = best * (1.5 if best < SHORT else 1.1)
         rivals = {name: [] for name, entry in entries.items() if entry["seconds"] <= reach}
@@ -225,12 +229,9 @@ def main():
     results, settings = load_results("race"), load_results("peer_settings")
     for name in names:
         print(name, flush=True)
-        if args.tuned and args.tune_only and name in settings:
-            continue
         race = Race(CASES[name].build(args.data), args.threads, args.cap or CASES[name].cap)
-        if not (args.tuned and name in settings):
-            settings[name] = race.tune_all()
-            save_results("peer_settings", settings)
+        settings[name] = race.tune_all(settings.get(name, {}) if args.tuned else {})
+        save_results("peer_settings", settings)
         if not args.tune_only:
             results[name] = {f"{gap:g}": race.final(settings[name], gap) for gap in GAPS}
             if CASES[name].group == "nine":

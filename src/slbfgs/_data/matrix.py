@@ -124,7 +124,7 @@ def _locate_entry(indices: Array, indptr: Array, entry: int, names: Any = None) 
 
 
 def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
-    if isinstance(X, Coded | ChosenRows):  # it was checked as it was made
+    if isinstance(X := whole_of(X), Coded):  # it was checked as it was made
         return
     values = X.data if isinstance(X, Csr) else X.reshape(-1)
     stride = 2**22

@@ -72,7 +72,8 @@ class Table:
             return cls(
                 matrix, target, 1.0 if weight is None else weight, offset, label_order(y), probe
             )
-        refuse_not_finite(matrix, names)
+        if not _finite_rows(matrix, np.flatnonzero(weight == 0)):
+            refuse_not_finite(matrix, names)
         kept = np.flatnonzero(weight)
         if not loss._classifies:
             loss._check_target(np.where(weight > 0, target, 1.0))
@@ -170,6 +171,10 @@ class Table:
         if weight is None:
             sums[:2] *= self.weight
         return sums
+
+
+def _finite_rows(X: Matrix, rows: Array) -> bool:
+    return checks.all_finite(column_stats(kernel_rows(choose_rows(X, rows), None), None, 1)[0])
 
 
 def _spread_over(n_rows: int) -> slice:

@@ -18,6 +18,7 @@ from slbfgs.sklearn._classification import class_totals, class_weighted
 from slbfgs.sklearn._logistic import ClassProblem, LogisticBase, LogisticRegression
 from slbfgs.sklearn._routing import RoutesMetadata, on_rows, routing_enabled
 from slbfgs.sklearn._samples import Folds, LazySamples, Samples, times_chosen
+from slbfgs.sklearn._scores import is_plain, plain_scores
 
 
 @public("slbfgs.sklearn")
@@ -106,14 +107,17 @@ class LogisticRegressionCV(RoutesMetadata, LogisticBase):
                 self._checked, solve_path(problem, penalties, self._seed(), self._limits())
             )
             fits = [(task.attributes(*problem.unpack(fit.x)), fit.nit) for fit in results]
-        scorer, held_out = self._scorer(), (rows.X[test], self.classes_[rows.y[test]])
+        tables = [np.column_stack([each["coef_"], each["intercept_"]]) for each, _ in fits]
         extra = on_rows(metadata, test, len(rows.y))
-        paths, scores = [], []
-        for C, (attributes, _) in zip(self.Cs_, fits, strict=True):
-            model = self._candidate(C, ratio, attributes)
-            table = np.column_stack([model.coef_, model.intercept_])
-            paths.append(table if self.fit_intercept else model.coef_)
-            scores.append(scorer(model, *held_out, **extra))
+        if is_plain(self.scoring, rows.X, extra):
+            scores = plain_scores(self.scoring, tables, rows.X, rows.y, test, **extra)
+        else:
+            scorer, held_out = self._scorer(), (rows.X[test], self.classes_[rows.y[test]])
+            scores = [
+                scorer(self._candidate(C, ratio, attributes), *held_out, **extra)
+                for C, (attributes, _) in zip(self.Cs_, fits, strict=True)
+            ]
+        paths = [table if self.fit_intercept else table[:, :-1] for table in tables]
         return paths, scores, [epochs for _, epochs in fits]
 
     def _candidate(self, C: float, ratio: Any, attributes: dict[str, Array]) -> LogisticRegression:
