@@ -84,7 +84,6 @@ class Dataset(ABC):
     dense: bool
     dense_entries: float  # of a row's, those that the dense kernels read
     coded_entries: float  # and those that are codes
-    n_threads = 1  # for the statistics
     schema: Schema | None = None  # of a frame
     total_weight: float
     largest_share: float  # of any row's weight
@@ -175,9 +174,7 @@ class Dataset(ABC):
         return 1
 
     def measure(self, scaling: Scaling) -> ColumnStats:
-        sums = partial(
-            _sums, scaling=scaling, loss=self.loss, outputs=self.outputs, n_threads=self.n_threads
-        )
+        sums = partial(_sums, scaling=scaling, loss=self.loss, outputs=self.outputs)
         columns, targets = self.reduce(sums, _merge_sums)
         loss = self.loss._for_target_scale(scaling.target_scale)
         null = loss._null_model(targets, self.intercept)
@@ -242,13 +239,11 @@ def _first_look(table: Table, loss: Loss) -> _Look:
     )
 
 
-def _sums(
-    table: Table, scaling: Scaling, loss: Loss, outputs: int, n_threads: int
-) -> tuple[Array, Array]:
+def _sums(table: Table, scaling: Scaling, loss: Loss, outputs: int) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         table = table.scaled(scaling)
         targets = loss._target_sums(table.target, table.weight, table.offset, outputs)
-        return table.column_sums(scaling.shift, n_threads), targets
+        return table.column_sums(scaling.shift), targets
 
 
 def _merge_sums(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:

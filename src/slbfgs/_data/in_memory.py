@@ -34,7 +34,7 @@ from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import renumber_columns
 from slbfgs._kernels.rows.rows import RoundedRows, Rows
-from slbfgs._kernels.threads import blas_limit, default_threads
+from slbfgs._kernels.threads import blas_limit
 from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
 from slbfgs._support.machine import require_memory, slabs
 from slbfgs._support.types import Array, Matrix, State
@@ -46,9 +46,6 @@ _SKETCH_ROWS, _GLANCE_ROWS = 2000, 128
 _CURVATURE_FLOOR = 0.2
 # Likewise for norms, which a few outlying rows could otherwise take for themselves.
 _NORM_FLOOR = 0.1
-# Products in float32 repay their conversion from this many columns on. They are good to about 1e-7
-# of the trace, so up to this trace over the penalty they err less than a sample does.
-_LEAST_ROUNDED, _MOST_ROUNDED = 128, 2e6
 _MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
 
 
@@ -62,7 +59,7 @@ class InMemoryDataset(Dataset):
         if self._names is not None:
             self.schema, X = Schema.learn(X, given.weight, given.drop_first)
             self._names = self.schema.feature_names if self.schema.has_categories else self._names
-        X, self.n_threads = as_matrix(X), default_threads()
+        X = as_matrix(X)
         self._whole, self.n_given = X, X.shape[0]  # errors name its rows and columns
         self.table = Table.read(X, given.y, given.weight, given.offset, given.loss, self._names)
         # What a pickle needs of the rows that are left out
@@ -128,7 +125,7 @@ class InMemoryDataset(Dataset):
         return exclusive_columns(self.table.stored, 1)
 
     def _compact(self, shift: Array | None) -> None:
-        if (compact := compact_copy(self.table.X, shift, self.n_threads)) is not None:
+        if (compact := compact_copy(self.table.X, shift)) is not None:
             self.table = replace(self.table, compact=compact, compact_shift=shift)
             self.dense_entries, self.coded_entries = entries_by_kind(compact)
             self.row_entries = self.dense_entries + self.coded_entries
@@ -166,7 +163,6 @@ class InMemoryTerm(DataTerm):
         self._norms: Array | None = None
         self._norms_metric = spec.row_metric
         self._gram: KnownGram | None = None  # that this fit has made
-        self._trace: float | None = None  # of the last Gram matrix, in units of the penalty
         self._trusted: KnownGram | None = None
         self._inherited: KnownGram | None = None
         self._inherited_pass: Pass | None = None
@@ -377,9 +373,7 @@ class InMemoryTerm(DataTerm):
             rows = np.flatnonzero(curvature)  # beyond a hinge, rows have none
             curvature = curvature[rows]
         if self.spec.outputs == 1:
-            factors = curvature[:, 0] * factors
-            gram = None if size is None else self._rounded_gram(rows, factors)
-            gram = self._kernel.gram(rows, factors) if gram is None else gram
+            gram = self._kernel.gram(rows, curvature[:, 0] * factors)
             if size is None and self.spec.loss._quadratic:
                 self._gram = KnownGram.at(gram.copy(), at)
             return gram[None]
@@ -389,21 +383,19 @@ class InMemoryTerm(DataTerm):
         weights = (odds[k] * factors * odds[j] for k, j in class_pairs(len(odds)))
         return np.array([self._kernel.gram(rows, each) for each in weights])
 
-    def _rounded_gram(self, rows: Array | None, factors: Array) -> Array | None:
-        """In float32, if the penalty outweighs that rounding. It gains 1.3x on fashion-svm."""
+    def rounded_gram(self, at: Pass, size: int | None, seed: int) -> Array | None:
         X, chosen = X if isinstance(X := self.table.stored, ChosenRows) else (X, None)
-        l2, total = self.spec.l2[: X.shape[1]], float(factors.sum())
-        if not (isinstance(X, np.ndarray) and len(l2) >= _LEAST_ROUNDED and total and l2.all()):
+        rows, factors = (None, 1.0) if size is None else self.sample(at, size, seed)
+        factors = factors * (at.rows.curvature if rows is None else at.rows.curvature[rows])
+        if not (isinstance(X, np.ndarray) and 0 < (total := float(factors.sum())) < np.inf):
             return None
-        if self._trace is None:
-            self._trace = total * float((self.spec.row_metric**-1 / l2).sum())
-        if not self._trace <= _MOST_ROUNDED:
-            return None
-        scale = np.append(l2, total) ** -0.5
+        metric = np.append(self.spec.row_metric, 1.0)
+        scale = np.sqrt(np.where(metric > 0, metric, 1.0)) / total**0.5
         kernel = self._new_kernel(self.table, RoundedRows(X, self.shift, chosen, scale))
         gram = kernel.gram(rows, factors)
-        self._trace = float(gram.diagonal() @ scale**2)
-        return gram if self._trace <= _MOST_ROUNDED else None
+        # Beside an outlier that has no curvature, a column's other entries may have vanished.
+        sizes = (gram.diagonal() + np.append(self.spec.l2[: X.shape[1]], 0.0)) * scale * scale
+        return gram if ((sizes < 1e20) & ((sizes > 1e-12) | (metric == 0))).all() else None
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array:
         rows, factors = (
@@ -446,8 +438,6 @@ class InMemoryTerm(DataTerm):
         return np.diag(between.sum(axis=1)) - between
 
     def intercept_slope(self, at: Pass, move: float) -> float:
-        if self.spec.loss._quadratic:
-            return float(at.sums[len(at.x) - 1]) + move * self._total_weight
         return self._kernel.line(at.rows.margin, None, move)[1]
 
     def line(self, start: Pass, end: Pass) -> Line:

@@ -35,6 +35,10 @@ class Logistic(ClassLoss):
     def _prediction(self, margins: Array) -> Array:
         return expit(margins)
 
+    @property
+    def _curvature_rate(self) -> float:
+        return 1.0
+
 
 class Multinomial(ClassLoss):
     _kernel = "multinomial"
@@ -162,6 +166,10 @@ class Tweedie(LogLinkLoss):
     def _curvature_at(self, mean: Any) -> Any:
         return np.exp(np.clip((2 - self._parameter) * np.log(mean), -690, 690))
 
+    @property
+    def _curvature_rate(self) -> float:
+        return max(abs(2 - self._parameter), abs(1 - self._parameter))
+
 
 @public("slbfgs.losses")
 @dataclass(frozen=True)
@@ -185,6 +193,10 @@ class NegativeBinomial(LogLinkLoss):
 
     def _curvature_at(self, mean: Any) -> Any:
         return 1 / (1 / mean + self._parameter)
+
+    @property
+    def _curvature_rate(self) -> float:
+        return 1.0
 
 
 @cache

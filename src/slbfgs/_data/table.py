@@ -164,17 +164,17 @@ class Table:
         size = 1.0 if loss._kinked else float(max(target.max(), -target.min()))  # none is squared
         return columns, float(median(target[rows])), size
 
-    def column_sums(self, shift: Array | None, n_threads: int) -> Array:
+    def column_sums(self, shift: Array | None) -> Array:
         """Three rows: the columns' weighted sums, weighted sums of squares and largest sizes."""
         weight = None if isinstance(self.weight, float) else self.weight
-        sums = column_stats(kernel_rows(self.stored, shift), weight, n_threads)
+        sums = column_stats(kernel_rows(self.stored, shift), weight)
         if weight is None:
             sums[:2] *= self.weight
         return sums
 
 
 def _finite_rows(X: Matrix, rows: Array) -> bool:
-    return checks.all_finite(column_stats(kernel_rows(choose_rows(X, rows), None), None, 1)[0])
+    return checks.all_finite(column_stats(kernel_rows(choose_rows(X, rows), None), None)[0])
 
 
 def _spread_over(n_rows: int) -> slice:

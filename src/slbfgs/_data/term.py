@@ -88,6 +88,10 @@ class DataTerm(ABC):
         There is one, or for a softmax one for each pair of classes.
         """
 
+    def rounded_gram(self, at: Pass, size: int | None, seed: int) -> Array | None:
+        """The one of `grams` from products in float32, if the rows are dense and at hand."""
+        return None
+
     @abstractmethod
     def intercept_slope(self, at: Pass, move: float) -> float:
         """The derivative by the intercept, once that has moved."""

@@ -44,6 +44,11 @@ class Loss(ABC):
         return 0.0
 
     @property
+    def _curvature_rate(self) -> float:
+        """A bound on the third derivative over the second, where the loss is convex."""
+        return 0.0 if self._quadratic else math.inf
+
+    @property
     def _convex(self) -> bool:
         return True
 

@@ -255,7 +255,7 @@ cdef class DenseRows(Rows):
         if size > NARROW:
             add_gram(block.count, size, packed, out)
         else:
-            simd.gram(packed, block.count, stride, size, out)
+            simd.gram(&dense, packed, stride, out)
 
 
 cdef class RoundedRows(DenseRows):

@@ -169,20 +169,24 @@ INLINE void norms_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *m
     put_totals(shape, sum, out + i);
 }
 
+/* The constructor's sweeps meet rows in order, and memory is fastest when it is asked in order. So
+ * each vector of a group of rows prefetches as much, some way further on. */
+INLINE void prefetch_sweep(Shape shape, const void *first_row, ptrdiff_t width, ptrdiff_t j) {
+    const ptrdiff_t bytes = shape.rows * entry_bytes(shape);
+    const uintptr_t ahead = (uintptr_t)first_row + (width + j) * bytes + 2048;
+    prefetch_lines((const char *)ahead, LANES * bytes, CACHE_LINE);
+}
+
 INLINE void moments_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *factor,
                        double *first, double *second, double *peak) {
     ROW_GROUP;
-    const char *next[GROUP];
     vec times[GROUP];
-    EACH_ROW(shape.rows) {
-        times[k] = splat(factor[i + k]);
-        next[k] = block.rows[peak && i + k < block.ahead ? block.count + i + k : i];
-    }
+    EACH_ROW(shape.rows) times[k] = splat(factor[i + k]);
     EACH_VECTOR(block.width, {
+        if (peak) prefetch_sweep(shape, row[0], block.width, j);
         vec sum = splat(0), squares = splat(0), top = splat(0);
         EACH_ROW(shape.rows) {
             vec v = ENTRIES(k), weighted = times[k] * v;
-            slbfgs_prefetch(next[k] + j * entry_bytes(shape));
             sum += weighted;
             squares += weighted * v;
             top = larger(top, magnitude(v));
@@ -210,16 +214,13 @@ INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *fa
 INLINE void marks_of(Shape shape, DenseBlock block, ptrdiff_t i, uint64_t *out) {
     ROW_GROUP;
     const ptrdiff_t words = (block.width + 63) / 64;
-    const char *next[GROUP];
-    EACH_ROW(shape.rows) next[k] = block.rows[i + k < block.ahead ? block.count + i + k : i];
     for (ptrdiff_t word = 0; word < words; word++) {
         const ptrdiff_t start = 64 * word;
         uint64_t found[GROUP] = {0};
         EACH_VECTOR(word + 1 < words ? 64 : block.width - start, {
-            EACH_ROW(shape.rows) {
-                slbfgs_prefetch(next[k] + (start + j) * entry_bytes(shape));
+            prefetch_sweep(shape, row[0], block.width, start + j);
+            EACH_ROW(shape.rows)
                 found[k] |= nonzero_lanes(entries(shape, row[k], block.shift, start + j, n)) << j;
-            }
         });
         EACH_ROW(shape.rows) out[(i + k) * words + word] = found[k];
     }
@@ -315,11 +316,20 @@ INLINE void gram_tile(int vectors, const double *packed, ptrdiff_t count, ptrdif
     }
 }
 
-static void gram(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
-                 double *out) {
+/* Memory would idle during the tiles, so each prefetches its share of the coming rows. */
+static void gram(const DenseBlock *given, const double *packed, ptrdiff_t stride, double *out) {
+    const DenseBlock block = *given;
+    const ptrdiff_t count = block.count, size = block.width + 1;
+    const ptrdiff_t bytes = block.width * (block.single ? 4 : 8);
+    const ptrdiff_t share = 1 + count * bytes / (size * (size + 3 * LANES) / (6 * LANES * LINES) + 1);
+    ptrdiff_t row = 0, at = 0;
     for (ptrdiff_t line = 0; line < size; line += LINES)
         for (ptrdiff_t column = 0; column < line + LINES; column += 3 * LANES) {
             const ptrdiff_t vectors = (line + LINES - column) / LANES;
+            for (ptrdiff_t done = 0; done < share && row < block.ahead; done += CACHE_LINE) {
+                slbfgs_prefetch((const char *)block.rows[count + row] + at);
+                if ((at += CACHE_LINE) >= bytes) row++, at = 0;
+            }
             if (vectors >= 3) gram_tile(3, packed, count, stride, size, line, column, out);
             else if (vectors == 2) gram_tile(2, packed, count, stride, size, line, column, out);
             else gram_tile(1, packed, count, stride, size, line, column, out);

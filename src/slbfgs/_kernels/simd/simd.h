@@ -68,10 +68,9 @@ typedef struct {
                     double *peak);
     /* out[i * stride ...] = factor[i] row_i; `factor` may be NULL */
     void (*pack)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
-    /* Adds the lower triangle of packed' packed to the size x size `out`. Rows of `packed` are
-     * padded with zeros to `stride`, a multiple of 8. */
-    void (*gram)(const double *packed, ptrdiff_t count, ptrdiff_t stride, ptrdiff_t size,
-                 double *out);
+    /* Adds the lower triangle of packed' packed to the square `out`. `packed` has the block's rows
+     * and one more column, padded with zeros to `stride`, a multiple of 8. */
+    void (*gram)(const DenseBlock *, const double *packed, ptrdiff_t stride, double *out);
     /* A bit for each entry that is not zero, in whole words a row. */
     void (*marks)(const DenseBlock *, uint64_t *out);
     /* For few columns, where BLAS spends most of its time on packing `left`. */

@@ -30,6 +30,8 @@ _STEPS, _STEP_SIZE, _EPOCH_SHARE, _EPOCH_ROWS_A_COLUMN = 8, 0.7, 0.15, 40
 _ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
 # Full passes that rows which are cheap to read get before they are sampled.
 _PASSES_BEFORE_SAMPLING = 20
+# From this width on, a Gram matrix in float32 repays its conversion: 1.6x on fashion-centre.
+_LEAST_ROUNDED = 192
 _FREQUENT = 0.2  # of the rows
 
 
@@ -62,7 +64,13 @@ class Costs:
         # A quadratic loss has one Gram matrix for a whole path.
         self._sharing = fits if spec.loss._quadratic else 1
         self._n_grams = max(1, self.outputs * (self.outputs - 1) // 2)  # one a pair of classes
-        self._gram_row = 0.035 * dense**2 + coded * (coded + dense / 2) + 1.5 * sparse**2
+        self._rounds = dense == data.n_columns >= _LEAST_ROUNDED and self.outputs == 1
+        self._rounds &= sample_limit is None and self._sharing == 1 and not spec.loss._kinked
+        self._gram_row = (
+            (0.02 if self._rounds else 0.035) * dense**2
+            + coded * (coded + dense / 2)
+            + 1.5 * sparse**2
+        )
         self._gram_row += 1.5 * data.row_entries + 10
 
     def build(self, kind: type[Preconditioner], sample_level: int) -> float:
@@ -103,6 +111,10 @@ class Costs:
             enough = self.sample_limit >= _ROWS_A_COLUMN * self.width * 3**sample_level
             return self.sample_limit if enough else None
         return size if size < self.n_rows / 2 else None
+
+    def may_round(self, hessian_rows: int | None) -> bool:
+        """Where the curvature varies, a Hessian from all rows is wanted for its last digits."""
+        return self._rounds and (hessian_rows is not None or self.spec.loss._quadratic)
 
     def head_size(self, dimension: float, frequency: Array) -> int:
         """Frequent columns spoil the conditioning. That slows a fit if it has rows to spare; or if

@@ -22,16 +22,24 @@ from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support import checks
-from slbfgs._support.linalg import inverse_factor, inverse_of_root, reciprocal
+from slbfgs._support.linalg import SHIFT, inverse_factor, inverse_of_root, reciprocal
 from slbfgs._support.types import Array
 
 _LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
-# The drifts at which a preconditioner is out of date. The frequent columns'
-# block costs a pass, and is part of a rough one anyway.
+# The drifts at which a preconditioner is out of date: a diagonal, and one that is costly to build.
 _DRIFT, _BLOCK_DRIFT = 0.2, 0.5
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
+# Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
+# That is harmless while the trace of its inverse is below this.
+_ROUNDED_TRACE = 1e5
+
+
+def _bears_rounding(hessian: Preconditioner) -> bool:
+    if not isinstance(hessian, DenseHessian) or hessian.nearly_singular:
+        return False
+    return hessian.shifted_directions <= SHIFT * _ROUNDED_TRACE
 
 
 class PreconditionerBuilder:
@@ -65,7 +73,7 @@ class PreconditionerBuilder:
     def build(
         self, at: Pass, old: Preconditioner | None, need: PreconditionerNeed
     ) -> Preconditioner:
-        sample_level, seed, fresh = need.sample_level, need.seed, need.fresh
+        sample_level, fresh = need.sample_level, need.fresh
         kind = self._kind(old)
         if (
             old is not None
@@ -84,15 +92,27 @@ class PreconditionerBuilder:
             )
         if kind is BorderedDiagonal:
             return self._bordered(at, sample_level)
+        return self._dense(at, old, need)
+
+    def _dense(
+        self, at: Pass, old: Preconditioner | None, need: PreconditionerNeed
+    ) -> DenseHessian:
+        sample_level, seed, fresh = need.sample_level, need.seed, need.fresh
         size = self.costs.hessian_rows(sample_level)
         self.budget.spend(size or self.n_rows)
-        grams = self.term.grams(at, size, seed)[:, : self.width, : self.width]
-        preconditioner = DenseHessian(
-            hessian=self._assemble(grams),
-            exact=size is None,
-            sample_level=sample_level,
-            sketch=at.sketch,
-        )
+
+        def hessian_from(grams: Array) -> DenseHessian:
+            hessian = self._assemble(grams[:, : self.width, : self.width])
+            return DenseHessian(
+                hessian=hessian, exact=size is None, sample_level=sample_level, sketch=at.sketch
+            )
+
+        if self.costs.may_round(size) and (old is None or old.rough or _bears_rounding(old)):
+            gram = self.term.rounded_gram(at, size, seed)
+            if gram is not None and _bears_rounding(rounded := hessian_from(gram[None])):
+                return rounded
+            self.budget.spend(0 if gram is None else size or self.n_rows)
+        preconditioner = hessian_from(self.term.grams(at, size, seed))
         if size is None and self.constant and not preconditioner.shifted:
             self.term.trust_gram()
         return (
@@ -138,7 +158,8 @@ class PreconditionerBuilder:
         # Once epochs keep disappointing, the sketch, which sees few rows, is no longer trusted.
         if harder or at.request.beyond or fresh or sample_level >= 3:
             return True
-        return self.costs.cheap(type(old), sample_level) or drift(old.sketch, at.sketch) > _DRIFT
+        moved = drift(old.sketch, at.sketch) > _BLOCK_DRIFT
+        return moved or self.costs.cheap(type(old), sample_level)
 
     def _bordered(self, at: Pass, sample_level: int) -> BorderedDiagonal:
         levels, l2 = self.costs.data.exclusive_columns(sure=True), self.spec.l2

@@ -60,10 +60,13 @@ def _level_one(
     """A mixture of the tangent planes at two intercepts on either side of the best one."""
     gradient, slope = at.sums[: len(at.x) - 1], float(at.sums[len(at.x) - 1])
     size = max(2 * abs(slope) / (curvature or 1.0), 1e-15 * abs(at.x[-1]))
+    # Over so short a move the curvature keeps over half of its size, so the slope changes sign.
+    undamped = not at.request.damping or term.spec.loss._quadratic
+    sure = curvature > 0 and undamped and term.spec.loss._curvature_rate * size < 1
     for attempt in range(12):
         move = -math.copysign(size * 16**attempt, slope)
         if budget is None:
-            if term.intercept_slope(at, move) / slope <= 0:
+            if sure or term.intercept_slope(at, move) / slope <= 0:
                 # All the rows' slopes moved the same way, by |slope| in sum.
                 return Plane(gradient, peak * abs(slope), abs(slope * move))
             continue
