@@ -100,8 +100,9 @@ $(VENV)/package.stamp: $(VENV)/tools.stamp $(SOURCES)
 
 # The packages of one extra in pyproject.toml.
 $(VENV)/%.stamp: $(VENV)/package.stamp
-	$(PIP) $$($(BIN)/python -c "import tomllib; \
-		print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'])")
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*project['optional-dependencies']['$*'], sep='\n')" > $(VENV)/$*.txt
+	$(PIP) --requirement $(VENV)/$*.txt
 	touch $@
 
 .PRECIOUS: $(VENV)/%.stamp

@@ -47,6 +47,12 @@ def ratings(rows, columns, **options):
     return MatrixCompletion(scipy.sparse.coo_array(scrambled(rows, columns)), l2=1e-3, **options)
 
 
+def with_ids():
+    ids = scipy.sparse.identity(600, format="csr")[np.arange(3000) % 600]
+    X = scipy.sparse.hstack([ids, TALL[:, :2]], "csr")
+    return LinearModel(X, np.arange(3000) % 7, loss="poisson", l2=1e-4)
+
+
 def dask_frame():
     frame = dd.from_pandas(pd.DataFrame(X, columns=list("abcd")).assign(y=LABELS), npartitions=2)
     return LinearModel(frame[list("abcd")], frame["y"], loss="logistic", l2=0.01)
@@ -100,6 +106,7 @@ CHECKPOINTED_3 = {
     "multipliers": (lambda: LinearModel(X, COUNTS, loss=losses.Quantile(0.3), l2=0.01), {}),
     "lasso": (lambda: LinearModel(X, LABELS, loss="logistic", l1=0.01), {}),
     "zero-weights": (PICKLED_PROBLEMS["dense"], {}),
+    "bordered": (with_ids, {}),
 }
 
 

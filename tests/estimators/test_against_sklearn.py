@@ -162,3 +162,17 @@ def test_sparse_columns_stay_sparse(monkeypatch):
     model = ours.Ridge().fit(frame, REAL)
     assert list(model.feature_names_in_) == list(frame)
     assert_allclose(model.predict(frame), expected)
+
+
+@pytest.mark.parametrize("scoring", ["accuracy", "neg_log_loss"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, scipy.sparse.coo_array])
+@pytest.mark.parametrize("y", [TWO, THREE], ids=["two", "three"])
+@pytest.mark.parametrize("weight", [None, np.arange(90) % 4], ids=["plain", "weighted"])
+def test_a_path_scored_at_once_has_the_scorer_s_values(scoring, form, y, weight):
+    by_name, by_scorer = (
+        ours.LogisticRegressionCV(Cs=[1e-3, 1, 1e3], cv=3, scoring=each, random_state=0)
+        .fit(form(X), y, sample_weight=weight)
+        .scores_
+        for each in (scoring, get_scorer(scoring))
+    )
+    assert_allclose(list(by_name.values()), list(by_scorer.values()), rtol=1e-12)

@@ -228,3 +228,25 @@ def test_importance_sampling_is_unbiased():
         sums += np.bincount(rows[1], factors[1], 50) / 3000
     assert_allclose(sums[scores > 0.1], 1, atol=0.15)
     assert not sums[scores == 0].any()
+
+
+def test_samples_do_not_depend_on_the_threads_and_repeats_merge():
+    curvature, norms = np.random.default_rng(0).exponential(size=(2, 200_000))
+    totals = sampling.importance(curvature, None, norms, 0.1, 0.2, 3)
+    close(totals, sampling.importance(curvature, None, norms, 0.1, 0.2, 1))
+    (rows,), (factors,) = drawn = sampling.weighted(totals, 1, 90_000, 5, 3)
+    close(drawn, sampling.weighted(totals, 1, 90_000, 5, 1))
+    distinct, sums = np.unique(rows), np.bincount(rows, factors)
+    assert sampling.merge_repeats(rows, factors) == len(distinct) < len(rows)
+    close([rows[: len(distinct)], factors[: len(distinct)]], [distinct, sums[distinct]])
+
+
+@pytest.mark.parametrize("storage", STORAGES[:2], ids=str)
+@pytest.mark.parametrize("classes", [2, 3, 5, 10, 13, 24, 25])
+@pytest.mark.parametrize("d", [1, 7, 67, 300])
+def test_softmax_passes_for_any_number_of_classes(storage, classes, d):
+    X, _ = random_data("squared", 203, d)
+    reference = Linear(stored(X + 2, *storage), np.arange(203) % classes, "multinomial")
+    problem, x = reference.problem(), np.random.default_rng(0).normal(size=reference.size) / d
+    close(problem.value(x), reference.value(x))
+    close(problem.gradient(x), reference.gradient(x))

@@ -1,13 +1,11 @@
 """A private copy of X in which indicator columns are 16-bit codes, where a fit repays it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from slbfgs._data.matrix import kernel_rows
 from slbfgs._kernels.rows.survey import Coder
 from slbfgs._support.coded import Coded, Compact
-from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
+from slbfgs._support.csr import Csr, take_rows, whole_of
 from slbfgs._support.types import Array, Matrix
 
 _MOST_OF_X = 1 / 4  # of its bytes
@@ -63,31 +61,14 @@ def _from_dense(X: Matrix, shift: Array | None) -> Compact | None:
     single = bool(((some := sample[:, kept]).astype(np.float32) == some).all())
     most = int(np.bincount(rows[~kept[columns]], minlength=1).max())
     coder, spare = Coder(kernel_rows(X, shift)), _SPARE_CODES
-    places = np.flatnonzero(kept)
-    for _ in range(2):  # the first sweep finds all that the sample has missed
+    for _ in range(3):  # a sweep finds what the sample missed; the next, if new numbers fit float32
+        places = np.flatnonzero(kept)
         if not repaid(len(places), most, 4 if single else 8):
             return None
         numbers = np.empty((n_rows, len(places)), np.float32 if single else np.float64)
         coder.run(places, numbers, np.empty((n_rows, max(most + spare, 1)), np.uint16))
-        if coder.most <= most + spare and not coder.rounded:
-            break
-        most, spare, single = coder.most, 0, single and not coder.rounded
-    compact = Compact(numbers, places, coder.drop_spare_codes(), width, coder.steps)
-    if len(uneven := np.flatnonzero(coder.uneven)):
-        if not repaid(len(places) + len(uneven), coder.most, given):
-            return None
-        return _with_numbers(compact, X, uneven)
-    return compact
-
-
-def _with_numbers(compact: Compact, X: Matrix, columns: Array) -> Compact:
-    """These columns have turned out to take more than two values."""
-    more = whole_of(X).take(columns, axis=1)
-    relabelled = np.arange(compact.n_columns + compact.codes.shape[1], dtype=np.uint16)
-    relabelled[columns], compact.steps[columns] = compact.n_columns, 0.0
-    return replace(
-        compact,
-        numbers=np.hstack([compact.numbers, more[X.rows] if isinstance(X, ChosenRows) else more]),
-        places=np.concatenate([compact.places, columns]),
-        codes=relabelled[compact.codes],
-    )
+        if coder.most <= most + spare and not (coder.rounded or coder.uneven.any()):
+            return Compact(numbers, places, coder.drop_spare_codes(), width, coder.steps)
+        kept, single = kept | coder.uneven, single and not coder.rounded
+        most, spare = coder.most, 0
+    return None

@@ -73,9 +73,8 @@ class InMemoryDataset(Dataset):
     def _prepare_stored_columns(self, given: RowArguments, X: Csr) -> None:
         stored, indices = renumber_columns(X.indices, X.shape[1])
         narrow: Matrix = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
-        if isinstance(
-            wide := self.table.X, ChosenRows
-        ):  # its columns are those that any row stores
+        wide = self.table.X
+        if isinstance(wide, ChosenRows):  # its columns are those that any row stores
             narrow = wide._replace(whole=narrow)
         self.table = replace(self.table, X=narrow)
         self._prepare(given)

@@ -99,7 +99,7 @@ class Budget:
 
 
 class _Doing:
-    """A generator would take four times as long, at every turn of an epoch."""
+    """Entered at every turn of an epoch, where a generator's overhead would show."""
 
     def __init__(self, budget: Budget, kind: Work):
         self.budget, self.kind = budget, kind

@@ -1,7 +1,7 @@
 """The two usual scores of a classifier, for a whole path at once.
 
 A scorer checks its input anew for each fit, and needs a copy of the held-out rows. Doing without
-gains 1.8x on the cross-validation of covtype.
+gains 1.5x on the cross-validation of covtype.
 """
 
 from typing import Any

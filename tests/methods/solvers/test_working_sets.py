@@ -9,12 +9,14 @@ from helpers import assert_same_run
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import Linear, assert_solves, random_data
+from reference import Linear, assert_solves, random_data, targets
 from scipy.optimize import Bounds
 from sklearn.linear_model import lasso_path
 
 import slbfgs
+from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
+from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._problems.linear.lasso import working_set
 
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
@@ -115,3 +117,48 @@ def test_one_fit_of_tall_sparse_rows_takes_batches_instead(monkeypatch):
     )
     assert "working sets" in on_a_path.work.keys() - alone.work.keys()
     assert alone.fun == pytest.approx(on_a_path.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("extras", ["none", "intercept and weights", "bounds"])
+@pytest.mark.parametrize("form", FORMS)
+def test_screened_passes_hide_no_column(loss, extras, form, monkeypatch):
+    real, full_pass = [], InMemoryTerm.full_pass
+    monkeypatch.setattr(InMemoryTerm, "full_pass", lambda *args: real.append(1) or full_pass(*args))
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(80, 3000)) + rng.normal(size=(80, 1))) * (rng.random((80, 3000)) < 0.5)
+    options = {
+        "none": {"fit_intercept": False},
+        "intercept and weights": {"sample_weight": rng.integers(5, size=80)},
+        "bounds": {"bounds": Bounds(0, np.inf)},
+    }[extras]
+    y = targets(loss, X[:, :5].sum(axis=1), rng)
+    reference = Linear(FORMS[form](X), y, loss, **options)
+    fits = slbfgs.path(reference.problem(), l1=np.geomspace(0.5, 0.05, 60), tol=1e-10)
+    for fit in fits:
+        coef, pull = fit.x[:3000], -reference.gradient(fit.x)[:3000]
+        allowed = np.clip(pull, -np.inf if extras == "bounds" else -fit.l1, fit.l1)
+        excess = pull - np.where(coef == 0, allowed, fit.l1 * np.sign(coef))
+        assert fit.success and abs(excess).max() < 1e-4 * fit.l1
+        assert fit.fun == pytest.approx(reference.value(fit.x) + fit.l1 * abs(coef).sum())
+        if extras != "bounds":
+            assert_allclose(fit.jac[:3000], -excess, atol=1e-12)
+    assert 0 < len(real) < len(fits) * (1 if extras == "bounds" else 0.5)
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_the_gap_to_a_plane_is_what_a_search_finds(seed, doubted):
+    rng = np.random.default_rng(seed)
+    coef = rng.uniform(-1, 1, 9) * (rng.random(9) < 0.5)
+    gradient, (l1, l2, doubt) = rng.normal(size=9), rng.random((3, 9))
+    lower, upper, grid = np.full(9, -1.0), np.ones(9), np.linspace(-1, 1, 20_001)[:, None]
+
+    def gains(slope):
+        def value(x):
+            return slope * x + l2 * x * x / 2 + l1 * abs(x)
+
+        return value(coef) - value(grid).min(axis=0)
+
+    expected = np.maximum(gains(gradient - doubted * doubt), gains(gradient + doubted * doubt))
+    found = gap_to_plane(coef, gradient, doubt if doubted else None, 1.0, l2, l1, lower, upper)
+    assert found == pytest.approx(expected.sum(), abs=1e-7)

@@ -40,7 +40,7 @@ def gap_to_plane(
     """
     cdef Py_ssize_t[::1] moving = np.empty(coef.shape[0] + 1, np.intp)
     cdef Py_ssize_t j, k, whole, count = 0
-    cdef double steepest, part, total, share = 1, least = INFINITY
+    cdef double steepest, part, low, high, total, share = 1, least = INFINITY
     doubt = np.zeros(coef.shape[0]) if doubt is None else doubt
     with nogil:
         for j in range(coef.shape[0]):
@@ -59,9 +59,10 @@ def gap_to_plane(
             total = (1 - part) * loss
             for k in range(count):
                 j = moving[k]
+                low, high = part * (gradient[j] - doubt[j]), part * (gradient[j] + doubt[j])
                 total += max(
-                    gain(coef[j], part * (gradient[j] - doubt[j]), l2[j], l1[j], lower[j], upper[j]),
-                    gain(coef[j], part * (gradient[j] + doubt[j]), l2[j], l1[j], lower[j], upper[j]),
+                    gain(coef[j], low, l2[j], l1[j], lower[j], upper[j]),
+                    gain(coef[j], high, l2[j], l1[j], lower[j], upper[j]),
                 )
             least = min(least, total)
     return least

@@ -3,6 +3,7 @@
 It runs on one thread, since only a fit is told how many it may use.
 """
 from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport isfinite
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memcpy
 
@@ -172,7 +173,7 @@ cdef void code_rows(
                 j, left = 64 * word + lowest_bit(left), left & (left - 1)
                 step = row[j] if shift == NULL else row[j] - shift[j]
                 if step != steps[j]:
-                    coder.is_uneven[j] |= step != step or steps[j] != 0
+                    coder.is_uneven[j] |= not isfinite(step) or steps[j] != 0
                     steps[j] = step
                 codes[min(count, room - 1)] = j
                 count += 1

@@ -1,0 +1,146 @@
+"""Hessians with a diagonal block for a category's levels, and those formed in float32."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import check_resumes, stop_at
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import LOSSES, Linear, assert_solves, pointwise, random_data, targets
+
+import slbfgs
+from slbfgs._data.in_memory import InMemoryTerm
+from slbfgs._data.losses import as_loss
+from slbfgs._data.matrix import as_matrix, exclusive_columns
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
+from slbfgs._problems.linear.bordered import BorderedDiagonal
+from slbfgs.losses import Tweedie
+
+LEVELS = 600
+
+
+def with_ids(loss, n=3000, **options):
+    """The ids lie between numbers in raw units, and some rows have none."""
+    rng = np.random.default_rng(0)
+    ids = np.eye(LEVELS + 30)[rng.integers(LEVELS + 30, size=n), :LEVELS]
+    X = np.column_stack([rng.normal(2000, 10, n), ids, rng.normal(size=(n, 3))])
+    y = targets(loss, ids @ rng.normal(size=LEVELS) + X[:, -1], rng)
+    return Linear(scipy.sparse.csr_array(X), y, loss, **{"l2": 1 / n} | options)
+
+
+@pytest.fixture
+def bordered(monkeypatch):
+    """Those that fits have solved with."""
+    used, inverse = [], BorderedDiagonal.inverse
+    monkeypatch.setattr(
+        BorderedDiagonal, "inverse", lambda self, *args: used.append(self) or inverse(self, *args)
+    )
+    return used
+
+
+@given(st.integers(0, 2**32), st.integers(1, 14), st.floats(0, 0.4))
+def test_the_longest_exclusive_range_is_found(seed, d, density):
+    X = np.random.default_rng(seed).random((12, d)) < density
+    ranges = [(i, j) for i in range(d) for j in range(i, d + 1) if X[:, i:j].sum(axis=1).max() < 2]
+    found = exclusive_columns(as_matrix(scipy.sparse.csr_array(X * 1.0)), 1)
+    assert len(found) == max(j - i for i, j in ranges)
+    assert X[:, found].sum(axis=1).max() < 2
+
+
+def test_unsorted_rows_hide_no_pair():
+    X = scipy.sparse.csr_array((np.ones(3), [0, 5, 1], [0, 3]), shape=(1, 6))
+    assert not {0, 1} <= set(exclusive_columns(as_matrix(X), 1))
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "squared_hinge"])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"fit_intercept": False}, {"sample_weight": np.arange(3000) % 4}],
+    ids=["plain", "no intercept", "weights"],
+)
+def test_fits_with_a_category_of_many_levels(bordered, loss, options):
+    reference = with_ids(loss, **options)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    gradient = reference.gradient(result.x)
+    assert result.success and bordered
+    assert result.fun == pytest.approx(reference.value(result.x), rel=1e-10)
+    assert gradient @ np.linalg.solve(reference.hessian(result.x), gradient) < 1e-7 * result.fun
+
+
+def test_the_elimination_inverts_the_hessian(bordered):
+    reference = with_ids("squared", fit_intercept=False)
+    slbfgs.minimize(reference.problem())
+    hessian, (change, v) = (
+        reference.hessian(np.zeros(604)),
+        np.random.default_rng(0).random((2, 604)),
+    )
+    assert len(bordered[0].levels) == LEVELS
+    assert_allclose(bordered[0].diagonal(), hessian.diagonal())
+    solve = bordered[0].plus_diagonal(change).inverse(None, None)
+    assert_allclose(solve((hessian + np.diag(change)) @ v), v, atol=1e-5)
+
+
+def test_a_pair_of_levels_in_a_row_that_the_glance_missed(bordered):
+    reference = with_ids("squared")
+    X = reference.X.toarray()
+    X[1, [10, 20]] = 1
+    assert_solves(replace(reference, X=scipy.sparse.csr_array(X)))
+    assert not {10, 20} <= set(bordered[0].levels)
+
+
+def test_a_bordered_path(bordered):
+    reference = with_ids("squared")
+    for fit in slbfgs.path(reference.problem(), l2=[1e-2, 1e-4, 1e-7]):
+        each = replace(reference, l2=fit.l2)
+        best = np.linalg.solve(each.hessian(fit.x), -each.gradient(0 * fit.x))
+        assert fit.success and fit.fun == pytest.approx(each.value(best), rel=1e-8)
+    assert bordered
+
+
+def test_a_bordered_fit_resumes(tmp_path):
+    problem = with_ids("poisson").problem()
+    check_resumes(problem, tmp_path / "run.npz")
+    slbfgs.minimize(problem, checkpoint=tmp_path / "early.npz", callback=stop_at(2))
+    with np.load(tmp_path / "early.npz") as saved:
+        assert saved["run/method/model/kind"] == "Bordered"
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("weight", [None, np.arange(900) % 3])
+def test_a_rounded_gram_matrix_is_near_the_true_one_in_any_units(dtype, weight):
+    X, y = random_data("logistic", 900, 203)
+    X = ((X + 50) * np.geomspace(1e-30, 1e30, 203)).astype(dtype)
+    problem = slbfgs.LinearModel(X, y, loss="logistic", sample_weight=weight)
+    objective = problem._open(2, Budget(900))
+    at = objective.full_pass(np.zeros(204), PassRequest()).detail
+    (true,), rounded = objective.term.grams(at, None, 0), objective.term.rounded_gram(at, None, 0)
+    size = np.sqrt(true.diagonal())
+    assert 1e-12 < abs((rounded - true) / size / size[:, None]).max() < 1e-5
+
+
+@pytest.mark.parametrize("flaw", ["none", "collinear", "outlier"])
+def test_least_squares_keeps_its_digits_after_a_rounded_gram_matrix(flaw, monkeypatch):
+    tried, rounded = [], InMemoryTerm.rounded_gram
+    monkeypatch.setattr(InMemoryTerm, "rounded_gram", lambda *a: tried.append(1) or rounded(*a))
+    X, y = random_data("squared", 2000, 200)
+    if flaw == "collinear":  # the direction that explains y is one that float32 cannot see
+        X[:, 1] = X[:, 0] + 1e-5 * (y + X[:, 1])
+    X[0, 5] *= 1e25 if flaw == "outlier" else 1
+    result = slbfgs.minimize(slbfgs.LinearModel(X, y), rng=0)
+    A = np.column_stack([X / np.linalg.norm(X, axis=0), np.ones(2000)])
+    assert tried and result.success
+    assert result.fun == pytest.approx(np.linalg.lstsq(A, y, rcond=None)[1][0] / 4000, rel=1e-8)
+
+
+@pytest.mark.parametrize("loss", [*LOSSES, Tweedie(1.2)], ids=str)
+def test_the_curvature_changes_no_faster_than_its_loss_says(loss):
+    if (rate := as_loss(loss)._curvature_rate) == np.inf:
+        pytest.skip("it makes no claim")
+    rng = np.random.default_rng(0)
+    z, y = rng.normal(0, 4, 500), targets(loss, rng.normal(size=500), rng)
+    ratio = pointwise(loss, z + 0.01, y)[2] / pointwise(loss, z, y)[2]
+    assert abs(np.log(ratio)).max() <= 0.01 * rate + 1e-9
