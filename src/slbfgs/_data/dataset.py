@@ -226,11 +226,13 @@ class _Look:
 
 
 def _first_look(table: Table, loss: Loss) -> _Look:
+    dense, coded = entries_by_kind(table.X)
     return _Look(
         table.n_rows,
         table.X.shape[1],
         n_entries(table.X),
-        *entries_by_kind(table.X),
+        dense,
+        coded,
         table.total_weight(),
         table.weight if isinstance(table.weight, float) else float(table.weight.max()),
         distinct(table.target) if loss._classifies else None,

@@ -189,8 +189,8 @@ def exclusive_columns(X: Matrix, every: int) -> Array:
         found = exclusive_range(indices, starts, starts + length, X.n_columns)
         return np.setdiff1d(np.arange(found.start, found.stop), X.places, assume_unique=True)
     whole, starts, stops = row_spans(X)
-    spans = (np.ascontiguousarray(side[::every], np.int64) for side in (starts, stops))
-    found = exclusive_range(whole.indices, *spans, X.shape[1])
+    starts, stops = (np.ascontiguousarray(side[::every], np.int64) for side in (starts, stops))
+    found = exclusive_range(whole.indices, starts, stops, X.shape[1])
     return np.arange(found.start, found.stop)
 
 

@@ -32,7 +32,9 @@ cdef struct Job:
 
 
 cdef Job new_job(const double[::1] given, double* out, Py_ssize_t width):
-    return Job(pointer(given), out, width, NULL, NULL, NULL, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL)
+    return Job(
+        pointer(given), out, width, NULL, NULL, NULL, 0, 0, NULL, NULL, NULL, NULL, NULL, NULL
+    )
 
 
 cdef void share_products(void* shared, int part, int parts) noexcept nogil:

@@ -12,7 +12,8 @@ typedef struct {
 } Shape;
 
 INLINE vec entries(Shape shape, const void *row, const double *shift, ptrdiff_t j, ptrdiff_t n) {
-    vec v = shape.single ? load_single((const float *)row + j, n) : load((const double *)row + j, n);
+    vec v = shape.single ? load_single((const float *)row + j, n)
+                         : load((const double *)row + j, n);
     return shape.shifted ? v - load(shift + j, n) : v;
 }
 
@@ -321,7 +322,8 @@ static void gram(const DenseBlock *given, const double *packed, ptrdiff_t stride
     const DenseBlock block = *given;
     const ptrdiff_t count = block.count, size = block.width + 1;
     const ptrdiff_t bytes = block.width * (block.single ? 4 : 8);
-    const ptrdiff_t share = 1 + count * bytes / (size * (size + 3 * LANES) / (6 * LANES * LINES) + 1);
+    const ptrdiff_t tiles = size * (size + 3 * LANES) / (6 * LANES * LINES) + 1;
+    const ptrdiff_t share = 1 + count * bytes / tiles;
     ptrdiff_t row = 0, at = 0;
     for (ptrdiff_t line = 0; line < size; line += LINES)
         for (ptrdiff_t column = 0; column < line + LINES; column += 3 * LANES) {

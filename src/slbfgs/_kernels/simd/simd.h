@@ -82,7 +82,7 @@ typedef struct {
 const Simd *slbfgs_simd(void);
 
 #if defined(__GNUC__)
-/* Without the empty statement, GCC drops every call to a function that does nothing but prefetch. */
+/* Without the empty statement, GCC drops every call to a function that only prefetches. */
 #define slbfgs_prefetch(address)           \
     do {                                   \
         __builtin_prefetch(address, 0, 2); \
