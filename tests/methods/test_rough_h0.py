@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from helpers import assert_same_run, check_resumes, few_rows
 from numpy.testing import assert_allclose
-from reference import Linear, assert_solves, targets
+from reference import Linear, assert_solves, random_data, targets
 
 from slbfgs import ConvergenceWarning, Status, minimize
 from slbfgs._interface.budget import Budget
@@ -91,3 +91,28 @@ def test_every_order_is_as_likely():
     for seed, order in enumerate(orders):
         sampling.shuffle(order, seed)
     assert_allclose(np.unique(orders, axis=0, return_counts=True)[1], [1000] * 6, rtol=0.12)
+
+
+def nested_categories(loss):
+    """Each category's levels add up to the intercept, and to the levels of the one above."""
+    rng = np.random.default_rng(0)
+    fine, other = rng.integers(60, size=4000), rng.integers(9, size=4000)
+    X = np.hstack([np.eye(4)[fine % 4], np.eye(60)[fine], np.eye(9)[other]])
+    return scipy.sparse.csr_array(X), targets(loss, X @ rng.normal(size=73), rng)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
+@pytest.mark.parametrize("l1", [3e-3, 3e-4])
+def test_an_l1_penalty_along_directions_without_curvature(loss, l1, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    result = assert_solves(Linear(*nested_categories(loss), loss, l1=l1))
+    assert "working sets" not in result.work and result.passes < 300
+
+
+def test_an_l1_penalty_moves_a_coefficient_whose_rows_have_no_curvature(either_h0):
+    X, y = random_data("squared_hinge", 4000, 10)
+    X = scipy.sparse.csr_array(np.column_stack([X, np.arange(4000) == np.argmax(y)]))
+    reference = Linear(X, y, "squared_hinge", l1=1e-4)
+    start = assert_solves(reference).x
+    start[10] = 50  # its only row is then far beyond the hinge
+    assert "working sets" not in assert_solves(reference, x0=start).work

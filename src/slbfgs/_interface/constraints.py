@@ -1,6 +1,5 @@
 """An L1 penalty and bounds: an epoch works within one orthant and box, where f is smooth."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,27 +17,12 @@ class ActiveSet:
     free: Array | None = None
     box: tuple[Array, Array] | tuple[None, None] = (None, None)
 
-    def descend(self, x: Array, step: Array, inverse: Callable[[Array], Array]) -> Array:
-        """x + step, where the step is -inverse(gradient), made to go downhill within the box.
-
-        The step of the others assumes that every parameter moves in full. So those that the box
-        stops go straight to its side, and the others' step is found again without them.
-        """
+    def first_bend(self, x: Array, step: Array) -> float:
+        """The share of a step, at most all, that just takes a parameter to a side of the box."""
         lower, upper = self.box
-        if lower is None or upper is None:
-            return x + step
-        side, stopped = np.where(self.gradient > 0, lower, upper), np.zeros(len(x), dtype=bool)
-        for _ in range(4):
-            newly = (self.gradient * (x + step - side) < 0) & ~stopped
-            if not newly.any():
-                break
-            stopped |= newly
-            step = np.where(stopped, side - x, -inverse(self.gradient * ~stopped))
-        for share in 0.25 ** np.arange(30):
-            end = (x + np.where(stopped, 2, share) * step).clip(lower, upper)
-            if self.gradient @ (end - x) < 0:
-                break
-        return end
+        room = np.where(step > 0, upper, lower) - x
+        beyond = (abs(step) > abs(room)) & (room != 0)
+        return min(float((room[beyond] / step[beyond]).min(initial=1.0)) * (1 + 1e-12), 1.0)
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ from slbfgs._interface.objective import (
 )
 from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import FEWEST_BATCHES, SolverName, Strategy, secant_pairs
-from slbfgs._methods.line_search import line_search
+from slbfgs._methods.line_search import line_search, projected_search
 from slbfgs._methods.method import (
     Method,
     Move,
@@ -130,8 +130,8 @@ class Auto(Method):
         if self._suggestion is None:
             return None
         step, x, self._suggestion = self._newton_step(), self.anchor.x + self._suggestion, None
-        x = x if step.active_set.free is None else x.clip(*step.active_set.box)
-        return Move(x, Work.NEWTON, step=step)
+        within = step.active_set if self.objective.constraints else None
+        return Move(x, Work.NEWTON, step=step, within=within)
 
     def _planned_move(self) -> Move:
         step = self._newton_step()
@@ -144,7 +144,7 @@ class Auto(Method):
         if plan.steps > 1:
             return self.planner.run(step, plan)
         work = Work.FULL_BATCH_LBFGS if step.preconditioner.rough else Work.NEWTON
-        return Move(step.end(plan.step_size), work, plan, step)
+        return Move(step.end(plan.step_size), work, plan, step, within=step.box)
 
     def _search_towards(self, move: Move) -> tuple[Anchor, float, Anchor | None]:
         """The next anchor, the share of the move that it took, and a point to learn from."""
@@ -155,12 +155,13 @@ class Auto(Method):
             request = replace(request, moments=not move.finished)
         if not checks.all_finite(move.x):
             return self.anchor, 0.0, None
-        trial = self.objective.full_pass(move.x, request)
-        with self.objective.budget.doing(Work.LINE_SEARCH):
-            end, share = line_search(
-                self.objective, self.anchor, trial, extend=move.plan.steps == 1
-            )
-        return end, share, end if share else trial
+        objective, start, extend = self.objective, self.anchor, move.plan.steps == 1
+        trial, first = objective.full_pass(move.end, request), 1.0
+        with objective.budget.doing(Work.LINE_SEARCH):
+            if move.within is not None:
+                trial, first = projected_search(objective, start, trial, move.x, move.within)
+            end, share = line_search(objective, start, trial, extend=extend)
+        return end, first * share, end if share else trial
 
     def _learn_curvature(self, move: Move, start: Anchor, end: Anchor | None, share: float) -> None:
         """Two anchors give a pair that is free of noise."""
@@ -430,7 +431,7 @@ class Auto(Method):
         """The user's x after one more Newton step, which no pass has checked: a guess, no more."""
         step, x = self._step, self.anchor.x
         if step is not None and step.anchor.x is x and step.preconditioner.trusted:
-            x = step.end(1.0)
+            x = Move(step.end(1.0), Work.NEWTON, within=step.box).end
         return self.objective.units.to_user(x)
 
     def state(self) -> State:

@@ -3,7 +3,9 @@
 import math
 
 from slbfgs._interface.abilities import HasCheapLine, Line
+from slbfgs._interface.constraints import ActiveSet
 from slbfgs._interface.objective import Anchor, Objective, rounding_level
+from slbfgs._support.types import Array
 
 # Cheaper than a further pass: keep any end point that won this share of the first-order gain.
 _SUFFICIENT = 0.1
@@ -13,6 +15,37 @@ _STILL_STEEP = 0.33
 _ARMIJO = 1e-4
 # Steps that ran away need a pass for each digit to come back, and a new epoch costs less.
 _EPOCH_TRIALS = 8
+_LEAST_SHARE = 1e-12  # of a projected step; a straight line comes back faster from there
+
+
+def projected_search(
+    objective: Objective, start: Anchor, end: Anchor, target: Array, within: ActiveSet
+) -> tuple[Anchor, float]:
+    """An end for `line_search`, where a box has bent the way to `target`; and its share of that.
+
+    The segment to a projected end leaves the valley that the step followed, and no share of it puts
+    a parameter on its bound. So each shorter step is projected anew, down to the first bend.
+    """
+    share, bend, noise = 1.0, None, rounding_level(objective, start.value)
+    while True:
+        taken = end.x - start.x
+        slope = float(within.gradient @ taken)
+        end_slope = _slope(objective, end, taken, arriving=True)
+        change = (slope + end_slope) / 2 if 0 < -slope < 10 * noise else end.value - start.value
+        if end.finite and change <= _ARMIJO * slope < 0:
+            return end, share
+        step = target - start.x
+        bend = bend or max(within.first_bend(start.x, step), _LEAST_SHARE)
+        if share <= bend:
+            return end, share
+        shrink = _shrink(change, slope, end_slope) if slope < 0 else 0.0
+        share = max(share * max(shrink, 0.1), bend)
+        end = objective.full_pass((start.x + share * step).clip(*within.box), end.request)
+
+
+def _slope(objective: Objective, at: Anchor, step: Array, *, arriving: bool) -> float:
+    smooth, limits = float(at.gradient @ step), objective.constraints
+    return smooth + (limits.slope(at.x, step, arriving=arriving) if limits else 0)
 
 
 def line_search(
@@ -26,10 +59,7 @@ def line_search(
     constraints = objective.constraints
 
     def slope_at(anchor: Anchor) -> float:
-        smooth = float(anchor.gradient @ step)
-        return smooth + (
-            constraints.slope(anchor.x, step, arriving=anchor is not start) if constraints else 0
-        )
+        return _slope(objective, anchor, step, arriving=anchor is not start)
 
     slope, end_slope = slope_at(start), slope_at(end)
     noise = rounding_level(objective, start.value)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slbfgs._interface.budget import Work
+from slbfgs._interface.constraints import ActiveSet
 from slbfgs._interface.ending import Ending
 from slbfgs._interface.objective import Anchor, Objective, rounding_level
 from slbfgs._interface.strategy import EpochPlan
@@ -88,3 +89,8 @@ class Move:
     finished: bool | None = None  # for such a solver: whether it believes that x is within tol
     anchor: Anchor | None = None  # the pass at x, if a solver has made it and found it no higher
     ran_away: bool = False  # the steps had to be stopped early
+    within: ActiveSet | None = None  # whose box a single step has yet to be projected on
+
+    @property
+    def end(self) -> Array:
+        return self.x if self.within is None else self.x.clip(*self.within.box)

@@ -65,13 +65,16 @@ class NewtonStep:
         free = True if self.active_set.free is None else self.active_set.free
         return FunctionOperator(lambda v: self.memory(v * free) * free, self.memory.size)
 
+    @property
+    def box(self) -> ActiveSet | None:
+        """That on which `end` has yet to be projected."""
+        return self.active_set if self.target is None and self.objective.constraints else None
+
     def end(self, size: float) -> Array:
         """Where a single step of this size leads."""
         x, constraints = self.anchor.x, self.objective.constraints
         if self.target is None or constraints is None:
-            return self.active_set.descend(
-                x, -size * self._direction, lambda v: size * self.memory(v)
-            )
+            return x - size * self._direction
         if size == 1:
             return self.target
         return (x + size * (self.target - x)).clip(constraints.lower, constraints.upper)

@@ -12,7 +12,7 @@ SHIFT = 1e-12
 
 
 def reciprocal(values: Array) -> Array:
-    """With zero for zero: a parameter without curvature has no gradient either."""
+    """With zero for zero: a parameter without curvature or L1 penalty has no gradient either."""
     if values.min(initial=np.inf) > 0:  # a masked division is several times slower
         return 1 / values
     return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)

@@ -25,6 +25,7 @@ FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 @pytest.fixture(params=[*FORMS, "coordinates"])
 def form(request, monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("slbfgs._problems.linear.costs.Costs.rows_outweigh_steps", False)
     monkeypatch.setattr(working_set, "_LEAST_GROWTH", 3)
     if request.param == "coordinates":
         monkeypatch.setattr(working_set, "_GRAM_OVER_ENTRIES", 0)

@@ -92,8 +92,8 @@ class Costs:
 
     @property
     def rows_outweigh_steps(self) -> bool:
-        """Whether even the smallest batches cost more than a step's work on whole vectors."""
-        return self.full_pass > _ROUGH_BATCHES * self.step
+        """Whether an epoch's batches cost more than its steps' work on whole vectors."""
+        return self.full_pass > _CONSTRAINED_STEPS * self.step
 
     def cheap(self, kind: type[Preconditioner], sample_level: int) -> bool:
         """Whether a new one for every epoch costs little."""

@@ -9,6 +9,7 @@ import numpy as np
 from slbfgs._data.dataset import ColumnStats
 from slbfgs._data.term import DataTerm, Pass, class_pairs
 from slbfgs._interface.budget import Budget
+from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.preconditioner import (
     ROUGH_FLOOR,
     DenseHessian,
@@ -30,6 +31,9 @@ _LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
 _DRIFT, _BLOCK_DRIFT = 0.2, 0.5
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
+# Of its diagonal, added to the frequent columns' block. The first outweighs rounding. An L1 penalty
+# pulls along the block's flat directions, where the second gains over 10x on flights-onehot.
+_HEAD_SHIFT, _PULLED_HEAD_SHIFT = 1e-7, 0.1
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
 # That is harmless while the trace of its inverse is below this.
@@ -44,8 +48,15 @@ def _bears_rounding(hessian: Preconditioner) -> bool:
 
 class PreconditionerBuilder:
     def __init__(
-        self, strategy: Strategy, costs: Costs, stats: ColumnStats, term: DataTerm, budget: Budget
+        self,
+        strategy: Strategy,
+        costs: Costs,
+        stats: ColumnStats,
+        term: DataTerm,
+        budget: Budget,
+        limits: Constraints | None,
     ):
+        self.l1 = None if limits is None or not limits.l1.any() else limits.l1
         self.strategy, self.costs, self.stats, self.term = strategy, costs, stats, term
         self.spec, self.budget, self.constant = costs.spec, budget, costs.spec.loss._quadratic
         self.outputs, self.width, self.n_rows = costs.outputs, costs.width, costs.n_rows
@@ -121,7 +132,9 @@ class PreconditionerBuilder:
             else preconditioner
         )
 
-    def repenalised(self, preconditioner: Preconditioner, change: Array) -> Preconditioner | None:
+    def repenalised(
+        self, preconditioner: Preconditioner, change: Array, x: Array
+    ) -> Preconditioner | None:
         """That for an l2 that differs by `change`, where that saves work."""
         if isinstance(preconditioner, DenseHessian) or (
             isinstance(preconditioner, BorderedDiagonal)
@@ -133,7 +146,7 @@ class PreconditionerBuilder:
             and preconditioner.variance.any()
             and not self.strategy.row_space
         ):
-            ridge, least = self._ridge(preconditioner.variance, preconditioner.sketch)
+            ridge, least = self._ridge(preconditioner.variance, preconditioner.sketch, x)
             head = preconditioner.head_hessian + np.diag(
                 (ridge - preconditioner.ridge)[preconditioner.head]
             )
@@ -225,7 +238,7 @@ class PreconditionerBuilder:
             ridge = l2 + variance.sum() / self._effective_rows(at.sketch)
             variance, least = np.zeros_like(l2), min(float(l2[0] / ridge[0]), 1 / 4)
         else:
-            ridge, least = self._ridge(variance, at.sketch)
+            ridge, least = self._ridge(variance, at.sketch, at.x)
         preconditioner = CentredDiagonal(
             variance=variance,
             ridge=ridge,
@@ -259,7 +272,7 @@ class PreconditionerBuilder:
         share = float(sketch.mean() ** 2 / ((sketch**2).mean() + 1e-300))
         return max(self.n_rows * self.outputs * share, 1.0)
 
-    def _ridge(self, variance: Array, sketch: Array) -> tuple[Array, float]:
+    def _ridge(self, variance: Array, sketch: Array, x: Array) -> tuple[Array, float]:
         """What a diagonal H0 adds for the penalty, and the least eigenvalue that then remains."""
         l2, smooth = self.spec.l2[: self.n_coef], self.costs.smooth
         # Many directions have the penalty's curvature alone, the more so as the effective columns
@@ -272,8 +285,22 @@ class PreconditionerBuilder:
                 break
             times *= 2
         ridge = times * l2
+        if self.l1 is not None:
+            ridge += self._against_pull(self.l1[: self.n_coef], variance, x[: self.n_coef])
         least = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0).min()
         return ridge, max(min(float(least), 1 / 4), ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR)
+
+    def _against_pull(self, l1: Array, variance: Array, coef: Array) -> Array:
+        """An L1 penalty pulls on a coefficient even if its rows have no curvature left.
+
+        With this much added, that pull moves a margin by no more than its usual size. It gains 3x
+        on wordnet with 5,000 words in use. The cap keeps an outlier from freezing its column.
+        """
+        null = self.stats.null
+        usual = (null.value / null.curvature / 2) ** 0.5 if null.value * null.curvature > 0 else 1.0
+        ridge = l1 * np.repeat(self.stats.peak / usual, self.outputs)
+        cap = np.maximum(10 * variance, l1 * reciprocal(abs(coef)))
+        return np.minimum(ridge, np.where(cap > 0, cap, ridge))
 
     @cached_property
     def _frequency(self) -> Array:
@@ -300,10 +327,8 @@ class PreconditionerBuilder:
             return preconditioner
         self.budget.spend(self.n_rows)
         hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / preconditioner.total)
-        # The last term outweighs the rounding in that subtraction.
-        hessian.flat[:: size + 1] += (
-            preconditioner.ridge[head] + 1e-7 * preconditioner.variance[head]
-        )
+        share = _HEAD_SHIFT if self.l1 is None else _PULLED_HEAD_SHIFT
+        hessian.flat[:: size + 1] += (preconditioner.ridge + share * preconditioner.variance)[head]
         factor = inverse_factor(hessian)[0]
         return replace(
             preconditioner,

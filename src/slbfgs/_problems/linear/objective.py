@@ -168,7 +168,9 @@ class LinearObjective(
 
     @cached_property
     def builder(self) -> PreconditionerBuilder:
-        return PreconditionerBuilder(self.strategy, self.costs, self.stats, self.term, self.budget)
+        return PreconditionerBuilder(
+            self.strategy, self.costs, self.stats, self.term, self.budget, self.constraints
+        )
 
     @cached_property
     def row_space(self) -> RowSpace:
@@ -346,7 +348,7 @@ class LinearObjective(
             self.working_set = other.working_set
         if preconditioner is None or "working sets" in self.strategy.solvers:
             return None
-        return self.builder.repenalised(preconditioner, self.l2 - other.l2)
+        return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)
 
     def wants_moments(self, anchor: Anchor | None, preconditioner: Preconditioner | None) -> bool:
         return self.builder.wants_moments(anchor.detail if anchor else None, preconditioner)
