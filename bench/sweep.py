@@ -1,4 +1,4 @@
-"""Thousands of random problems against an independent Newton solver."""
+"""Thousands of random problems against independent solvers."""
 
 import multiprocessing
 import os
@@ -11,17 +11,18 @@ from common import ROOT, parser, show
 
 sys.path.insert(0, str(ROOT / "tests"))
 
-from random_problems import verdict
+from random_problems import lasso_verdict, verdict
 
 
 def main():
     options = parser(__doc__)
     options.add_argument("--count", type=int, default=2000)
     options.add_argument("--first-seed", type=int, default=0)
+    options.add_argument("--lasso", action="store_true", help="L1 penalties on categories instead")
     args = options.parse_args()
     seeds = range(args.first_seed, args.first_seed + args.count)
     with multiprocessing.Pool() as pool:
-        verdicts = pool.map(verdict, seeds, chunksize=10)
+        verdicts = pool.map(lasso_verdict if args.lasso else verdict, seeds, chunksize=10)
     for seed, outcome in zip(seeds, verdicts, strict=True):
         if outcome != "converged":
             print(f"seed {seed}: {outcome}")
@@ -30,7 +31,11 @@ def main():
     listed = "; ".join(
         f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.most_common()
     )
-    show("sweep", f"Seeds {seeds[0]:,} to {seeds[-1]:,}. {listed.capitalize()}.", args.publish)
+    show(
+        "lasso sweep" if args.lasso else "sweep",
+        f"Seeds {seeds[0]:,} to {seeds[-1]:,}. {listed.capitalize()}.",
+        args.publish,
+    )
     sys.exit(
         counts["false success"] or counts["false bound"] or counts["converged"] < 0.999 * args.count
     )

@@ -8,11 +8,13 @@ from unittest import mock
 
 import dask.array
 import numpy as np
+import scipy.optimize
 import scipy.sparse
 from reference import CLASSIFIERS, CUSTOM, KINKED, LOSSES, Linear, targets
 
 import slbfgs
 from slbfgs._data import mapped
+from slbfgs._problems.linear import strategy
 
 SWEPT = [*LOSSES, *KINKED, CUSTOM]
 
@@ -132,3 +134,56 @@ def verdict(seed):
         return result.status.name.lower()
     least = (1e-6 if reference.loss in KINKED else 1e-12) * natural
     return "converged" if gap <= 10 * tol * max(optimum, least) else "false success"
+
+
+def random_lasso(seed):
+    """With whole categories, whose levels are collinear and often rare, beside a few numbers."""
+    rng = np.random.default_rng([seed, 2])
+    loss = LOSSES[rng.integers(len(LOSSES))]
+    n = int(10 ** rng.uniform(1.7, 3.5))
+    parts = [rng.normal(size=(n, rng.integers(1, 6))) + rng.normal(size=(n, 1))]
+    for levels in rng.integers(2, 40, rng.integers(4)):
+        parts.append(np.eye(levels)[(levels * rng.random(n) ** 3).astype(int)])
+    X = np.hstack(parts)
+    y = targets(loss, X @ rng.normal(size=X.shape[1]) / 2, rng)
+    scales = 10 ** (rng.choice([0, 4]) * rng.uniform(-1, 1, X.shape[1]))
+    form = scipy.sparse.csr_array if rng.random() < 0.7 else np.asarray
+    l1 = scales * 10 ** rng.uniform(-0.5, 1.5) / n
+    return Linear(form(X * scales), y, loss, 0.0, l1, bool(rng.random() < 0.8)), scales
+
+
+def descend_lasso(reference, start):
+    """The value that SciPy reaches from here, on x = plus - minus."""
+
+    def objective(parts):
+        x = np.subtract(*np.split(parts, 2))
+        value = reference.value(x) + reference.lasso @ (sum(np.split(parts, 2)) - abs(x))
+        return value, np.tile(reference.lasso, 2) + np.outer([1, -1], reference.gradient(x)).ravel()
+
+    parts, bounds = np.r_[start, -start].clip(0), scipy.optimize.Bounds(0, np.inf)
+    options = {"ftol": 0, "gtol": 0, "maxiter": 300}
+    return scipy.optimize.minimize(objective, parts, jac=True, bounds=bounds, options=options).fun
+
+
+def lasso_verdict(seed):
+    """As `verdict`. Half of the fits go as if they were too large to factorise."""
+    reference, scales = random_lasso(seed)
+    rng, problem = np.random.default_rng([seed, 3]), reference.problem()
+    units, tol = reference.spread(scales, 1), 10 ** -rng.uniform(4, 10)
+    largest, way = rng.choice([0, 3000]), rng.choice(["cold", "poor start", "path"])
+    with warnings.catch_warnings(), mock.patch.object(strategy, "_LARGEST_FACTOR", largest):
+        warnings.simplefilter("ignore")
+        if way == "path":
+            penalties = np.outer([9, 3, 1], reference.l1)
+            result = slbfgs.path(problem, l1=penalties, tol=tol, rng=seed)[-1]
+        else:
+            x0 = rng.normal(0, 3, reference.size) / units if way == "poor start" else None
+            result = slbfgs.minimize(problem, x0, tol=tol, rng=seed)
+        X = reference.A[:, : len(scales)] / scales
+        optimum = descend_lasso(replace(reference, X=X, l1=reference.l1 / scales), result.x * units)
+    gap = reference.value(result.x) - optimum * (1 + 1e-13)
+    if result.gap_bound is not None and result.gap_bound < gap:
+        return "false bound"
+    if not result.success:
+        return result.status.name.lower()
+    return "converged" if gap <= 10 * tol * optimum else "false success"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
-from random_problems import verdict
+from random_problems import lasso_verdict, verdict
 from reference import CLASSIFIERS, LOSSES, Linear, assert_solves, random_data
 
 from slbfgs import ConvergenceWarning, FiniteSum, LinearModel, Status, minimize
@@ -214,6 +214,12 @@ def test_random_problems():
     verdicts = [verdict(seed) for seed in range(100)]
     assert not {"false success", "false bound"} & set(verdicts)
     assert verdicts.count("converged") >= 99
+
+
+def test_random_lassos():
+    verdicts = [lasso_verdict(seed) for seed in range(40)]
+    assert not {"false success", "false bound"} & set(verdicts)
+    assert verdicts.count("converged") >= 39
 
 
 def test_the_search_comes_back_from_a_huge_overshoot():

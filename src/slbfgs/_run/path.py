@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from slbfgs._interface.budget import Work
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.options import Options
 from slbfgs._problems.linear.problem import LinearModel
@@ -16,6 +17,10 @@ from slbfgs._run.result import Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 from slbfgs._support.types import Array
+
+# Passes. From here on, a path's fits choose their strategy as single ones do, since what they share
+# no longer makes up for slow sweeps. That gains 3x on flights-onehot.
+_SLOW_WORKING_SETS = 25
 
 
 def path(
@@ -65,9 +70,9 @@ def follow_path(
     generator = checks.generator(rng)
     trail: list[tuple[float, Array]] = []
     last: Auto | None = None
-    last_place = 0.0
+    last_place, sharing = 0.0, len(penalties)
     for l2, l1 in penalties:
-        model = problem._with_penalty(l2, l1, fits=len(penalties))
+        model = problem._with_penalty(l2, l1, fits=sharing)
         run = Run(model, Options(), limits, rng=generator)
         place = math.log(size) if (size := _size((l2, l1))) > 0 else -math.inf
         with problem._blas_limit(1):  # threads woken here would still spin during the fit
@@ -78,6 +83,8 @@ def follow_path(
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
         last_place = place
+        if result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS:
+            sharing = 1
         yield result
 
 

@@ -163,3 +163,13 @@ def test_the_gap_to_a_plane_is_what_a_search_finds(seed, doubted):
     expected = np.maximum(gains(gradient - doubted * doubt), gains(gradient + doubted * doubt))
     found = gap_to_plane(coef, gradient, doubt if doubted else None, 1.0, l2, l1, lower, upper)
     assert found == pytest.approx(expected.sum(), abs=1e-7)
+
+
+def test_a_path_of_tall_sparse_rows_gives_up_slow_sweeps(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    rng = np.random.default_rng(0)
+    X = np.hstack([np.eye(150)[rng.integers(150, size=3000)] for _ in range(3)])
+    reference = Linear(scipy.sparse.csr_array(X), X @ rng.normal(size=450) + rng.normal(size=3000))
+    fits = slbfgs.path(reference.problem(), l1=np.geomspace(1e-2, 1e-4, 9), rng=0)
+    assert "working sets" in fits[1].work.keys() - fits[-1].work.keys()
+    assert fits[-1].fun == pytest.approx(replace(reference, l1=1e-4).optimum(), rel=1e-7)
