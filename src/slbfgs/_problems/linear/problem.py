@@ -53,7 +53,7 @@ class LinearModel(Problem):
     fit_intercept : bool
         The intercept b is never penalised or bounded.
     sample_weight : (N,) array, the c_i
-        A row of weight zero has no effect. If there is one, the other rows are copied.
+        A row of weight zero has no effect.
     offset : (N,) array, or (N, classes) for "multinomial"
     bounds : scipy.optimize.Bounds
         On the coefficients: scalars, one value a feature, or (classes, d) for "multinomial".
