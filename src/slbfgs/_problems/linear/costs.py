@@ -30,7 +30,8 @@ _STEPS, _STEP_SIZE, _EPOCH_SHARE, _EPOCH_ROWS_A_COLUMN = 8, 0.7, 0.15, 40
 _ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
 # Full passes that rows which are cheap to read get before they are sampled.
 _PASSES_BEFORE_SAMPLING = 20
-# From this width on, a Gram matrix in float32 repays its conversion: 1.6x on fashion-centre.
+# From this width on, a Gram matrix in float32 repays its conversion: 1.4x on a ridge of
+# 20,000 x 400 pixels.
 _LEAST_ROUNDED = 192
 _FREQUENT = 0.2  # of the rows
 
