@@ -13,9 +13,10 @@ SHIFT = 1e-12
 
 def reciprocal(values: Array) -> Array:
     """With zero for zero: a parameter without curvature or L1 penalty has no gradient either."""
-    if values.min(initial=np.inf) > 0:  # a masked division is several times slower
+    if values.min(initial=np.inf) > 0:
         return 1 / values
-    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)
+    safe = np.where(values > 0, values, np.inf)  # a masked division is several times slower
+    return np.divide(1, safe, out=safe)
 
 
 def inverse_of_root(root: Array) -> Array:

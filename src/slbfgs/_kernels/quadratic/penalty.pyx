@@ -1,6 +1,8 @@
 """Sweeps over all coefficients under an L1 penalty, of which most are zeros with nothing to do."""
 from libc.math cimport INFINITY, copysign, fabs, isfinite
 
+from slbfgs._kernels.kernel cimport pointer
+
 import numpy as np
 
 
@@ -30,6 +32,10 @@ cdef inline double gain(
     return found if isfinite(best) and found == found else INFINITY
 
 
+cdef inline double entry(const double* values, Py_ssize_t j) noexcept nogil:
+    return 0 if values == NULL else values[j]
+
+
 def gap_to_plane(
     const double[::1] coef, const double[::1] gradient, const double[::1] doubt, double loss,
     const double[::1] l2, const double[::1] l1, const double[::1] lower, const double[::1] upper
@@ -41,16 +47,17 @@ def gap_to_plane(
     cdef Py_ssize_t[::1] moving = np.empty(coef.shape[0] + 1, np.intp)
     cdef Py_ssize_t j, k, whole, count = 0
     cdef double steepest, part, low, high, total, share = 1, least = INFINITY
-    doubt = np.zeros(coef.shape[0]) if doubt is None else doubt
+    cdef const double* unsure = pointer(doubt)
     with nogil:
         for j in range(coef.shape[0]):
-            moving[count] = j
-            count += (coef[j] != 0) | (not fabs(gradient[j]) + doubt[j] <= l1[j])
+            if coef[j] != 0 or not fabs(gradient[j]) + entry(unsure, j) <= l1[j]:
+                moving[count] = j
+                count += 1
         for k in range(count):
             j = moving[k]
             steepest = max(
-                gradient[j] + doubt[j] if lower[j] == -INFINITY else 0.0,
-                doubt[j] - gradient[j] if upper[j] == INFINITY else 0.0,
+                gradient[j] + entry(unsure, j) if lower[j] == -INFINITY else 0.0,
+                entry(unsure, j) - gradient[j] if upper[j] == INFINITY else 0.0,
             )
             if steepest > l1[j] > 0:
                 share = min(share, l1[j] / steepest)
@@ -59,7 +66,8 @@ def gap_to_plane(
             total = (1 - part) * loss
             for k in range(count):
                 j = moving[k]
-                low, high = part * (gradient[j] - doubt[j]), part * (gradient[j] + doubt[j])
+                low = part * (gradient[j] - entry(unsure, j))
+                high = part * (gradient[j] + entry(unsure, j))
                 total += max(
                     gain(coef[j], low, l2[j], l1[j], lower[j], upper[j]),
                     gain(coef[j], high, l2[j], l1[j], lower[j], upper[j]),

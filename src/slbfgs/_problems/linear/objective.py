@@ -103,28 +103,29 @@ class LinearObjective(
         centred = self.outputs > 1 and data.intercept and not published
         self.units = units = LinearUnits(self.scaling, self.n_coef, self.outputs, centred)
 
-        scale, columns = self.scaling.target_scale, units.column_scale
-        self.l2 = self._padded(penalty.l2 / columns / columns, 0.0)
+        scale, columns, coef = self.scaling.target_scale, units.column_scale, slice(self.n_coef)
+        rescaled = scale != 1 or self.scaling.column_scale is not None
+        self.l2 = self._padded(penalty.l2 / columns / columns if rescaled else penalty.l2, 0.0)
         if penalty.l1 is not None or penalty.bounds is not None:
-            l1 = np.zeros(self.n_coef) if penalty.l1 is None else penalty.l1
-            lower, upper = penalty.bounds or (
-                np.full(self.n_coef, -np.inf),
-                np.full(self.n_coef, np.inf),
+            l1, (lower, upper) = penalty.l1, penalty.bounds or (-np.inf, np.inf)
+            self.constraints = limits = Constraints(
+                self._padded(0.0 if l1 is None else l1, 0.0),
+                self._padded(lower, -np.inf),
+                self._padded(upper, np.inf),
             )
-            self.constraints = Constraints(
-                self._padded(np.minimum(l1 / columns / scale, 1e300), 0.0),
-                self._padded(lower * columns / scale, -np.inf),
-                self._padded(upper * columns / scale, np.inf),
-            )
-        curvature = 0.3 * self.stats.null.curvature  # it falls as the fit improves
-        row_metric = reciprocal(
-            self.stats.square + self.l2[: self.n_coef : self.outputs] / curvature
-        )
+            if rescaled:
+                limits.l1[coef] = limits.l1[coef] / columns / scale
+                for side in (limits.lower, limits.upper):
+                    side[coef] = side[coef] * columns / scale
+            np.minimum(limits.l1, 1e300, out=limits.l1)
+        # The curvature falls as the fit improves.
+        sizes = self.l2[: self.n_coef : self.outputs] / (0.3 * self.stats.null.curvature)
+        row_metric = reciprocal(np.add(sizes, self.stats.square, out=sizes))
         loss = data.loss._for_target_scale(scale)
         self.spec = ModelSpec(loss, self.outputs, data.intercept, self.l2, row_metric)
         self.term = data.term(self.scaling, self.spec, n_threads)
 
-    def _padded(self, values: Array, fill: float) -> Array:
+    def _padded(self, values: Array | float, fill: float) -> Array:
         """With entries for the intercepts."""
         padded = np.empty(self.n_params)
         padded[: self.n_coef], padded[self.n_coef :] = values, fill

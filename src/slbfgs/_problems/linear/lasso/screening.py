@@ -17,8 +17,6 @@ from slbfgs._support.types import Array
 
 _REMEMBERED = 3  # passes; more of them screen hardly any more
 _ROUNDING = 1e-12  # of a gradient, beside its terms
-# A column whose gradient is this share of its l1 often enters once the others have moved.
-NEARLY_IN = 0.9
 
 
 class Screen:
@@ -46,12 +44,11 @@ class Screen:
         slope -= shares @ self._slopes
         rest = np.linalg.norm(slope) + _ROUNDING * abs(shares) @ self._products.diagonal() ** 0.5
         sums = np.append(shares @ self._gradients, found.sums[len(held) :])
-        size = abs(sums[: len(self._norms)])
         # The largest that a gradient may be, in the plane that the proof tilts by the intercept's.
-        reach = size + rest * self._norms
-        if len(sums) > len(size):
-            reach += abs(sums[-1]) * self._peak
-        self._reach = np.maximum(reach, size / NEARLY_IN, out=reach)
+        self._reach = abs(sums[: len(self._norms)])
+        self._reach += rest * self._norms
+        if len(sums) > len(self._norms):
+            self._reach += abs(sums[-1]) * self._peak
         sums[held], self._reach[held] = found.sums[: len(held)], 0.0
         self._pass = replace(found, sums=sums)
 

@@ -15,11 +15,13 @@ from slbfgs._interface.objective import Anchor, PassRequest
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.lasso.models import ByCoordinates, ByGram, Model
-from slbfgs._problems.linear.lasso.screening import NEARLY_IN, Screen
+from slbfgs._problems.linear.lasso.screening import Screen
 from slbfgs._support.csr import whole_of
 from slbfgs._support.types import Array
 
 _LEAST_GROWTH = 100  # a set may double in a round, or grow by so many columns
+# A column whose gradient is this share of its l1 often enters once the others have moved.
+_NEARLY_IN = 0.9
 _LARGEST_GRAM = 3000
 # Sweeps are faster than updates of a factor, unless the Gram matrix has under so many times the
 # columns' entries.
@@ -77,9 +79,11 @@ class WorkingSet:
         self._limits = Constraints(limits.l1[held], limits.lower[held], limits.upper[held])
         intercept = float(anchor.x[-1]) if term.spec.intercept else 0.0
         point = start = self._at(anchor.x[held], intercept, anchor.detail.rows.margin)
-        gradient = anchor.gradient[held] - self._l2 * point.coef
-        if (guessed := self._from_guess(point)) is not None:
-            point, gradient = guessed, self._columns.gradient(guessed.rows.slope)
+        point = self._from_guess(point) or point
+        if point is start and not anchor.request.screened:
+            gradient = anchor.gradient[held] - self._l2 * point.coef
+        else:
+            gradient = self._columns.gradient(point.rows.slope)
         # While columns are still missing, it is enough to learn which.
         left = self._gap(point, gradient)
         gap = gap if complete else max(gap, left / 100)
@@ -140,10 +144,10 @@ class WorkingSet:
             ahead = min(4 * room, len(x) - 1)
             return np.argpartition(-scores(slice(None)), ahead)[:ahead]
 
-        near = np.flatnonzero((abs(gradient) > NEARLY_IN * l1) | (x != 0))
+        near = np.flatnonzero((abs(gradient) > _NEARLY_IN * l1) | (x != 0))
         score, support = scores(near), int(np.count_nonzero(x[near]))
         room = support + max(support, _LEAST_GROWTH)
-        wanted, score = near[score > NEARLY_IN], score[score > NEARLY_IN]
+        wanted, score = near[score > _NEARLY_IN], score[score > _NEARLY_IN]
         if len(wanted) > room:
             wanted = np.sort(wanted[np.argpartition(-score, room)[:room]])
         return wanted, likely, bool(np.count_nonzero(score > 1) <= room)
