@@ -65,6 +65,7 @@ def test_time_cuts_a_long_epoch_short_unless_it_must_be_saved(monkeypatch, tmp_p
 
 
 def test_deflation_saves_passes(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.costs._MOST_SPLIT", 1)  # as on wider data
     reference = counts()
     optimum = reference.newton(iterations=10)
     deflated = assert_solves(reference, optimum)
@@ -103,16 +104,43 @@ def nested_categories(loss):
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson"])
 @pytest.mark.parametrize("l1", [3e-3, 3e-4])
-def test_an_l1_penalty_along_directions_without_curvature(loss, l1, monkeypatch):
-    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+def test_an_l1_penalty_along_directions_without_curvature(loss, l1):
     result = assert_solves(Linear(*nested_categories(loss), loss, l1=l1))
     assert "working sets" not in result.work and result.passes < 300
 
 
-def test_an_l1_penalty_moves_a_coefficient_whose_rows_have_no_curvature(either_h0):
+@pytest.mark.parametrize("largest", [0, 3000])
+def test_an_l1_penalty_moves_a_coefficient_whose_rows_have_no_curvature(largest, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", largest)
     X, y = random_data("squared_hinge", 4000, 10)
     X = scipy.sparse.csr_array(np.column_stack([X, np.arange(4000) == np.argmax(y)]))
     reference = Linear(X, y, "squared_hinge", l1=1e-4)
     start = assert_solves(reference).x
     start[10] = 50  # its only row is then far beyond the hinge
     assert "working sets" not in assert_solves(reference, x0=start).work
+
+
+def correlated(l2):
+    rng = np.random.default_rng(0)
+    X = (
+        rng.normal(size=(6000, 20)) @ rng.normal(size=(20, 400)) / 4
+        + rng.normal(size=(6000, 400)) / 9
+    )
+    return Linear(X, targets("logistic", X[:, 0], rng), "logistic", l2)
+
+
+@pytest.mark.parametrize(("l2", "factorised"), [(0.1, False), (1e-5, True)])
+def test_a_strong_penalty_makes_a_costly_factor_needless(l2, factorised, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 3000)
+    reference = correlated(l2)
+    result = assert_solves(reference, reference.newton(iterations=12))
+    assert ("variance-reduced steps" not in result.work) == factorised
+    assert result.passes < 40
+
+
+def test_split_batches_save_passes(monkeypatch):
+    problem = correlated(1e-3).problem()
+    split = minimize(problem, rng=0)
+    monkeypatch.setattr("slbfgs._problems.linear.costs._MOST_SPLIT", 1)
+    whole = minimize(problem, rng=0)
+    assert split.fun == pytest.approx(whole.fun, rel=1e-7) and split.passes < 0.8 * whole.passes

@@ -28,6 +28,9 @@ _STEPS, _STEP_SIZE, _EPOCH_SHARE, _EPOCH_ROWS_A_COLUMN = 8, 0.7, 0.15, 40
 # Under a rough H0 conditioning matters more than noise, so there are more and smaller batches.
 # Active sets change only between epochs, so with constraints these are shorter.
 _ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
+# A batch that costs many times as much as its step is split, into so many at most, of so many rows
+# at least. That gains 1.7x on fashion-multinomial.
+_BATCH_OVER_STEP, _MOST_SPLIT, _LEAST_SPLIT_ROWS = 6, 16, 100
 # Full passes that rows which are cheap to read get before they are sampled.
 _PASSES_BEFORE_SAMPLING = 20
 # From this width on, a Gram matrix in float32 repays its conversion: 1.4x on a ridge of
@@ -154,10 +157,12 @@ class Costs:
         if cheap_rows or self.step > self.row * n_rows / 4:
             return EpochPlan()
         # A batch must be worth the work that a step does on whole vectors.
-        batch_size = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row) * 2**sample_level
-        steps = int(
-            min(_ROUGH_STEPS if self.smooth else _CONSTRAINED_STEPS, 1 + n_rows / batch_size)
-        )
+        usual = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row)
+        enough = max(_BATCH_OVER_STEP * self.step / self.row, _LEAST_SPLIT_ROWS)
+        split = max(min(usual / enough, _MOST_SPLIT), 1)
+        batch_size = usual / split * 2**sample_level
+        steps = split * (_ROUGH_STEPS if self.smooth else _CONSTRAINED_STEPS)
+        steps = int(min(steps, 1 + n_rows / batch_size))
         return (
             EpochPlan(steps, int(batch_size), step_size=0.5, tail=0.3) if steps > 3 else EpochPlan()
         )

@@ -49,7 +49,7 @@ def choose_strategy(
     elif _suits_bordering(costs):
         kind = BorderedDiagonal
     fits = kind is not DenseHessian or costs.n_params <= _LARGEST_FACTOR
-    after = _affordable_after(costs, kind) if fits else math.inf
+    after = _affordable_after(costs, stats, kind) if fits else math.inf
     refine_to = _LAST_DIGITS if costs.full_pass <= NEGLIGIBLE else None
     if refine_to is None and costs.spec.loss._quadratic:
         refine_to = _MOST_DIGITS
@@ -73,10 +73,28 @@ def choose_strategy(
     return Strategy(kind, after, None, tuple(solvers), sampled, refine_to)
 
 
-def _affordable_after(costs: Costs, kind: type[Preconditioner]) -> float:
+def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
     passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
-    usual = _USUAL_PASSES * (_KINKED_TIMES if costs.spec.loss._kinked else 1)
-    return 0.0 if passes <= usual else min(_SPENT_OVER_COST * passes, _LAST_RESORT)
+    if passes <= 1 or passes <= _passes_saved(costs, stats, kind):
+        return 0.0
+    return min(max(_SPENT_OVER_COST * passes, 2 * _USUAL_PASSES), _LAST_RESORT)
+
+
+def _passes_saved(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
+    """By a factorisation. The rows' leverage bounds the passes of variance-reduced steps, however
+    the columns are correlated. Heeding it gains 2x on fashion-svm."""
+    loss, l2 = costs.spec.loss, costs.spec.l2[:: costs.outputs][: len(stats.square)]
+    if loss._kinked:
+        return _KINKED_TIMES * _USUAL_PASSES
+    # Least squares gets more digits from a factor, and the fits of a path share one.
+    alone = (
+        kind is DenseHessian and costs.fits == 1 and not (loss._quadratic or costs.always_samples)
+    )
+    dense = costs.data.dense_entries == costs.data.n_columns and costs.sample_limit is None
+    if not (alone and dense and costs.smooth and l2.all() and loss._convex):
+        return _USUAL_PASSES
+    spread = (stats.square - stats.mean**2) / l2
+    return min(stats.null.curvature * float(spread.sum()) / costs.n_rows / 2 + 1, _USUAL_PASSES)
 
 
 def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
