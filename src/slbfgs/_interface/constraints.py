@@ -20,6 +20,7 @@ class ActiveSet:
     def first_bend(self, x: Array, step: Array) -> float:
         """The share of a step, at most all, that just takes a parameter to a side of the box."""
         lower, upper = self.box
+        assert lower is not None and upper is not None
         room = np.where(step > 0, upper, lower) - x
         beyond = (abs(step) > abs(room)) & (room != 0)
         return min(float((room[beyond] / step[beyond]).min(initial=1.0)) * (1 + 1e-12), 1.0)

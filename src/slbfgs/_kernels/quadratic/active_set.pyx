@@ -112,7 +112,11 @@ cdef class ActiveSetSolver:
         for k in range(last):
             self.factor[k, last] = self.step[k]
             rest -= self.step[k] * self.step[k]
-        self.factor[last, last] = sqrt(fabs(rest) + SHIFT * diagonal) if diagonal > 0 else 1
+        if diagonal > 0:
+            rest = fabs(rest) + SHIFT * diagonal
+        else:  # the penalty's pull alone is to take it all the way to zero
+            rest = self.l1[j] / fabs(2 * self.x[j]) if self.l1[j] > 0 and self.x[j] != 0 else 1
+        self.factor[last, last] = sqrt(rest)
         self.order[last], self.is_free[j] = j, True
         self.count += 1
 
