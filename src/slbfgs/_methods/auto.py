@@ -431,7 +431,7 @@ class Auto(Method):
         """The user's x after one more Newton step, which no pass has checked: a guess, no more."""
         step, x = self._step, self.anchor.x
         if step is not None and step.anchor.x is x and step.preconditioner.trusted:
-            x = Move(step.end(1.0), Work.NEWTON, within=step.box).end
+            x = step.end(1.0)
         return self.objective.units.to_user(x)
 
     def state(self) -> State:

@@ -71,7 +71,7 @@ class NewtonStep:
         return self.active_set if self.target is None and self.objective.constraints else None
 
     def end(self, size: float) -> Array:
-        """Where a single step of this size leads."""
+        """Where a single step of this size leads, before any projection on `box`."""
         x, constraints = self.anchor.x, self.objective.constraints
         if self.target is None or constraints is None:
             return x - size * self._direction
