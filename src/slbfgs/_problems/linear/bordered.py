@@ -1,7 +1,7 @@
 """Exact Newton steps where most columns are the levels of one category.
 
 No row has two of those, so their block of the Hessian is diagonal. Only the other columns, the
-border, need a factorisation. That gains 10x on baseball.
+border, need a factorisation. That gains 7x on baseball.
 """
 
 from dataclasses import dataclass, replace

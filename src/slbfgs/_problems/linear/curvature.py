@@ -28,11 +28,12 @@ from slbfgs._support.types import Array
 
 _LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
 # The drifts at which a preconditioner is out of date: a diagonal, and one that is costly to build.
+# For a factor, the second gains 1.35x on baseball.
 _DRIFT, _BLOCK_DRIFT = 0.2, 0.5
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
 # Of its diagonal, added to the frequent columns' block. The first outweighs rounding. An L1 penalty
-# pulls along the block's flat directions, where the second gains over 10x on flights-onehot.
+# pulls along the block's flat directions, where the second gains over 5x on flights-onehot.
 _HEAD_SHIFT, _PULLED_HEAD_SHIFT = 1e-7, 0.1
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
