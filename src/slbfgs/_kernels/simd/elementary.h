@@ -41,6 +41,12 @@ INLINE vec exp_remainder(vec x) {
     return choose(magnitude(x) < LN2 / 2, exp_series(x), vexp(x) - 1 - x);
 }
 
+/* size times that, given `grown` = size exp(x). */
+INLINE vec scaled_remainder(vec x, vec size, vec grown) {
+    vec far = larger(splat(0), grown - size * (1 + x));
+    return choose(magnitude(x) < LN2 / 2, size * exp_series(x), far);
+}
+
 /* log((1 + u) / (1 - u)), for |u| <= 3 - 2 sqrt(2). */
 INLINE vec log_series(vec u) {
     vec s = u * u, s2 = s * s, s4 = s2 * s2;

@@ -48,9 +48,9 @@ LOSS(tweedie) {
     if (!want_value) return point;
     /* In terms of log(mean / y) nothing cancels, even for huge counts or an exact fit. */
     vec log_y = vlog(larger(y, splat(DBL_MIN))), t = z - log_y, positive = splat(0);
-    if (a != 0) positive += exp_remainder(a * t) * (1 / a);
-    if (b != 0) positive -= exp_remainder(b * t) * (1 / b);
-    positive *= b == 0 ? y : a == 0 ? splat(1) : vexp(a * log_y);
+    vec size = b == 0 ? y : a == 0 ? splat(1) : vexp(a * log_y);
+    if (a != 0) positive += scaled_remainder(a * t, size, rising) * (1 / a);
+    if (b != 0) positive -= scaled_remainder(b * t, size, falling) * (1 / b);
     vec other = rising * (a == 0 ? 0 : 1 / a) - falling * (b == 0 ? 0 : 1 / b);
     point.value = choose(y >= DBL_MIN, positive, other);
     return point;
