@@ -52,6 +52,7 @@ cdef extern from "simd/simd.h" nogil:
         void (*norms)(const DenseBlock*, const double*, double*) noexcept nogil
         void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
         void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
+        void (*roots)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*gram)(const DenseBlock*, const double*, Py_ssize_t, double*) noexcept nogil
         void (*marks)(const DenseBlock*, uint64_t*) noexcept nogil
         void (*add_product)(const ThinProduct*) noexcept nogil

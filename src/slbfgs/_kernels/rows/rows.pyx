@@ -178,7 +178,7 @@ cdef class DenseRows(Rows):
     cdef Py_ssize_t gram_rows(self) noexcept nogil:
         if self.n_columns >= NARROW:
             return MAX_BLOCK
-        return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)))
+        return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)) & ~3)
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
@@ -241,17 +241,10 @@ cdef class DenseRows(Rows):
         return <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        cdef double roots[MAX_BLOCK]
         cdef DenseBlock dense = self.located(block)
-        cdef Py_ssize_t i, stride, size = self.n_columns + 1
+        cdef Py_ssize_t stride, size = self.n_columns + 1
         cdef double* packed = <double*>self.packed(block, &stride)
-        for i in range(block.count):
-            roots[i] = sqrt(factor[i])
-        for i in range(block.count):
-            if stride > size:  # of a fixed length, this needs no call
-                memset(packed + (i + 1) * stride - 8, 0, 8 * sizeof(double))
-            packed[i * stride + size - 1] = roots[i]
-        simd.pack(&dense, roots, packed, stride)
+        simd.roots(&dense, factor, packed, stride)
         if size > NARROW:
             add_gram(block.count, size, packed, out)
         else:

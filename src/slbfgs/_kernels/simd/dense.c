@@ -1,4 +1,6 @@
 /* Primitives on dense rows. Rows go four at a time, to share the loads of the other operand. */
+#include <math.h>
+
 #include "simd.h"
 #include "vector.h"
 
@@ -212,6 +214,26 @@ INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *fa
     }
 }
 
+INLINE void roots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *factor, double *out,
+                     ptrdiff_t stride) {
+    ROW_GROUP;
+    const ptrdiff_t rest = block.width % LANES, whole = block.width - rest;
+    const ptrdiff_t later = i + 3 * GROUP <= block.count + block.ahead ? i + 2 * GROUP : i;
+    double root[GROUP];
+    vec one;
+    for (int lane = 0; lane < LANES; lane++) one[lane] = lane == rest;
+    EACH_ROW(shape.rows) root[k] = sqrt(factor[i + k]);
+    out += i * stride;
+    EACH_ROW(shape.rows) {
+        const ptrdiff_t j = whole, n = less_than_a_vector(rest);
+        store(out + k * stride + j, root[k] * (n ? ENTRIES(k) + one : one), LANES);
+    }
+    for (ptrdiff_t j = 0, n = LANES; j < whole; j += LANES) EACH_ROW(shape.rows) {
+        slbfgs_prefetch((const char *)block.rows[later + k] + j * entry_bytes(shape));
+        store(out + k * stride + j, root[k] * ENTRIES(k), LANES);
+    }
+}
+
 INLINE void marks_of(Shape shape, DenseBlock block, ptrdiff_t i, uint64_t *out) {
     ROW_GROUP;
     const ptrdiff_t words = (block.width + 63) / 64;
@@ -284,6 +306,11 @@ static void pack(const DenseBlock *given, const double *factor, double *out, ptr
     ANY_STORAGE(ALL_GROUPS, pack_of, factor, out, stride);
 }
 
+static void roots(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
+    const DenseBlock block = *given;
+    ANY_STORAGE(ALL_GROUPS, roots_of, factor, out, stride);
+}
+
 static void marks(const DenseBlock *given, uint64_t *out) {
     const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, marks_of, out);
@@ -297,44 +324,59 @@ static void spread(const DenseBlock *given, const double *factor, const double *
 /* As many lines of sums as fit in the registers, three vectors wide. */
 #define LINES (LANES == 8 ? 8 : 4)
 
-INLINE void gram_tile(int vectors, const double *packed, ptrdiff_t count, ptrdiff_t stride,
-                      ptrdiff_t size, ptrdiff_t line, ptrdiff_t column, double *out) {
+typedef struct {
+    const double *packed;
+    ptrdiff_t count, stride, size;
+    const void *const *coming; /* as many rows, of which the tile prefetches... */
+    ptrdiff_t at;              /* ...this byte */
+    double *out;
+} Gram;
+
+INLINE void gram_tile(int vectors, Gram task, ptrdiff_t line, ptrdiff_t column) {
     vec sum[LINES][3] = {{{0}}};
-    for (const double *row = packed; row < packed + count * stride; row += stride) {
-        vec v[3];
-        UNROLLED for (int j = 0; j < vectors; j++) v[j] = load(row + column + j * LANES, LANES);
-        EACH_ROW(LINES) {
-            const vec times = splat(row[line + k]);
-            UNROLLED for (int j = 0; j < vectors; j++) sum[k][j] += times * v[j];
-        }
+    const double *row = task.packed;
+#define ADD_OUTER(first)                                                                       \
+    do {                                                                                       \
+        vec v[3];                                                                              \
+        slbfgs_prefetch((const char *)task.coming[i++] + task.at);                             \
+        UNROLLED for (int j = 0; j < vectors; j++) v[j] = load(row + column + j * LANES, LANES); \
+        EACH_ROW(LINES) {                                                                      \
+            const vec times = splat(row[line + k]);                                            \
+            UNROLLED for (int j = 0; j < vectors; j++) sum[k][first + j] += times * v[j];      \
+        }                                                                                      \
+        row += task.stride;                                                                    \
+    } while (0)
+    ptrdiff_t i = 0;
+    while (vectors == 1 && i + 1 < task.count) { /* one chain a line would wait for itself */
+        ADD_OUTER(0);
+        ADD_OUTER(1);
     }
+    while (i < task.count) ADD_OUTER(0);
     EACH_ROW(LINES) UNROLLED for (int j = 0; j < vectors; j++) {
         const ptrdiff_t start = column + j * LANES, left = line + k + 1 - start;
-        if (line + k >= size || left <= 0) continue;
-        double *sums = out + (line + k) * size + start;
-        if (left >= LANES) store(sums, load(sums, LANES) + sum[k][j], LANES);
-        else store_some(sums, load_some(sums, left) + sum[k][j], left);
+        if (line + k >= task.size || left <= 0) continue;
+        const vec found = vectors == 1 ? sum[k][0] + sum[k][1] : sum[k][j];
+        double *sums = task.out + (line + k) * task.size + start;
+        if (left >= LANES) store(sums, load(sums, LANES) + found, LANES);
+        else store_some(sums, load_some(sums, left) + found, left);
     }
 }
 
 /* Memory would idle during the tiles, so each prefetches its share of the coming rows. */
 static void gram(const DenseBlock *given, const double *packed, ptrdiff_t stride, double *out) {
     const DenseBlock block = *given;
-    const ptrdiff_t count = block.count, size = block.width + 1;
-    const ptrdiff_t bytes = block.width * (block.single ? 4 : 8);
+    const ptrdiff_t size = block.width + 1, bytes = block.width * (block.single ? 4 : 8);
     const ptrdiff_t tiles = size * (size + 3 * LANES) / (6 * LANES * LINES) + 1;
-    const ptrdiff_t share = 1 + count * bytes / tiles;
-    ptrdiff_t row = 0, at = 0;
+    const void *const *coming = block.rows + (block.ahead < block.count ? 0 : block.count);
+    Gram task = {packed, block.count, stride, size, coming, 0, out};
     for (ptrdiff_t line = 0; line < size; line += LINES)
         for (ptrdiff_t column = 0; column < line + LINES; column += 3 * LANES) {
             const ptrdiff_t vectors = (line + LINES - column) / LANES;
-            for (ptrdiff_t done = 0; done < share && row < block.ahead; done += CACHE_LINE) {
-                slbfgs_prefetch((const char *)block.rows[count + row] + at);
-                if ((at += CACHE_LINE) >= bytes) row++, at = 0;
-            }
-            if (vectors >= 3) gram_tile(3, packed, count, stride, size, line, column, out);
-            else if (vectors == 2) gram_tile(2, packed, count, stride, size, line, column, out);
-            else gram_tile(1, packed, count, stride, size, line, column, out);
+            if (vectors >= 3) gram_tile(3, task, line, column);
+            else if (vectors == 2) gram_tile(2, task, line, column);
+            else gram_tile(1, task, line, column);
+            task.at += 1 + bytes / tiles;
+            task.at = task.at < bytes ? task.at : bytes - 1;
         }
 }
 
@@ -388,4 +430,5 @@ double PER_ISA(loss)(const LossBlock *);
 #define QUOTE(name) QUOTE_(name)
 
 const Simd PER_ISA(table) = {QUOTE(ISA), dots, combine, spread,
-                             norms, moments, pack, gram, marks, add_product, PER_ISA(loss)};
+                             norms, moments, pack, roots, gram, marks, add_product,
+                             PER_ISA(loss)};

@@ -68,8 +68,10 @@ typedef struct {
                     double *peak);
     /* out[i * stride ...] = factor[i] row_i; `factor` may be NULL */
     void (*pack)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
-    /* Adds the lower triangle of packed' packed to the square `out`. `packed` has the block's rows
-     * and one more column, padded with zeros to `stride`, a multiple of 8. */
+    /* out[i * stride ...] = sqrt(factor[i]) [row_i, 1], and zeros to the end of that vector */
+    void (*roots)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
+    /* Adds the lower triangle of packed' packed to the square `out`. `packed` is from `roots`,
+     * with a multiple of 8 as its `stride`. */
     void (*gram)(const DenseBlock *, const double *packed, ptrdiff_t stride, double *out);
     /* A bit for each entry that is not zero, in whole words a row. */
     void (*marks)(const DenseBlock *, uint64_t *out);
