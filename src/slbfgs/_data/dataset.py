@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from slbfgs._support import checks
 from slbfgs._support.coded import Coded
 from slbfgs._support.csr import Csr, whole_of
 from slbfgs._support.linalg import spread
+from slbfgs._support.machine import slabs
 from slbfgs._support.types import Array, State
 
 T = TypeVar("T")
@@ -26,6 +27,7 @@ ROW_ARGUMENTS = ("X", "y", "sample_weight", "offset")
 
 # A column whose mean is this share of its peak loses three digits unless it is shifted.
 _NEARLY_CONSTANT = 0.999
+_TARGET_SLAB = 2**14  # rows, whose temporaries stay in the cache and need no fresh pages
 
 
 @dataclass(frozen=True)
@@ -243,9 +245,11 @@ def _first_look(table: Table, loss: Loss) -> _Look:
 
 def _sums(table: Table, scaling: Scaling, loss: Loss, outputs: int) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
-        table = table.scaled(scaling)
-        targets = loss._target_sums(table.target, table.weight, table.offset, outputs)
-        return table.column_sums(scaling.shift), targets
+        targets = sum(
+            loss._target_sums(*table.per_row(slice(*slab), scaling), outputs)
+            for slab in slabs(table.n_rows, 0, _TARGET_SLAB)
+        )
+        return table.column_sums(scaling), cast(Array, targets)
 
 
 def _merge_sums(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:

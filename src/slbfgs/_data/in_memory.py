@@ -29,7 +29,7 @@ from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
 from slbfgs._interface.abilities import Line
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
-from slbfgs._kernels import sampling
+from slbfgs._kernels import pages, sampling
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import renumber_columns
@@ -216,11 +216,9 @@ class InMemoryTerm(DataTerm):
                 offset = 0.0 if self.table.offset is None else self.table.offset
                 table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
             kernel = self._new_kernel(table)
-        per_row = (
-            self._spare.pop() if self._spare else np.empty((3, self.n_rows * self.spec.outputs))
-        )
+        per_row = self._per_row()
         # Sampling will follow, and its norms are cheapest while the rows are in the cache.
-        norms = np.empty(self.n_rows) if self._norms is None and sampled else None
+        norms = pages.empty(self.n_rows) if self._norms is None and sampled else None
         value, sums = kernel.full_pass(
             x, per_row, request.damping, request.moments, self.spec.row_metric, norms
         )
@@ -230,8 +228,25 @@ class InMemoryTerm(DataTerm):
         weakref.finalize(rows, self._spare.append, per_row).atexit = False
         return Pass(x, request, value, sums, self.sketch(rows), rows)
 
+    def _per_row(self) -> Array:
+        if self._spare:
+            return self._spare.pop()
+        return pages.empty((3, self.n_rows * self.spec.outputs))
+
+    def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:
+        """Of a quadratic loss, where every coefficient is zero. `grams` then reads no row."""
+        value, sums, gram = self._kernel.null_pass_and_gram(x)
+        curvature = np.broadcast_to(self.table.weight, self.n_rows)
+        rows = LaterRows(lambda: self.full_pass(x, request))
+        found = Pass(x, request, value, sums, self._sketch(curvature), rows)
+        self._gram = KnownGram.at(gram, found)
+        return found
+
     def sketch(self, rows: RowState) -> Array:
-        return rows.curvature.reshape(self.n_rows, -1)[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
+        return self._sketch(rows.curvature)
+
+    def _sketch(self, curvature: Array) -> Array:
+        return curvature.reshape(self.n_rows, -1)[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
 
     def at_margins(self, margins: Array, damping: float) -> tuple[float, RowState]:
         """The loss term and its rows, for margins that include the offset."""
@@ -277,13 +292,19 @@ class InMemoryTerm(DataTerm):
 
     def _released(self, here: RowState, step: Array) -> Array:
         """Rows that the step does not clearly leave before the hinge."""
-        offset = 0.0 if self.table.offset is None else self.table.offset
-        moves = self.full_pass(step, PassRequest()).rows.margin - offset
-        pull = -self.table.target * (here.slope + here.curvature * moves)
+        there, norms = self._per_row(), pages.empty(self.n_rows)
+        self._kernel.full_pass(step, there, 0, False, step[: self._rows.n_columns] ** 2, norms)
+        moves = there[0]
+        if self.table.offset is not None:
+            moves -= self.table.offset
         # A huge row's move is the difference of huge terms, and its sign may be their rounding.
-        norms = np.empty(self.n_rows)
-        self._kernel.full_pass(step, None, 0, False, step[: self._rows.n_columns] ** 2, norms)
-        return (here.curvature > 0) & (pull <= here.curvature * _MOVE_ROUNDING * np.sqrt(norms))
+        doubt = np.multiply(np.sqrt(norms, out=norms), _MOVE_ROUNDING, out=norms)
+        moves *= self.table.target
+        moves += doubt
+        moves *= here.curvature
+        moves += np.multiply(here.slope, self.table.target, out=there[1])
+        self._spare.append(there)
+        return (here.curvature > 0) & (moves >= 0)
 
     def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
         budget.spend(self.n_rows)
@@ -319,7 +340,7 @@ class InMemoryTerm(DataTerm):
     def norms(self) -> Array:
         """The rows' squared norms in the metric."""
         if self._norms is None:
-            self._norms, zero = np.empty(self.n_rows), np.zeros(self._kernel.n_params)
+            self._norms, zero = pages.empty(self.n_rows), np.zeros(self._kernel.n_params)
             self._kernel.full_pass(zero, None, 0, False, self.spec.row_metric, self._norms)
         return self._norms
 
@@ -363,6 +384,9 @@ class InMemoryTerm(DataTerm):
         return self.kernel(None, False).batch_hessp(x, v, self.n_rows)
 
     def grams(self, at: Pass, size: int | None, seed: int) -> Array:
+        if size is None and self._gram is not None:
+            self._gram = KnownGram.at(self._gram.gram, at)
+            return self._gram.gram[None].copy()
         rows, curvature = None, at.rows.curvature.reshape(self.n_rows, -1)
         factors: Any = 1.0
         if size is not None:

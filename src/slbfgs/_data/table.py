@@ -9,6 +9,7 @@ import numpy as np
 from slbfgs._data.matrix import divide_columns, kernel_rows, refuse_not_finite, stack_rows
 from slbfgs._data.targets import encode, label_order, read_target
 from slbfgs._interface.loss import Loss
+from slbfgs._kernels import pages
 from slbfgs._kernels.rows.survey import column_stats
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
@@ -120,16 +121,23 @@ class Table:
         return replace(self, target=target, weight=self.weight / total_weight)
 
     def scaled(self, scaling: Scaling) -> "Table":
-        X, target, offset = self.X, self.target, self.offset
+        X, compact = self._scaled_rows(scaling)
+        return Table(X, *self.per_row(slice(None), scaling), compact=compact)
+
+    def _scaled_rows(self, scaling: Scaling) -> tuple[Matrix, Coded | None]:
         if scaling.column_scale is not None:
-            X = divide_columns(X, scaling.column_scale)
+            return divide_columns(self.X, scaling.column_scale), None
+        return self.X, self.compact if scaling.shift is self.compact_shift else None
+
+    def per_row(self, rows: slice, scaling: Scaling) -> tuple[Array, Array | float, Array | None]:
+        """The scaled target, the weights and the scaled offset of these rows."""
+        target, offset = self.target[rows], None if self.offset is None else self.offset[rows]
         if scaling.target_shift:
-            target = target - scaling.target_shift
+            target = np.subtract(target, scaling.target_shift, out=pages.empty(len(target)))
         if scaling.target_scale != 1:
             target = target / scaling.target_scale
             offset = None if offset is None else offset / scaling.target_scale
-        fits = scaling.shift is self.compact_shift and scaling.column_scale is None
-        return Table(X, target, self.weight, offset, compact=self.compact if fits else None)
+        return target, self.weight if isinstance(self.weight, float) else self.weight[rows], offset
 
     def take(self, rows: Array, factors: Array | float) -> "Table":
         """A copy of these rows, their weights multiplied by `factors`."""
@@ -164,10 +172,11 @@ class Table:
         size = 1.0 if loss._kinked else float(max(target.max(), -target.min()))  # none is squared
         return columns, float(median(target[rows])), size
 
-    def column_sums(self, shift: Array | None) -> Array:
+    def column_sums(self, scaling: Scaling) -> Array:
         """Three rows: the columns' weighted sums, weighted sums of squares and largest sizes."""
         weight = None if isinstance(self.weight, float) else self.weight
-        sums = column_stats(kernel_rows(self.stored, shift), weight)
+        X, compact = self._scaled_rows(scaling)
+        sums = column_stats(kernel_rows(compact or X, scaling.shift), weight)
         if weight is None:
             sums[:2] *= self.weight
         return sums

@@ -19,6 +19,7 @@ class Strategy:
     subsample_rows: int | None = None  # for a first, rough fit that gives the start
     solvers: tuple[SolverName, ...] = ()  # to try in turn as the first epoch
     samples_at_once: bool = False  # the first epoch draws rows, which its pass can prepare for
+    gram_at_once: bool = False  # or it wants a constant, exact Hessian, which that pass can sum
     # Newton steps under an exact Hessian go on until they are this small beside x
     refine_to: float | None = None
     # Under a rough H0, steps stay in the span of the rows: H0 is a multiple of the penalty's

@@ -235,6 +235,20 @@ cdef class LinearKernel(ThreadedKernel):
             add_rows(block, diagonal, moments + 2 * self.n_coef)
         return value
 
+    cdef double null_block(
+        self, const Block* block, const Task* task, Buffers at, double* sums
+    ) noexcept nogil:
+        """As `pass_block`, for one output whose coefficients are all zero."""
+        cdef Py_ssize_t i
+        cdef double value, intercept = task.x[self.n_coef] if self.intercept else 0
+        for i in range(block.count):
+            at.margin[i] = intercept
+        for i in range(0 if self.offset is None else block.count):
+            at.margin[i] += self.offset[block.index[0] + i]
+        value = self.loss(block, task, &at)
+        self.accumulate(block, at.slope, sums)
+        return value
+
     cdef void gradient_block(
         self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
     ) noexcept nogil:
@@ -341,6 +355,8 @@ cdef class LinearKernel(ThreadedKernel):
                 self.margins(&block, task.x, True, task.margin + start * self.outputs)
             else:
                 self.rows.gram(&block, factor, sums)
+                if task.x != NULL:  # the rows are in the cache now
+                    term = self.null_block(&block, task, at, sums + self.rows.gram_size)
             # Compensated, so that the value stays good to a few roundings for any N.
             previous = value
             value += term
@@ -466,15 +482,27 @@ cdef class LinearKernel(ThreadedKernel):
     def gram(self, const int64_t[::1] rows, const double[::1] factors):
         """[X, 1].T diag(factors) [X, 1] over these rows, or all; no factor may be negative."""
         cdef Task task = new_task(GRAM, as_batch(rows, None, self.rows.n_rows), NULL, NULL)
-        cdef double[::1] sums = np.zeros(self.rows.gram_size)
+        task.batch.factors = pointer(factors)
+        return self.rows.finish_gram(self.gram_sums(&task, 0, NULL))
+
+    def null_pass_and_gram(self, const double[::1] x):
+        """In one read of X: `full_pass` where every coefficient is zero, and `gram` by weight."""
+        cdef Task task = new_task(GRAM, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
+        cdef double value
+        cdef Py_ssize_t size = self.rows.gram_size
+        task.batch.factors, task.batch.factor = pointer(self.weight), self.uniform[0]
+        sums = self.gram_sums(&task, self.n_params, &value)
+        return value, sums[size:].copy(), self.rows.finish_gram(sums[:size])
+
+    cdef gram_sums(self, const Task* task, Py_ssize_t further, double* value):
+        cdef double[::1] sums = np.zeros(self.rows.gram_size + further)
         cdef double cost = self.row_cost * (1 + self.rows.row_entries / 16)
         cdef Py_ssize_t needed = self.rows.scratch_size(1, True) + 8
-        task.batch.factors = pointer(factors)
         if self.scratch.shape[1] < needed:
-            self.scratch = np.empty((self.n_threads, needed))
+            self.scratch = np.zeros((self.n_threads, needed))
         with nogil:
-            self.run(&task, task.batch.count, cost, &sums[0], sums.shape[0], NULL)
-        return self.rows.finish_gram(sums.base)
+            self.run(task, task.batch.count, cost, &sums[0], sums.shape[0], value)
+        return sums.base
 
 
 cdef inline Task new_task(

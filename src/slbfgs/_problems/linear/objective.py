@@ -265,8 +265,12 @@ class LinearObjective(
             return known
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
         # Only the passes of `auto` have a seed.
-        sampled = request.seed is not None and self.strategy.samples_at_once
-        return self.term.full_pass(x, request, sampled)
+        if request.seed is None:
+            return self.term.full_pass(x, request)
+        if self.strategy.gram_at_once and not np.count_nonzero(x[: self.n_coef]):
+            assert isinstance(self.term, InMemoryTerm)
+            return self.term.null_pass_with_gram(x, request)
+        return self.term.full_pass(x, request, self.strategy.samples_at_once)
 
     def full_pass(self, x: Array, request: PassRequest) -> Anchor:
         if not request.screened:

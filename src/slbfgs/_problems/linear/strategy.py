@@ -1,6 +1,7 @@
 """The one place where a linear fit's strategy is chosen, from measured properties of its data."""
 
 import math
+from functools import partial
 
 from slbfgs._data.dataset import ColumnStats
 from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
@@ -53,24 +54,27 @@ def choose_strategy(
     refine_to = _LAST_DIGITS if costs.full_pass <= NEGLIGIBLE else None
     if refine_to is None and costs.spec.loss._quadratic:
         refine_to = _MOST_DIGITS
+    strategy = partial(Strategy, kind, after, refine_to=refine_to)
     if costs.always_samples:
-        return Strategy(kind, after, samples_at_once=True, refine_to=refine_to)
+        return strategy(samples_at_once=True)
+    if after == 0 and kind is not DenseHessian:
+        return strategy()
+    if after == 0 and costs.hessian_rows(0) is not None:
+        return strategy(subsample_rows=_subsample_rows(costs), samples_at_once=True)
     if after == 0:
-        sampled = kind is DenseHessian and costs.hessian_rows(0) is not None
-        return Strategy(
-            kind, 0, _subsample_rows(costs) if sampled else None, (), sampled, refine_to
-        )
+        constant = costs.spec.loss._quadratic and not costs.may_round(None)
+        return strategy(gram_at_once=constant and in_memory)
     sampled = costs.plan(CentredDiagonal, False, 0, 0).steps > 1
     solvers: list[SolverName] = []
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
         if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
-            return Strategy(kind, after, None, ("dual ascent",), False, refine_to, row_space=True)
+            return strategy(solvers=("dual ascent",), row_space=True)
         solvers.append("dual ascent")
     if sparse_optimum and in_memory and _suits_working_sets(costs):
-        return Strategy(kind, after, None, ("working sets",), False, refine_to)
+        return strategy(solvers=("working sets",))
     if costs.smooth and in_memory and costs.spec.loss._quadratic and not sampled:
         solvers.append("conjugate gradients")
-    return Strategy(kind, after, None, tuple(solvers), sampled, refine_to)
+    return strategy(solvers=tuple(solvers), samples_at_once=sampled)
 
 
 def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
