@@ -49,9 +49,9 @@ def inverse_factor(
     scale = diagonal**-0.5
     shift = SHIFT
     while shift < 1e12:
-        unit = hessian * scale
+        unit = np.multiply(hessian, scale, order="C")
         unit *= scale[:, None]
-        unit.flat[:: len(unit) + 1] += shift
+        unit.reshape(-1)[:: len(unit) + 1] += shift
         # LAPACK's upper triangle, in its own order, is the lower triangle here.
         upper, failed = lapack.dpotrf(unit.T, overwrite_a=True)
         if not failed:

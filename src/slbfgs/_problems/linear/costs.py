@@ -12,8 +12,10 @@ from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support.types import Array
 
-# Work below this is lost in the fixed cost of an epoch.
-NEGLIGIBLE = 2e5
+# What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
+# that gains 1.6x on stackoverflow. Work far below it is lost in it.
+EPOCH = 1e6
+NEGLIGIBLE = EPOCH / 5
 # Drawing a row for a batch, and fetching it out of order.
 _DRAW = 40
 # The same for a Hessian, whose repeats are merged. Counting it gains 1.4x on jester-narrow.
@@ -101,13 +103,15 @@ class Costs:
 
     def cheap(self, kind: type[Preconditioner], sample_level: int) -> bool:
         """Whether a new one for every epoch costs little."""
-        return self.build(kind, sample_level) <= 0.5 * self.full_pass + 5 * NEGLIGIBLE
+        return self.build(kind, sample_level) <= 0.5 * self.full_pass + EPOCH
 
     def hessian_rows(self, sample_level: int) -> int | None:
         """Rows for a Gram matrix; None for all."""
         passes = self._n_grams * self._gram_row / self.row
         repaid = passes <= _QUADRATIC_PASSES * self._sharing
         if self.spec.loss._quadratic and repaid and not self.always_samples:
+            return None
+        if passes * self.full_pass <= EPOCH and self.sample_limit is None:
             return None
         affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row + _GRAM_DRAW)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
@@ -139,7 +143,8 @@ class Costs:
             return secant_plan(n_rows, sample_level)
         if kind.rough:
             return self._rough_plan(sample_level, passes)
-        rows = max(_EPOCH_SHARE * n_rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
+        rows = _EPOCH_SHARE * n_rows + EPOCH / (self.row + _DRAW)
+        rows = max(rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
         batch_size = int(min(rows, n_rows) / _STEPS)
         newton_is_faster = exact or batch_size < 2 * self.width
         if (newton_is_faster and not self.always_samples) or not batch_size or sample_level > 3:

@@ -8,7 +8,7 @@ from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._interface.strategy import SolverName, Strategy
 from slbfgs._problems.linear.bordered import BorderedDiagonal
-from slbfgs._problems.linear.costs import NEGLIGIBLE, Costs
+from slbfgs._problems.linear.costs import EPOCH, NEGLIGIBLE, Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
 
@@ -116,7 +116,7 @@ def _suits_bordering(costs: Costs) -> bool:
     if costs.always_samples or costs.spec.loss._kinked or not costs.smooth or costs.outputs > 1:
         return False
     dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
-    if dense <= 5 * NEGLIGIBLE or not costs.spec.l2[: costs.data.n_columns].all():
+    if dense <= EPOCH or not costs.spec.l2[: costs.data.n_columns].all():
         return False
     for sure in (False, True):
         levels = len(costs.data.exclusive_columns(sure=sure))
@@ -144,5 +144,5 @@ def _subsample_rows(costs: Costs) -> int | None:
     """Enough to fit every column, and few enough to save several full passes."""
     size = int(max(_SUBSAMPLE_SHARE * costs.n_rows, 30 * costs.width, 2000))
     size = min(size, costs.sample_limit or size)
-    worthwhile = costs.full_pass >= 10 * NEGLIGIBLE and 10 * costs.width < size <= costs.n_rows / 5
+    worthwhile = costs.full_pass >= 5 * EPOCH and 10 * costs.width < size <= costs.n_rows / 5
     return size if worthwhile else None
