@@ -46,7 +46,10 @@ apart = cc.get_supported_arguments(
   '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
 )
 scalar = cc.get_supported_arguments('-fno-tree-vectorize')
+# By a flag, since meson refuses a folder inside the source tree, where a venv may be.
+numpy_headers = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
 own_args = {
+  'pages': ['-I' + numpy_headers.stdout().strip()],
   'sparse': apart + scalar, 'single': apart + scalar, 'hinge': apart + scalar,
   'split_rows': apart, 'coordinate_descent': scalar,
 }

@@ -3,7 +3,6 @@
 import numpy as np
 
 from slbfgs._data.matrix import kernel_rows
-from slbfgs._kernels import pages
 from slbfgs._kernels.rows.survey import Coder
 from slbfgs._support.coded import Coded, Compact
 from slbfgs._support.csr import Csr, take_rows, whole_of
@@ -66,8 +65,8 @@ def _from_dense(X: Matrix, shift: Array | None) -> Compact | None:
         places = np.flatnonzero(kept)
         if not repaid(len(places), most, 4 if single else 8):
             return None
-        numbers = pages.empty((n_rows, len(places)), np.float32 if single else np.float64)
-        coder.run(places, numbers, pages.empty((n_rows, max(most + spare, 1)), np.uint16))
+        numbers = np.empty((n_rows, len(places)), np.float32 if single else np.float64)
+        coder.run(places, numbers, np.empty((n_rows, max(most + spare, 1)), np.uint16))
         if coder.most <= most + spare and not (coder.rounded or coder.uneven.any()):
             return Compact(numbers, places, coder.drop_spare_codes(), width, coder.steps)
         kept, single = kept | coder.uneven, single and not coder.rounded

@@ -1,7 +1,6 @@
 """Rows in this process's memory."""
 
 import copy
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +28,7 @@ from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
 from slbfgs._interface.abilities import Line
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
-from slbfgs._kernels import pages, sampling
+from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import renumber_columns
@@ -140,10 +139,7 @@ class InMemoryDataset(Dataset):
 
 @dataclass
 class RowState:
-    """What a full pass leaves for each row. Slopes and curvatures include the row's weight.
-
-    The arrays are used again once this object has gone, so copy what must outlive it.
-    """
+    """What a full pass leaves for each row. Slopes and curvatures include the row's weight."""
 
     margin: Array
     slope: Array
@@ -165,7 +161,6 @@ class InMemoryTerm(DataTerm):
         self._trusted: KnownGram | None = None
         self._inherited: KnownGram | None = None
         self._inherited_pass: Pass | None = None
-        self._spare: list[Array] = []  # fresh pages would cost a narrow pass a fifth of its time
 
     def _new_kernel(self, table: Table, rows: Rows | None = None) -> LinearKernel:
         spec = self.spec
@@ -216,22 +211,16 @@ class InMemoryTerm(DataTerm):
                 offset = 0.0 if self.table.offset is None else self.table.offset
                 table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
             kernel = self._new_kernel(table)
-        per_row = self._per_row()
+        per_row = np.empty((3, self.n_rows * self.spec.outputs))
         # Sampling will follow, and its norms are cheapest while the rows are in the cache.
-        norms = pages.empty(self.n_rows) if self._norms is None and sampled else None
+        norms = np.empty(self.n_rows) if self._norms is None and sampled else None
         value, sums = kernel.full_pass(
             x, per_row, request.damping, request.moments, self.spec.row_metric, norms
         )
         if norms is not None:
             self._norms = norms
         rows = RowState(*per_row)
-        weakref.finalize(rows, self._spare.append, per_row).atexit = False
         return Pass(x, request, value, sums, self.sketch(rows), rows)
-
-    def _per_row(self) -> Array:
-        if self._spare:
-            return self._spare.pop()
-        return pages.empty((3, self.n_rows * self.spec.outputs))
 
     def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:
         """Of a quadratic loss, where every coefficient is zero. `grams` then reads no row."""
@@ -275,7 +264,6 @@ class InMemoryTerm(DataTerm):
 
     def inherit(self, other: DataTerm, last: Pass) -> None:
         assert isinstance(other, InMemoryTerm)
-        self._spare = other._spare
         self._inherited, self._inherited_pass = other._inherited or other._gram, last
         # Sampling suffers little from a metric that is somewhat out of date.
         if (self.spec.row_metric <= 10 * other._norms_metric).all():
@@ -292,7 +280,7 @@ class InMemoryTerm(DataTerm):
 
     def _released(self, here: RowState, step: Array) -> Array:
         """Rows that the step does not clearly leave before the hinge."""
-        there, norms = self._per_row(), pages.empty(self.n_rows)
+        there, norms = np.empty((3, self.n_rows)), np.empty(self.n_rows)
         self._kernel.full_pass(step, there, 0, False, step[: self._rows.n_columns] ** 2, norms)
         moves = there[0]
         if self.table.offset is not None:
@@ -303,7 +291,6 @@ class InMemoryTerm(DataTerm):
         moves += doubt
         moves *= here.curvature
         moves += np.multiply(here.slope, self.table.target, out=there[1])
-        self._spare.append(there)
         return (here.curvature > 0) & (moves >= 0)
 
     def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
@@ -340,7 +327,7 @@ class InMemoryTerm(DataTerm):
     def norms(self) -> Array:
         """The rows' squared norms in the metric."""
         if self._norms is None:
-            self._norms, zero = pages.empty(self.n_rows), np.zeros(self._kernel.n_params)
+            self._norms, zero = np.empty(self.n_rows), np.zeros(self._kernel.n_params)
             self._kernel.full_pass(zero, None, 0, False, self.spec.row_metric, self._norms)
         return self._norms
 

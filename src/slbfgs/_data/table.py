@@ -9,7 +9,6 @@ import numpy as np
 from slbfgs._data.matrix import divide_columns, kernel_rows, refuse_not_finite, stack_rows
 from slbfgs._data.targets import encode, label_order, read_target
 from slbfgs._interface.loss import Loss
-from slbfgs._kernels import pages
 from slbfgs._kernels.rows.survey import column_stats
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
@@ -133,7 +132,7 @@ class Table:
         """The scaled target, the weights and the scaled offset of these rows."""
         target, offset = self.target[rows], None if self.offset is None else self.offset[rows]
         if scaling.target_shift:
-            target = np.subtract(target, scaling.target_shift, out=pages.empty(len(target)))
+            target = target - scaling.target_shift
         if scaling.target_scale != 1:
             target = target / scaling.target_scale
             offset = None if offset is None else offset / scaling.target_scale

@@ -6,7 +6,6 @@ import numpy as np
 
 from slbfgs._data.frames.columns import frame_columns
 from slbfgs._interface.loss import Loss
-from slbfgs._kernels import pages
 from slbfgs._support import checks
 from slbfgs._support.types import Array
 
@@ -92,7 +91,7 @@ def encode(labels: Array, classes: Array | None, loss: Loss) -> Array:
         return labels
     if loss._per_class:
         return positions(labels, classes).astype(np.float64)
-    signs = np.multiply(labels == classes[1], 2.0, out=pages.empty(len(labels)))
+    signs = np.multiply(labels == classes[1], 2.0)
     signs -= 1
     return signs
 

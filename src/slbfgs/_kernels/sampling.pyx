@@ -5,8 +5,6 @@ from slbfgs._kernels.kernel cimport part_start, parts_for, pointer, run_parts
 
 import numpy as np
 
-from slbfgs._kernels import pages
-
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
 
 
@@ -96,7 +94,7 @@ def importance(
 ):
     """Running totals, from 0, of (curvature + floor * weight) * (norm + floor)."""
     cdef int part, parts = parts_for(curvature.shape[0], n_threads)
-    cdef double[::1] totals = pages.empty(curvature.shape[0] + 1), offsets = np.zeros(parts + 1)
+    cdef double[::1] totals = np.empty(curvature.shape[0] + 1), offsets = np.zeros(parts + 1)
     cdef Totals job = Totals(
         &curvature[0], pointer(weight), &norms[0], curvature_floor, norm_floor, curvature.shape[0],
         &totals[0], &offsets[0],
@@ -161,8 +159,8 @@ def weighted(
     The draws are evenly spaced along `totals` and dealt out like cards. So every batch covers the
     whole data in rising order, and together they cover it as evenly as they can.
     """
-    cdef int64_t[:, ::1] rows = pages.empty((batches, size), np.int64)
-    cdef double[:, ::1] factors = pages.empty((batches, size))
+    cdef int64_t[:, ::1] rows = np.empty((batches, size), np.int64)
+    cdef double[:, ::1] factors = np.empty((batches, size))
     cdef Py_ssize_t last = totals.shape[0] - 2
     if not batches * size:
         return rows.base, factors.base

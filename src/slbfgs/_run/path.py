@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from slbfgs._interface.budget import Work
+from slbfgs._kernels.pages import ReusedPages
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.options import Options
 from slbfgs._problems.linear.problem import LinearModel
@@ -58,7 +59,7 @@ def solve_path(
 ) -> list[Result]:
     order = np.argsort([-_size(pair) for pair in penalties], kind="stable").tolist()
     fits = follow_path(problem, [penalties[index] for index in order], rng, limits)
-    with problem._blas_limit(1):  # once, not for each fit
+    with problem._blas_limit(1), ReusedPages():  # once, not for each fit
         results = dict(zip(order, fits, strict=True))
     return [results[index] for index in range(len(penalties))]
 

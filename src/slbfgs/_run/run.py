@@ -15,6 +15,7 @@ from slbfgs._interface.budget import Budget, OutOfBudget, Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import user_gradient
 from slbfgs._interface.problem import Problem
+from slbfgs._kernels.pages import ReusedPages
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.method import Method, OtherObjective
 from slbfgs._methods.multipliers import AugmentedLagrangian
@@ -66,6 +67,7 @@ class Run:
         with (
             problem._blas_limit(self.n_threads),
             np.errstate(all="ignore"),
+            ReusedPages(),
             self._progress_bar() as self._bar,
         ):
             try:

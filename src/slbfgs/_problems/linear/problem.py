@@ -18,6 +18,7 @@ from slbfgs._data.matrix import as_operand
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.loss import Loss
 from slbfgs._interface.problem import SELF_TUNING, Problem, refuse_constraints
+from slbfgs._kernels.pages import ReusedPages
 from slbfgs._problems.linear.kinked import KinkedObjective
 from slbfgs._problems.linear.objective import LinearObjective
 from slbfgs._problems.linear.penalty import Penalty
@@ -280,4 +281,5 @@ def _read(given: RowArguments) -> Dataset:
         from slbfgs._data.dask_blocks import DaskDataset
 
         return DaskDataset(given)
-    return MappedDataset(given) if is_out_of_core(given.X) else InMemoryDataset(given)
+    with ReusedPages():
+        return MappedDataset(given) if is_out_of_core(given.X) else InMemoryDataset(given)
