@@ -66,6 +66,7 @@ class Costs:
         row_products = (1.2 * dense + 3.0 * coded + 5.0 * sparse) * (1 + (self.outputs - 1) / 6)
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
+        self._rows_for_an_epoch = EPOCH / (self.row + _DRAW)  # drawn ones that cost as much
         self.step = 20 * self.n_params  # the work on whole vectors
         # A quadratic loss has one Gram matrix for a whole path.
         self._sharing = fits if spec.loss._quadratic else 1
@@ -143,7 +144,7 @@ class Costs:
             return secant_plan(n_rows, sample_level)
         if kind.rough:
             return self._rough_plan(sample_level, passes)
-        rows = _EPOCH_SHARE * n_rows + EPOCH / (self.row + _DRAW)
+        rows = _EPOCH_SHARE * n_rows + self._rows_for_an_epoch
         rows = max(rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
         batch_size = int(min(rows, n_rows) / _STEPS)
         newton_is_faster = exact or batch_size < 2 * self.width
@@ -167,7 +168,7 @@ class Costs:
         split = max(min(usual / enough, _MOST_SPLIT), 1)
         batch_size = usual / split * 2**sample_level
         steps = split * (_ROUGH_STEPS if self.smooth else _CONSTRAINED_STEPS)
-        steps = int(min(steps, 1 + n_rows / batch_size))
+        steps = int(min(steps, 1 + (n_rows + self._rows_for_an_epoch) / batch_size))
         return (
             EpochPlan(steps, int(batch_size), step_size=0.5, tail=0.3) if steps > 3 else EpochPlan()
         )
