@@ -139,8 +139,64 @@ def test_a_strong_penalty_makes_a_costly_factor_needless(l2, factorised, monkeyp
 
 
 def test_split_batches_save_passes(monkeypatch):
+    monkeypatch.setattr("slbfgs._methods.step_control._LAGGING_SHARE", np.inf)
     problem = correlated(1e-3).problem()
     split = minimize(problem, rng=0)
     monkeypatch.setattr("slbfgs._problems.linear.costs._MOST_SPLIT", 1)
     whole = minimize(problem, rng=0)
     assert split.fun == pytest.approx(whole.fun, rel=1e-7) and split.passes < 0.8 * whole.passes
+
+
+def nested_ids(loss):
+    """Thousands of rare ids, each within one level of a few frequent, collinear categories."""
+    rng = np.random.default_rng(0)
+    ids = np.minimum(rng.zipf(1.2, size=(2, 8000)), rng.integers(1, 900, size=(2, 8000)))
+    day = rng.integers(28, size=8000)
+    levels = [
+        ids[0],
+        ids[1],
+        ids[0] % 12,
+        ids[1] % 5,
+        day,
+        day % 7,
+        *rng.integers(6, size=(4, 8000)),
+    ]
+    X = scipy.sparse.hstack(
+        [scipy.sparse.csr_array((np.ones(8000), (np.arange(8000), each))) for each in levels], "csr"
+    )
+    return Linear(X, targets(loss, X @ rng.normal(size=X.shape[1]) / 3, rng), loss, 1e-6)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "squared_hinge"])
+def test_conjugate_gradients_take_over_from_batches_that_lag(loss, monkeypatch):
+    problem = nested_ids(loss).problem()
+    result = minimize(problem, rng=0)
+    assert result.success and result.gap_bound < 1e-7 * result.fun
+    assert 10 < result.work["variance-reduced steps"] < result.work["conjugate gradients"]
+    monkeypatch.setattr("slbfgs._methods.step_control._LAGGING_SHARE", np.inf)
+    with warnings.catch_warnings(action="ignore"):
+        assert not minimize(problem, rng=0, max_passes=1.2 * result.passes).success
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+def test_a_run_resumes_to_the_same_bits_after_that_change(tmp_path):
+    problem, options = (
+        nested_ids("logistic").problem(),
+        {"rng": 0, "checkpoint": tmp_path / "a.npz"},
+    )
+    whole = minimize(problem, rng=0)
+    minimize(problem, max_passes=whole.history.passes[-3] + 1, **options)
+    with np.load(tmp_path / "a.npz") as saved:
+        assert saved["run/method/control/batches_lag"]
+    assert_same_run(minimize(problem, **options), whole)
+
+
+@pytest.mark.parametrize("collinear", [True, False])
+def test_the_frequent_columns_keep_their_block_only_if_they_are_collinear(collinear, tmp_path):
+    reference = nested_ids("squared")
+    X = reference.X if collinear else scipy.sparse.random(8000, 900, 0.008, "csr", random_state=0)
+    problem = Linear(X, reference.y, "squared", 1e-4).problem()
+    assert minimize(problem, checkpoint=tmp_path / "run.npz").success
+    with np.load(tmp_path / "run.npz") as saved:
+        assert len(saved["run/method/model/head_sketch"])
+        assert (len(saved["run/method/model/head"]) > 0) == collinear

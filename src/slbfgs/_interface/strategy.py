@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 from slbfgs._interface.preconditioner import Preconditioner
 
-SolverName: TypeAlias = Literal["dual ascent", "conjugate gradients", "working sets"]
+SolverName: TypeAlias = Literal["dual ascent", "working sets"]
 
 
 @dataclass(frozen=True)
@@ -17,13 +17,15 @@ class Strategy:
     factorisation: type[Preconditioner] | None = None
     factorise_after: float = math.inf
     subsample_rows: int | None = None  # for a first, rough fit that gives the start
-    solvers: tuple[SolverName, ...] = ()  # to try in turn as the first epoch
+    solver: SolverName | None = None  # to try as the first epoch
     samples_at_once: bool = False  # the first epoch draws rows, which its pass can prepare for
     gram_at_once: bool = False  # or it wants a constant, exact Hessian, which that pass can sum
     # Newton steps under an exact Hessian go on until they are this small beside x
     refine_to: float | None = None
-    # Under a rough H0, steps stay in the span of the rows: H0 is a multiple of the penalty's
-    # inverse, and an epoch is a truncated Newton step.
+    # Under a rough H0, an epoch without batches is a Newton step by conjugate gradients, which end
+    # at this share of the residual. With None it is a step of L-BFGS.
+    newton_residual: float | None = None
+    # Those steps stay in the span of the rows: H0 is a multiple of the penalty's inverse.
     row_space: bool = False
 
 

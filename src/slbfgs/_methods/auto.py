@@ -48,7 +48,7 @@ from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
 from slbfgs._methods.planner import Planner
 from slbfgs._methods.polish import polish
-from slbfgs._methods.solvers.conjugate_gradients import QuadraticSolver, TruncatedNewton
+from slbfgs._methods.solvers.conjugate_gradients import truncated_newton
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets
@@ -59,11 +59,7 @@ from slbfgs._support import checks
 from slbfgs._support.stored import from_state, to_state
 from slbfgs._support.types import Array, State
 
-_SOLVERS: dict[SolverName, type[Solver]] = {
-    "dual ascent": DualAscent,
-    "conjugate gradients": QuadraticSolver,
-    "working sets": WorkingSets,
-}
+_SOLVERS: dict[SolverName, type[Solver]] = {"dual ascent": DualAscent, "working sets": WorkingSets}
 
 # Multiples of the threshold, against which the decrement is held.
 # Under a factorised H0, the stopping rule's floor: anything higher would fail there.
@@ -119,12 +115,11 @@ class Auto(Method):
         self._adapt_steps(move, start, share)
 
     def _solver_move(self) -> Move | None:
-        for solver in self._solvers():
-            step = self._newton_step() if solver.preconditioned else None
-            if move := solver.solve(self.anchor, step):
-                return move
+        if (solver := self._solver()) is None:
+            return None
+        if (move := solver.solve(self.anchor)) is None:
             self.objective.budget.assign(solver.work)
-        return None
+        return move
 
     def _suggested_move(self) -> Move | None:
         if self._suggestion is None:
@@ -135,14 +130,14 @@ class Auto(Method):
 
     def _planned_move(self) -> Move:
         step = self._newton_step()
-        if self.strategy.row_space and step.preconditioner.rough and self.options.automatic:
-            move = TruncatedNewton(self.objective, self.tol, self.rng).solve(self.anchor, step)
-            if move is not None:
-                return move
         with self.objective.budget.doing(Work.PRECONDITIONER):
             plan = self.planner.plan(step, self.control)
         if plan.steps > 1:
             return self.planner.run(step, plan)
+        if self.planner.solves_newton(step.preconditioner) and (
+            move := truncated_newton(step, self.strategy, self.tol)
+        ):
+            return move
         work = Work.FULL_BATCH_LBFGS if step.preconditioner.rough else Work.NEWTON
         return Move(step.end(plan.step_size), work, plan, step, within=step.box)
 
@@ -194,22 +189,13 @@ class Auto(Method):
         if share == 0 and ((sampled and not move.plan.secant_interval) or self.control.idle > 1):
             self.memory.clear()
 
-    def _solvers(self) -> list[Solver]:
-        """Those of the strategy, until an epoch has run. They take no options."""
-        if (
-            not (self.control.first_epoch and self.options.automatic)
-            or self._suggestion is not None
-        ):
-            return []
-        solvers = (
-            _SOLVERS[name](self.objective, self.tol, self.rng) for name in self.strategy.solvers
-        )
-        inherited = self._step is not None or self.preconditioner is not None
-        return [
-            solver
-            for solver in solvers
-            if solver.can_start(self.anchor.x) and (solver.preconditioned or not inherited)
-        ]
+    def _solver(self) -> Solver | None:
+        """That of the strategy, until there is an H0. It takes no options."""
+        name, fresh = self.strategy.solver, self.control.first_epoch and self.preconditioner is None
+        if name is None or not (fresh and self.options.automatic):
+            return None
+        solver = _SOLVERS[name](self.objective, self.tol, self.rng)
+        return solver if solver.can_start(self.anchor.x) else None
 
     def _request(self, anchor: Anchor | None) -> PassRequest:
         objective = self.objective
@@ -275,7 +261,7 @@ class Auto(Method):
         limit = threshold(objective, anchor.value, self.tol)
         if objective.traits.nonnegative and anchor.value <= limit:
             return self.stopping_rule.converged(anchor, anchor.value, "at most").ending
-        if any(not solver.preconditioned for solver in self._solvers()):
+        if self._solver() is not None:
             return None
         # A solver that asked for no moments holds its point to be within tol.
         if old is None and not self.control.first_epoch and not anchor.request.moments:
@@ -356,7 +342,7 @@ class Auto(Method):
                 guess = self._fit_to_subsample()
         else:
             guess = objective.units.from_user(x0)
-            if self._last_solution is not None and "working sets" in self.strategy.solvers:
+            if self._last_solution is not None and self.strategy.solver == "working sets":
                 cast(HasWorkingSet, objective).suggest(guess)
                 request = replace(self._request(None), screened=True)
                 self.anchor = objective.full_pass(self._last_solution, request)

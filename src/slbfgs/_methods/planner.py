@@ -34,6 +34,8 @@ class Planner:
         objective, given = self.objective, self.options
         if isinstance(objective, PlansEpochs):
             plan = objective.plan(preconditioner, control.sample_level)
+            if control.batches_lag and self.solves_newton(preconditioner):
+                plan = EpochPlan()
         elif objective.always_samples:
             plan = secant_plan(objective.n_rows, control.sample_level)
         else:
@@ -55,6 +57,13 @@ class Planner:
             secant_interval=0 if interval else plan.secant_interval,
             step_size=given.step_size or plan.step_size,
         )
+
+    def solves_newton(self, preconditioner: Preconditioner) -> bool:
+        """Whether an epoch without batches goes by conjugate gradients."""
+        objective = self.objective
+        if not (preconditioner.rough and isinstance(objective, PlansEpochs)):
+            return False
+        return self.options.automatic and objective.strategy.newton_residual is not None
 
     def measures(self, preconditioner: Preconditioner, control: StepControl) -> bool:
         """Whether step size and momentum come from measurements, in place of pairs."""

@@ -27,6 +27,9 @@ _LONG_DESCENT = 1e-5  # the floor of a preconditioner without pairs
 # Epochs in a row that make a pattern rather than bad luck.
 _PATTERN = 3
 _WINDOW = 8  # epochs, enough to average out the luck of their batches
+# A few tiny eigenvalues slow momentum, but not conjugate gradients. They do better than a decrease
+# that keeps this share over so many epochs: 7x on a sample of flights' ids with a weak l2.
+_LAGGING_SHARE, _LAGGING_WINDOW = 0.12, 5
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class StepControl:
     streak: int = 0
     patience: int = 2  # the streak that earns smaller samples again
     unmeasured: bool = True  # the StepSize needs measuring
+    batches_lag: bool = False  # under a rough H0, they have been slower than conjugate gradients
 
     @property
     def first_epoch(self) -> bool:
@@ -103,7 +107,10 @@ class StepControl:
         self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once
             self._sample_more(2)
-        if epoch.largest_batches and self._crawling():
+        if epoch.sampled and epoch.rough:
+            self.batches_lag |= self._keeps(_LAGGING_SHARE, _LAGGING_WINDOW)
+        # Exact pairs then gain more than the largest batches save, as in matrix completion.
+        if epoch.largest_batches and self._keeps(_SLOW_RATE, _WINDOW):
             self.sample_level, self.patience = FULL_BATCH_LEVEL, sys.maxsize
         if epoch.share < 1:
             self._after_overshoot(epoch, progress, batches_grow)
@@ -118,10 +125,10 @@ class StepControl:
                 self.patience + 1,
             )
 
-    def _crawling(self) -> bool:
-        """Then exact pairs gain more than the largest batches save, as in matrix completion."""
-        last, before = self.decreases[-_WINDOW:], self.decreases[-2 * _WINDOW : -_WINDOW]
-        return len(before) == _WINDOW and last.sum() > _SLOW_RATE * before.sum()
+    def _keeps(self, share: float, window: int) -> bool:
+        """Whether f fell in the last epochs by over this share of its fall in as many before."""
+        last, before = self.decreases[-window:], self.decreases[-2 * window : -window]
+        return len(before) == window and bool(last.sum() > share * before.sum())
 
     def _after_overshoot(self, epoch: Outcome, progress: bool, batches_grow: bool) -> None:
         self.unmeasured = True

@@ -4,14 +4,14 @@ import numpy as np
 
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import Anchor, Objective, threshold
+from slbfgs._interface.strategy import Strategy
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._methods.method import Move
 from slbfgs._methods.newton_step import NewtonStep
-from slbfgs._methods.solvers.solver import Solver
 from slbfgs._support.types import Array
 
-# A whole solve gives way to ordinary epochs, which can change H0 and correct rounding.
-_LONGEST_SOLVE, _FINEST_SOLVE = 100, 1e-14
+# A solve starts anew from a real pass, which corrects its rounding.
+_LONGEST_SOLVE, _FINEST_SOLVE = 400, 1e-14
 # Curvature this far below the floor is rounding, or a sign that there is no minimum that way.
 _FLAT = 1e-3
 
@@ -56,34 +56,21 @@ class ConjugateGradients:
         return True
 
 
-class QuadraticSolver(Solver):
-    """Runs on until the stopping rule needs no iterations of its own.
-
-    Against full-batch L-BFGS it gains 1.9x on insteval-weak.
-    """
-
-    work, preconditioned = Work.CONJUGATE_GRADIENTS, True
-
-    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
-        assert step is not None
-        objective, floor = self.objective, step.preconditioner.floor
-        solver = ConjugateGradients(objective, anchor, anchor.gradient, step.h0, floor)
-        for _ in range(_LONGEST_SOLVE):
-            limit = threshold(objective, anchor.value - solver.found, max(self.tol, _FINEST_SOLVE))
-            if solver.most_left <= limit / 2 or not objective.budget.has_room(2 * objective.n_rows):
-                break
-            if not solver.advance() or self._enough(solver):
-                break
-        return Move(anchor.x + solver.step, self.work, step=step) if solver.found > 0 else None
-
-    def _enough(self, solver: ConjugateGradients) -> bool:
-        return False
-
-
-class TruncatedNewton(QuadraticSolver):
-    """One step on any objective, solved only as far as its quadratic model deserves."""
-
-    def _enough(self, solver: ConjugateGradients) -> bool:
-        """Nash and Sofer's test on the gain, and a tenth of the residual."""
-        settled = solver.iterations * solver.gain < 0.1 * solver.found
-        return settled and solver.norm < 0.01 * solver.first_norm
+def truncated_newton(start: NewtonStep, strategy: Strategy, tol: float) -> Move | None:
+    """It ends where the stopping rule would, or once H0 can be factorised, if not before."""
+    objective, anchor, budget = start.objective, start.anchor, start.objective.budget
+    assert strategy.newton_residual is not None
+    floor, residual = start.preconditioner.floor, strategy.newton_residual
+    solver = ConjugateGradients(objective, anchor, anchor.gradient, start.h0, floor)
+    for _ in range(_LONGEST_SOLVE):
+        limit = threshold(objective, anchor.value - solver.found, max(tol, _FINEST_SOLVE))
+        if solver.most_left <= limit / 2 or not budget.has_room(2 * objective.n_rows):
+            break
+        if not solver.advance() or budget.passes >= strategy.factorise_after:
+            break
+        settled = solver.iterations * solver.gain < 0.1 * solver.found  # Nash and Sofer's test
+        if settled and solver.norm < residual**2 * solver.first_norm:
+            break
+    if not solver.found > 0:
+        return None
+    return Move(anchor.x + solver.step, Work.CONJUGATE_GRADIENTS, step=start)

@@ -18,7 +18,6 @@ from slbfgs._kernels.dual.grouped import GroupedKernel
 from slbfgs._kernels.dual.single import SingleRowKernel
 from slbfgs._kernels.dual.split_rows import SplitRows
 from slbfgs._methods.method import Move
-from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.solvers.proximal_penalty import ProximalPenalty
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._support.machine import slabs
@@ -36,7 +35,7 @@ _SEEN_OVER_LEFT = 3
 
 
 class DualAscent(Solver):
-    work, preconditioned = Work.DUAL_ASCENT, False
+    work = Work.DUAL_ASCENT
 
     @cached_property
     def _form(self) -> DualForm:
@@ -47,7 +46,7 @@ class DualAscent(Solver):
         """Only zero coefficients have known dual slopes."""
         return not x[: self._form.X.shape[1]].any()
 
-    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
+    def solve(self, anchor: Anchor) -> Move | None:
         form, budget = self._form, self.objective.budget
         penalty = ProximalPenalty(form, anchor.x)
         if not penalty.cosine <= _MOST_ALIKE:

@@ -8,13 +8,11 @@ import numpy as np
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import Anchor, Objective
 from slbfgs._methods.method import Move
-from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._support.types import Array
 
 
 class Solver(ABC):
     work: ClassVar[Work]
-    preconditioned: ClassVar[bool]  # it sets out from the Newton step at the start
 
     def __init__(self, objective: Objective, tol: float, rng: np.random.Generator):
         self.objective, self.tol, self.rng = objective, tol, rng
@@ -23,5 +21,5 @@ class Solver(ABC):
         return True
 
     @abstractmethod
-    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
+    def solve(self, anchor: Anchor) -> Move | None:
         """None if it does not get far. The budget may cut it short."""

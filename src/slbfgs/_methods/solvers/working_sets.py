@@ -1,22 +1,18 @@
 """With an L1 penalty: fits on a few columns, each followed by a full pass to check the others."""
 
-from typing import ClassVar
-
 from slbfgs._interface.abilities import HasWorkingSet, proven_gap
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, rounding_level, threshold
 from slbfgs._methods.method import Move
-from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.solvers.solver import Solver
 
 _ROUNDS = 30  # the set can double in each
 
 
 class WorkingSets(Solver):
-    work: ClassVar[Work] = Work.WORKING_SETS
-    preconditioned: ClassVar[bool] = False
+    work = Work.WORKING_SETS
 
-    def solve(self, anchor: Anchor, step: NewtonStep | None) -> Move | None:
+    def solve(self, anchor: Anchor) -> Move | None:
         objective, start = self.objective, anchor
         request = PassRequest(anchor.request.damping, screened=True)
         assert isinstance(objective, HasWorkingSet)

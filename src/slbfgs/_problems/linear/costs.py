@@ -10,7 +10,6 @@ from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
-from slbfgs._support.types import Array
 
 # What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
 # that gains 1.6x on stackoverflow. Work far below it is lost in it.
@@ -33,12 +32,9 @@ _ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
 # A batch that costs many times as much as its step is split, into so many at most, of so many rows
 # at least. That gains 1.7x on fashion-multinomial.
 _BATCH_OVER_STEP, _MOST_SPLIT, _LEAST_SPLIT_ROWS = 6, 16, 100
-# Full passes that rows which are cheap to read get before they are sampled.
-_PASSES_BEFORE_SAMPLING = 20
 # From this width on, a Gram matrix in float32 repays its conversion: 1.4x on a ridge of
 # 20,000 x 400 pixels.
 _LEAST_ROUNDED = 192
-_FREQUENT = 0.2  # of the rows
 
 
 def _factor_cost(size: int) -> float:
@@ -98,6 +94,11 @@ class Costs:
         return self.n_rows * self._gram_row + elimination + _factor_cost(border)
 
     @property
+    def solves_newton(self) -> bool:
+        """Whether an epoch without batches goes by conjugate gradients under a rough H0."""
+        return self.smooth and self.sample_limit is None and not self.always_samples
+
+    @property
     def rows_outweigh_steps(self) -> bool:
         """Whether an epoch's batches cost more than its steps' work on whole vectors."""
         return self.full_pass > _CONSTRAINED_STEPS * self.step
@@ -112,7 +113,7 @@ class Costs:
         repaid = passes <= _QUADRATIC_PASSES * self._sharing
         if self.spec.loss._quadratic and repaid and not self.always_samples:
             return None
-        if passes * self.full_pass <= EPOCH and self.sample_limit is None:
+        if passes * self.full_pass <= EPOCH / 2 and self.sample_limit is None:
             return None
         affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row + _GRAM_DRAW)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
@@ -125,25 +126,18 @@ class Costs:
         """Where the curvature varies, a Hessian from all rows is wanted for its last digits."""
         return self._rounds and (hessian_rows is not None or self.spec.loss._quadratic)
 
-    def head_size(self, dimension: float, frequency: Array) -> int:
-        """Frequent columns spoil the conditioning. That slows a fit if it has rows to spare; or if
-        they are most of its entries, as numbers beside ids are, where a small block gains 2x on
-        baseball."""
+    def head_size(self) -> int:
+        """Frequent columns spoil the conditioning. Their block may cost a step half a batch."""
         if self._gram_row > 8 * self.row or self.outputs > 1:
             return 0
-        size = int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
-        if self.n_rows > max(20 * dimension, 8 * self.data.n_columns):
-            return size
-        return size // 3 if frequency[frequency > _FREQUENT].sum() > frequency.sum() / 2 else 0
+        return int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
 
-    def plan(
-        self, kind: type[Preconditioner], exact: bool, sample_level: int, passes: float
-    ) -> EpochPlan:
+    def plan(self, kind: type[Preconditioner], exact: bool, sample_level: int) -> EpochPlan:
         n_rows = self.sample_limit or self.n_rows
         if kind.rough and self.always_samples:
             return secant_plan(n_rows, sample_level)
         if kind.rough:
-            return self._rough_plan(sample_level, passes)
+            return self._rough_plan(sample_level)
         rows = _EPOCH_SHARE * n_rows + self._rows_for_an_epoch
         rows = max(rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
         batch_size = int(min(rows, n_rows) / _STEPS)
@@ -152,15 +146,15 @@ class Costs:
             return EpochPlan()
         return EpochPlan(_STEPS, batch_size, secant_interval=SECANT_INTERVAL, step_size=_STEP_SIZE)
 
-    def _rough_plan(self, sample_level: int, passes: float) -> EpochPlan:
+    def _rough_plan(self, sample_level: int) -> EpochPlan:
         n_rows = self.sample_limit or self.n_rows
         if self.sample_limit and n_rows < 5 * self.n_params:  # the sample would be overfitted
             return EpochPlan()
-        # Rows that cost less to read than to draw repay sampling only where they are plentiful,
-        # and once full passes have failed to finish the work. This gains 3x on jester-onehot.
-        early = self.sample_limit is None and passes < _PASSES_BEFORE_SAMPLING
-        cheap_rows = self.row < _DRAW and (n_rows < 30 * self.n_params or early)
-        if cheap_rows or self.step > self.row * n_rows / 4:
+        # On least squares, conjugate gradients gain up to 4x over batches, as on word counts.
+        if self.solves_newton and (self.spec.loss._quadratic or self.row < _DRAW):
+            return EpochPlan()
+        # Rows that cost less to read than to draw repay sampling only where they are plentiful.
+        if (self.row < _DRAW and n_rows < 30 * self.n_params) or self.step > self.row * n_rows / 4:
             return EpochPlan()
         # A batch must be worth the work that a step does on whole vectors.
         usual = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row)

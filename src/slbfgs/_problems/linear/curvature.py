@@ -36,6 +36,9 @@ _CONSTRAINED_FLOOR = 1e-4
 # Of its diagonal, added to the frequent columns' block. The first outweighs rounding. An L1 penalty
 # pulls along the block's flat directions, where the second gains over 5x on flights-onehot.
 _HEAD_SHIFT, _PULLED_HEAD_SHIFT = 1e-7, 0.1
+# The block is kept if its columns' mean variance inflation factor is this high. One-hot tables
+# reach 2 to 30; words stay near 1.
+_LEAST_HEAD, _HEAD_INFLATION = 20, 1.4
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
 # That is harmless while the trace of its inverse is below this.
@@ -316,12 +319,12 @@ class PreconditionerBuilder:
     ) -> CentredDiagonal:
         """With an exact block for the most frequent columns, where that pays.
 
-        It gains 1.7x on flights-onehot and 1.9x on flights-poisson.
+        It gains 1.7x on flights-onehot, and up to 5x on samples of its rows.
         """
-        size = self.costs.head_size(preconditioner.dimension(None), self._frequency)
-        if size < 20:
+        if (size := self.costs.head_size()) < _LEAST_HEAD:
             return preconditioner
-        if isinstance(old, CentredDiagonal) and drift(old.head_sketch, at.sketch) < _BLOCK_DRIFT:
+        tried = isinstance(old, CentredDiagonal) and len(old.head_sketch) and old
+        if tried and (not len(tried.head) or drift(tried.head_sketch, at.sketch) < _BLOCK_DRIFT):
             kept = ("head", "head_hessian", "head_factor", "head_sketch")
             return replace(preconditioner, **{name: getattr(old, name) for name in kept})
         head = np.sort(np.argpartition(-self._frequency, size - 1)[:size])
@@ -330,9 +333,14 @@ class PreconditionerBuilder:
             return preconditioner
         self.budget.spend(self.n_rows)
         hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / preconditioner.total)
-        share = _HEAD_SHIFT if self.l1 is None else _PULLED_HEAD_SHIFT
-        hessian.flat[:: size + 1] += (preconditioner.ridge + share * preconditioner.variance)[head]
-        factor = inverse_factor(hessian)[0]
+        variance = preconditioner.variance[head]
+        hessian.flat[:: size + 1] += preconditioner.ridge[head] + _HEAD_SHIFT * variance
+        factor, shifted = inverse_factor(hessian)
+        if shifted < SHIFT * _HEAD_INFLATION * size:
+            return replace(preconditioner, head_sketch=at.sketch)
+        if self.l1 is not None:
+            hessian.flat[:: size + 1] += _PULLED_HEAD_SHIFT * variance
+            factor = inverse_factor(hessian)[0]
         return replace(
             preconditioner,
             head=head,

@@ -336,9 +336,9 @@ class LinearObjective(
         return self.builder.build(anchor.detail, old, need)
 
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
-        return self.costs.plan(
-            type(preconditioner), preconditioner.exact, sample_level, self.budget.passes
-        )
+        if self.strategy.row_space and preconditioner.rough:
+            return EpochPlan()
+        return self.costs.plan(type(preconditioner), preconditioner.exact, sample_level)
 
     def inherit(
         self, other: Objective, anchor: Anchor, preconditioner: Preconditioner | None
@@ -351,7 +351,7 @@ class LinearObjective(
         self.term.inherit(other.term, anchor.detail)
         if "working_set" in vars(other):
             self.working_set = other.working_set
-        if preconditioner is None or "working sets" in self.strategy.solvers:
+        if preconditioner is None or self.strategy.solver == "working sets":
             return None
         return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)
 

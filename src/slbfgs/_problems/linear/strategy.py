@@ -6,7 +6,7 @@ from functools import partial
 from slbfgs._data.dataset import ColumnStats
 from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
-from slbfgs._interface.strategy import SolverName, Strategy
+from slbfgs._interface.strategy import Strategy
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import EPOCH, NEGLIGIBLE, Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
@@ -28,7 +28,7 @@ _EXTREME_LEVERAGE = 300
 _EASY_LEVERAGE, _DUAL_ROWS_A_COLUMN = 0.1, 2
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
 _SUBSAMPLE_SHARE = 1 / 16
-
+_RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
 # left. Elsewhere a pass is spent only on a least-squares fit that has lost half of its digits.
@@ -54,7 +54,8 @@ def choose_strategy(
     refine_to = _LAST_DIGITS if costs.full_pass <= NEGLIGIBLE else None
     if refine_to is None and costs.spec.loss._quadratic:
         refine_to = _MOST_DIGITS
-    strategy = partial(Strategy, kind, after, refine_to=refine_to)
+    residual = (0.0 if costs.spec.loss._quadratic else _RESIDUAL) if costs.solves_newton else None
+    strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
     if costs.always_samples:
         return strategy(samples_at_once=True)
     if after == 0 and kind is not DenseHessian:
@@ -64,17 +65,14 @@ def choose_strategy(
     if after == 0:
         constant = costs.spec.loss._quadratic and not costs.may_round(None)
         return strategy(gram_at_once=constant and in_memory)
-    sampled = costs.plan(CentredDiagonal, False, 0, 0).steps > 1
-    solvers: list[SolverName] = []
+    sampled = costs.plan(CentredDiagonal, False, 0).steps > 1
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
         if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
-            return strategy(solvers=("dual ascent",), row_space=True)
-        solvers.append("dual ascent")
+            return strategy(solver="dual ascent", row_space=True)
+        return strategy(solver="dual ascent", samples_at_once=sampled)
     if sparse_optimum and in_memory and _suits_working_sets(costs):
-        return strategy(solvers=("working sets",))
-    if costs.smooth and in_memory and costs.spec.loss._quadratic and not sampled:
-        solvers.append("conjugate gradients")
-    return strategy(solvers=tuple(solvers), samples_at_once=sampled)
+        return strategy(solver="working sets")
+    return strategy(samples_at_once=sampled)
 
 
 def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
