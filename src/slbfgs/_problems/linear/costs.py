@@ -22,7 +22,7 @@ _GRAM_DRAW = 200
 # A sampled Hessian with fewer rows a column is too noisy to step by.
 _ROWS_A_COLUMN = 8
 # An exact Hessian ends a quadratic problem, which would take about so many passes otherwise.
-_QUADRATIC_PASSES = 8
+_QUADRATIC_PASSES = 10
 # Under a factorised H0 an epoch divides the gap by about its rows a column, whatever N is. So it
 # takes a few long steps, on a small share of the rows but enough of them a column.
 _STEPS, _STEP_SIZE, _EPOCH_SHARE, _EPOCH_ROWS_A_COLUMN = 8, 0.7, 0.15, 40
@@ -72,7 +72,7 @@ class Costs:
         self._gram_row = (
             (0.02 if self._rounds else 0.035) * dense**2
             + coded * (coded + dense / 2)
-            + 1.5 * sparse**2
+            + 2.5 * sparse**2
         )
         self._gram_row += 1.5 * data.row_entries + 10
 
@@ -110,13 +110,14 @@ class Costs:
     def hessian_rows(self, sample_level: int) -> int | None:
         """Rows for a Gram matrix; None for all."""
         passes = self._n_grams * self._gram_row / self.row
-        repaid = passes <= _QUADRATIC_PASSES * self._sharing
-        if self.spec.loss._quadratic and repaid and not self.always_samples:
-            return None
-        if passes * self.full_pass <= EPOCH / 2 and self.sample_limit is None:
-            return None
         affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row + _GRAM_DRAW)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
+        saved = 0.0 if self.sample_limit else EPOCH / 2  # by all rows, against a sample
+        if self.spec.loss._quadratic and not self.always_samples:
+            sample = min(size, self.n_rows) * passes * self.row
+            saved += sample + (_QUADRATIC_PASSES * self.full_pass + 5 * EPOCH) * self._sharing
+        if passes * self.full_pass <= saved:
+            return None
         if self.sample_limit and size > self.sample_limit:
             enough = self.sample_limit >= _ROWS_A_COLUMN * self.width * 3**sample_level
             return self.sample_limit if enough else None
@@ -128,7 +129,7 @@ class Costs:
 
     def head_size(self) -> int:
         """Frequent columns spoil the conditioning. Their block may cost a step half a batch."""
-        if self._gram_row > 8 * self.row or self.outputs > 1:
+        if self._gram_row > 13 * self.row or self.outputs > 1:
             return 0
         return int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
 

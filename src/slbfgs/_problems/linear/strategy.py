@@ -77,22 +77,21 @@ def choose_strategy(
 
 def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
     passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
-    if passes <= 1 or passes <= _passes_saved(costs, stats, kind):
+    if passes <= 1 or passes <= _passes_saved(costs, stats):
         return 0.0
     return min(max(_SPENT_OVER_COST * passes, 2 * _USUAL_PASSES), _LAST_RESORT)
 
 
-def _passes_saved(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
+def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
     """By a factorisation. The rows' leverage bounds the passes of variance-reduced steps, however
     the columns are correlated. Heeding it gains 2x on fashion-svm, and 2.7x on
     imdb's thousand most frequent words."""
     loss, l2 = costs.spec.loss, costs.spec.l2[:: costs.outputs][: len(stats.square)]
     if loss._kinked:
         return _KINKED_TIMES * _USUAL_PASSES
-    # Least squares gets more digits from a factor, and the fits of a path share one.
-    alone = (
-        kind is DenseHessian and costs.fits == 1 and not (loss._quadratic or costs.always_samples)
-    )
+    # Least squares gets more digits from an exact factor, and the fits of a path share one.
+    polishes = loss._quadratic and costs.hessian_rows(0) is None
+    alone = costs.fits == 1 and not (polishes or costs.always_samples)
     if not (alone and costs.sample_limit is None and costs.smooth and l2.all() and loss._convex):
         return _USUAL_PASSES
     spread = (stats.square - stats.mean**2) / l2
