@@ -45,6 +45,8 @@ _SKETCH_ROWS, _GLANCE_ROWS = 2000, 128
 _CURVATURE_FLOOR = 0.2
 # Likewise for norms, which a few outlying rows could otherwise take for themselves.
 _NORM_FLOOR = 0.1
+# Up to this share of the rows, a list of them is faster to read: 1.6x on a squared hinge of counts.
+_FEW_CURVED = 0.7
 _MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
 
 
@@ -146,6 +148,7 @@ class RowState:
     curvature: Array  # for a softmax, the probabilities
     importance: Array | None = None  # running totals
     intercept_hessian: Array | None = None
+    curved: Any = None
 
 
 class InMemoryTerm(DataTerm):
@@ -365,7 +368,17 @@ class InMemoryTerm(DataTerm):
         return rows[:count], factors[:count]
 
     def hessp(self, at: Pass, v: Array) -> Array:
-        return self.kernel(at, True).batch_hessp(at.x, v, self.n_rows)
+        return self.kernel(at, True).batch_hessp(at.x, v, self.n_rows, *self._curved(at))
+
+    def _curved(self, at: Pass) -> tuple[Array, Array] | tuple[None, None]:
+        """As a batch: the rows that a hinge has left some curvature, unless most have."""
+        if not self.spec.loss._curvature_jumps:
+            return None, None
+        if at.rows.curved is None:
+            rows = np.flatnonzero(at.rows.curvature > 0)
+            few = len(rows) < _FEW_CURVED * self.n_rows
+            at.rows.curved = (rows, np.ones(len(rows))) if few else (None, None)
+        return at.rows.curved
 
     def product(self, x: Array, v: Array) -> Array:
         return self.kernel(None, False).batch_hessp(x, v, self.n_rows)

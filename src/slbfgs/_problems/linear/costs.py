@@ -112,7 +112,9 @@ class Costs:
         passes = self._n_grams * self._gram_row / self.row
         affordable = (0.2 * self.full_pass + NEGLIGIBLE) / (passes * self.row + _GRAM_DRAW)
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
-        saved = 0.0 if self.sample_limit else EPOCH / 2  # by all rows, against a sample
+        # By all rows, against a sample: some epochs and factors. That gains 3.9x on 600 of
+        # flights' levels, of which a sample misses the rare ones.
+        saved = 0.0 if self.sample_limit else EPOCH / 2 + _factor_cost(self.n_params)
         if self.spec.loss._quadratic and not self.always_samples:
             sample = min(size, self.n_rows) * passes * self.row
             saved += sample + (_QUADRATIC_PASSES * self.full_pass + 5 * EPOCH) * self._sharing
