@@ -107,6 +107,7 @@ CHECKPOINTED_3 = {
     "lasso": (lambda: LinearModel(X, LABELS, loss="logistic", l1=0.01), {}),
     "zero-weights": (PICKLED_PROBLEMS["dense"], {}),
     "bordered": (with_ids, {}),
+    "batches-lag": (PICKLED_PROBLEMS["dense"], {}),
 }
 
 

@@ -79,6 +79,13 @@ def test_shifted_moments_norms_and_grams(storage, d):
     close(sums, np.r_[per_row[1] @ A, weight @ A[:, :d], weight @ A**2])
     close(norms, A[:, :d] ** 2 @ metric)
     close(kernel.gram(None, weight), (A.T * weight) @ A)
+    for offset, share in ((None, weight), (weight, 0.5)):
+        fused = LinearKernel(rows, "squared", 0, 1, True, y, share, offset, np.zeros(d + 1), 2)
+        residual = 0.3 - y + (0 if offset is None else offset)
+        value, gradient, gram = fused.null_pass_and_gram(np.r_[np.zeros(d), 0.3])
+        close(value, share * residual @ residual / 2)
+        close(gradient, share * residual @ A)
+        close(gram, (A.T * share) @ A)
     picked = np.arange(0, len(y), 3)
     close(kernel.gram(picked, weight[picked]), (A[picked].T * weight[picked]) @ A[picked])
     if storage[0] == "csr":

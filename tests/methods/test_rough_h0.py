@@ -7,13 +7,16 @@ import pytest
 import scipy.sparse
 from helpers import assert_same_run, check_resumes, few_rows
 from numpy.testing import assert_allclose
+from random_problems import verdict
 from reference import Linear, assert_solves, random_data, targets
 
-from slbfgs import ConvergenceWarning, Status, minimize
+from slbfgs import ConvergenceWarning, LinearModel, Status, minimize, path
 from slbfgs._interface.budget import Budget
 from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import DeflatedOperator, Operator
 from slbfgs._methods import step_size
+from slbfgs._methods.step_control import FULL_BATCH_LEVEL
+from slbfgs._problems.linear.diagonal import CentredDiagonal
 
 
 @pytest.fixture(autouse=True)
@@ -57,9 +60,9 @@ def test_a_long_epoch_keeps_to_the_budget_and_resumes_whole(tmp_path, reference)
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_time_cuts_a_long_epoch_short_unless_it_must_be_saved(monkeypatch, tmp_path, checkpoint):
     monkeypatch.setattr(Budget, "seconds", property(lambda budget: budget.passes))
-    path = tmp_path / "run.npz" if checkpoint else None
+    file = tmp_path / "run.npz" if checkpoint else None
     with warnings.catch_warnings(action="ignore"):
-        result = minimize(indicators().problem(), max_time=8, checkpoint=path)
+        result = minimize(indicators().problem(), max_time=8, checkpoint=file)
     assert result.success == checkpoint
     assert (result.passes <= 10) != checkpoint
 
@@ -164,7 +167,7 @@ def nested_ids(loss):
     X = scipy.sparse.hstack(
         [scipy.sparse.csr_array((np.ones(8000), (np.arange(8000), each))) for each in levels], "csr"
     )
-    return Linear(X, targets(loss, X @ rng.normal(size=X.shape[1]) / 3, rng), loss, 1e-6)
+    return Linear(X, targets(loss, X @ rng.normal(size=X.shape[1]) / 3, rng), loss, 1e-5)
 
 
 @pytest.mark.parametrize("loss", ["poisson", "squared_hinge"])
@@ -181,7 +184,7 @@ def test_conjugate_gradients_take_over_from_batches_that_lag(loss, monkeypatch):
 @pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
 def test_a_run_resumes_to_the_same_bits_after_that_change(tmp_path):
     problem, options = (
-        nested_ids("logistic").problem(),
+        nested_ids("squared_hinge").problem(),
         {"rng": 0, "checkpoint": tmp_path / "a.npz"},
     )
     whole = minimize(problem, rng=0)
@@ -200,3 +203,23 @@ def test_the_frequent_columns_keep_their_block_only_if_they_are_collinear(collin
     with np.load(tmp_path / "run.npz") as saved:
         assert len(saved["run/method/model/head_sketch"])
         assert (len(saved["run/method/model/head"]) > 0) == collinear
+
+
+@pytest.mark.parametrize("seed", [168, 406, 504, 551, 702, 710, 1209, 1366])
+def test_hard_problems_of_few_rows_converge_without_a_factor(seed):
+    assert verdict(seed) == "converged"
+
+
+@pytest.mark.parametrize("n_rows", [20, 599, 600, 5000])
+@pytest.mark.parametrize("level", range(FULL_BATCH_LEVEL + 1))
+def test_batches_stay_well_below_all_rows_and_end_in_full_ones(n_rows, level):
+    problem = LinearModel(*random_data("logistic", n_rows, 40), loss="logistic")
+    plan = problem._open(1, Budget(n_rows)).costs.plan(CentredDiagonal, False, level)
+    assert 3 * plan.batch_size <= n_rows
+    assert plan.steps == 1 or level < FULL_BATCH_LEVEL
+
+
+def test_a_path_keeps_the_block_that_its_first_penalty_would_not_need():
+    reference = nested_ids("squared")
+    last = path(reference.problem(), l2=[10.0, 1e-5])[-1]
+    assert last.success and last.passes < 1.3 * minimize(reference.problem()).passes

@@ -144,3 +144,23 @@ def test_the_curvature_changes_no_faster_than_its_loss_says(loss):
     z, y = rng.normal(0, 4, 500), targets(loss, rng.normal(size=500), rng)
     ratio = pointwise(loss, z + 0.01, y)[2] / pointwise(loss, z, y)[2]
     assert abs(np.log(ratio)).max() <= 0.01 * rate + 1e-9
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("size", [0.1, 30.0], ids=["most curve", "few curve"])
+def test_hessian_products_count_the_rows_before_the_hinge(form, size):
+    X, y = random_data("squared_hinge", 700, 9, density=0.6)
+    rng = np.random.default_rng(0)
+    reference = Linear(form(X), y, "squared_hinge", 0.1, sample_weight=rng.random(700))
+    objective = reference.problem()._open(1, Budget(700), published=True)
+    x, v = rng.normal(size=(2, 10)) * size
+    anchor = objective.full_pass(x, PassRequest())
+    np.testing.assert_allclose(objective.hessp(anchor, v), reference.hessp(x, v), rtol=1e-10)
+    assert (anchor.detail.rows.curved[0] is None) == (size < 1)
+
+
+def test_a_ridge_reads_x_once_in_its_fit(monkeypatch):
+    X, y = random_data("squared", 20_000, 30)
+    monkeypatch.setattr(InMemoryTerm, "full_pass", None)
+    result = slbfgs.minimize(slbfgs.LinearModel(X, y, l2=0.1))
+    np.testing.assert_allclose(Linear(X, y, l2=0.1).gradient(result.x), 0, atol=1e-10)

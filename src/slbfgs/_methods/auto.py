@@ -134,9 +134,9 @@ class Auto(Method):
             plan = self.planner.plan(step, self.control)
         if plan.steps > 1:
             return self.planner.run(step, plan)
-        if self.planner.solves_newton(step.preconditioner) and (
-            move := truncated_newton(step, self.strategy, self.tol)
-        ):
+        # After a solve that led nowhere, an ordinary step gets a turn.
+        solves = self.planner.solves_newton(step.preconditioner) and self.control.idle % 2 == 0
+        if solves and (move := truncated_newton(step, self.strategy, self.tol)):
             return move
         work = Work.FULL_BATCH_LBFGS if step.preconditioner.rough else Work.NEWTON
         return Move(step.end(plan.step_size), work, plan, step, within=step.box)
@@ -408,6 +408,7 @@ class Auto(Method):
             )
             if other.objective.n_params == self.objective.n_params:
                 self._last_solution = other.anchor.x
+        self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
         if self.preconditioner is not None and other.planner.step_size is not None:
             velocity = np.zeros(self.objective.n_params)
             self.planner.step_size = replace(other.planner.step_size, velocity=velocity)

@@ -1,5 +1,5 @@
-"""Methods that suit one kind of objective, and go all the way in one long epoch.
+"""Methods that suit one kind of objective, and go far in one long epoch.
 
-A `Strategy` names them. Their result is a proposal, which the line search and the stopping rule
+A `Strategy` asks for them. Their result is a proposal, which the line search and the stopping rule
 judge. They may import `_interface` and the layers below it.
 """

@@ -165,7 +165,7 @@ class Costs:
         split = max(min(usual / enough, _MOST_SPLIT), 1)
         batch_size = usual / split * 2**sample_level
         steps = split * (_ROUGH_STEPS if self.smooth else _CONSTRAINED_STEPS)
+        if 3 * batch_size > n_rows:
+            return EpochPlan()
         steps = int(min(steps, 1 + (n_rows + self._rows_for_an_epoch) / batch_size))
-        return (
-            EpochPlan(steps, int(batch_size), step_size=0.5, tail=0.3) if steps > 3 else EpochPlan()
-        )
+        return EpochPlan(steps, int(batch_size), step_size=0.5, tail=0.3)

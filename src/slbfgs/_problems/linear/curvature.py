@@ -333,13 +333,15 @@ class PreconditionerBuilder:
             return preconditioner
         self.budget.spend(self.n_rows)
         hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / preconditioner.total)
-        variance = preconditioner.variance[head]
-        hessian.flat[:: size + 1] += preconditioner.ridge[head] + _HEAD_SHIFT * variance
-        factor, shifted = inverse_factor(hessian)
+        variance, ridge = preconditioner.variance[head], preconditioner.ridge[head]
+        # Along a path, the penalty that now hides their collinearity will fade.
+        judged = _HEAD_SHIFT * variance + ridge * (self.costs.fits == 1)
+        added = (_HEAD_SHIFT if self.l1 is None else _PULLED_HEAD_SHIFT) * variance + ridge
+        factor, shifted = inverse_factor(hessian + np.diag(judged))
         if shifted < SHIFT * _HEAD_INFLATION * size:
             return replace(preconditioner, head_sketch=at.sketch)
-        if self.l1 is not None:
-            hessian.flat[:: size + 1] += _PULLED_HEAD_SHIFT * variance
+        hessian.flat[:: size + 1] += added
+        if not np.array_equal(added, judged):
             factor = inverse_factor(hessian)[0]
         return replace(
             preconditioner,
