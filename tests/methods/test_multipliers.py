@@ -84,3 +84,10 @@ def test_refusals():
     for q in (0, 1, -0.5):
         with pytest.raises(ValueError, match="q must lie strictly between"):
             losses.Quantile(q)
+
+
+@pytest.mark.parametrize(("columns", "sweeps"), [(10, False), (300, True)])
+def test_a_sparse_hinge_takes_sweeps_unless_its_factors_are_cheap(columns, sweeps):
+    X, y = random_data("hinge", 1500, columns, density=5 / columns)
+    result = assert_solves(Linear(scipy.sparse.csr_array(X), y, "hinge", 0.01))
+    assert ("dual ascent" in result.work) == sweeps
