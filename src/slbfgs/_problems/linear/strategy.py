@@ -84,8 +84,8 @@ def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditione
 
 def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
     """By a factorisation. The rows' leverage bounds the passes of variance-reduced steps, however
-    the columns are correlated. Heeding it gains 2x on fashion-svm, and 2.7x on
-    imdb's thousand most frequent words."""
+    the columns are correlated. Heeding it gains 2x on fashion-svm, and 2.7x on imdb's thousand most
+    frequent words."""
     loss, l2 = costs.spec.loss, costs.spec.l2[:: costs.outputs][: len(stats.square)]
     if loss._kinked:
         return _KINKED_TIMES * _USUAL_PASSES
