@@ -30,7 +30,6 @@ _LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
 # The drifts at which a preconditioner is out of date: a diagonal, and one that is costly to build.
 # For a factor, the second gains 1.35x on baseball.
 _DRIFT, _BLOCK_DRIFT = 0.2, 0.5
-_SAMPLE_DRIFT = 0.1  # a new sample would have about as large an error of its own
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
 # Of its diagonal, added to the frequent columns' block. The first outweighs rounding. An L1 penalty
@@ -176,9 +175,9 @@ class PreconditionerBuilder:
         # Once epochs keep disappointing, the sketch, which sees few rows, is no longer trusted.
         if harder or at.request.beyond or fresh or sample_level >= 3:
             return True
-        if not self.costs.cheap(type(old), sample_level):
-            return drift(old.sketch, at.sketch) > _BLOCK_DRIFT
-        return old.exact or drift(old.sketch, at.sketch) > _SAMPLE_DRIFT
+        # A cheap one is always renewed, since the sketch does not see a rare level's curvature.
+        cheap = self.costs.cheap(type(old), sample_level)
+        return cheap or drift(old.sketch, at.sketch) > _BLOCK_DRIFT
 
     def _bordered(self, at: Pass, sample_level: int) -> BorderedDiagonal:
         levels, l2 = self.costs.data.exclusive_columns(sure=True), self.spec.l2
