@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy._core.multiarray import get_handler_name
 from reference import random_data
 
 import slbfgs
 from slbfgs._kernels.pages import ReusedPages
+
+# NumPy 2 renamed the module.
+get_handler_name = (np.core if np.__version__ < "2" else np._core).multiarray.get_handler_name
 
 
 def test_a_large_block_is_used_again_and_zeros_are_zeros():
