@@ -223,21 +223,18 @@ class InMemoryTerm(DataTerm):
         if norms is not None:
             self._norms = norms
         rows = RowState(*per_row)
-        return Pass(x, request, value, sums, self.sketch(rows), rows)
+        return Pass(x, request, value, sums, self.sketch(rows.curvature), rows)
 
     def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:
         """Of a quadratic loss, where every coefficient is zero. `grams` then reads no row."""
         value, sums, gram = self._kernel.null_pass_and_gram(x)
         curvature = np.broadcast_to(self.table.weight, self.n_rows)
         rows = LaterRows(lambda: self.full_pass(x, request))
-        found = Pass(x, request, value, sums, self._sketch(curvature), rows)
+        found = Pass(x, request, value, sums, self.sketch(curvature), rows)
         self._gram = KnownGram.at(gram, found)
         return found
 
-    def sketch(self, rows: RowState) -> Array:
-        return self._sketch(rows.curvature)
-
-    def _sketch(self, curvature: Array) -> Array:
+    def sketch(self, curvature: Array) -> Array:
         return curvature.reshape(self.n_rows, -1)[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
 
     def at_margins(self, margins: Array, damping: float) -> tuple[float, RowState]:

@@ -28,7 +28,7 @@ _LONG_DESCENT = 1e-5  # the floor of a preconditioner without pairs
 _PATTERN = 3
 _WINDOW = 8  # epochs, enough to average out the luck of their batches
 # A few tiny eigenvalues slow momentum, but not conjugate gradients. They do better than a decrease
-# that keeps this share over so many epochs: 7x on a sample of flights' ids with a weak l2.
+# that keeps this share over so many epochs: 2.4x on a sample of flights' ids with a weak l2.
 _LAGGING_SHARE, _LAGGING_WINDOW = 0.12, 5
 
 

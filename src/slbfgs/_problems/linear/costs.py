@@ -12,7 +12,7 @@ from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.woodbury import Woodbury
 
 # What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
-# that gains 1.6x on stackoverflow. Work far below it is lost in it.
+# that gains 1.3x on stackoverflow. Work far below it is lost in it.
 EPOCH = 1e6
 NEGLIGIBLE = EPOCH / 5
 # Drawing a row for a batch, and fetching it out of order.

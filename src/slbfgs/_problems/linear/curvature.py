@@ -322,10 +322,11 @@ class PreconditionerBuilder:
         """
         if (size := self.costs.head_size()) < _LEAST_HEAD:
             return preconditioner
-        tried = isinstance(old, CentredDiagonal) and len(old.head_sketch) and old
-        if tried and (not len(tried.head) or drift(tried.head_sketch, at.sketch) < _BLOCK_DRIFT):
-            kept = ("head", "head_hessian", "head_factor", "head_sketch")
-            return replace(preconditioner, **{name: getattr(old, name) for name in kept})
+        if isinstance(old, CentredDiagonal) and len(old.head_sketch):
+            dropped = not len(old.head)  # and so not worth another try
+            if dropped or drift(old.head_sketch, at.sketch) < _BLOCK_DRIFT:
+                kept = ("head", "head_hessian", "head_factor", "head_sketch")
+                return replace(preconditioner, **{name: getattr(old, name) for name in kept})
         head = np.sort(np.argpartition(-self._frequency, size - 1)[:size])
         gram = self.term.gram_of(at, head)
         if gram is None:

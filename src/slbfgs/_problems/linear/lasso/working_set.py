@@ -104,7 +104,7 @@ class WorkingSet:
             sums = np.append(gradient, point.rows.slope.sum()) if term.spec.intercept else gradient
             request = PassRequest(self._damping, screened=True)
             self._screen.estimate(
-                Pass(x, request, point.loss, sums, term.sketch(point.rows), point.rows)
+                Pass(x, request, point.loss, sums, term.sketch(point.rows.curvature), point.rows)
             )
         return x
 
