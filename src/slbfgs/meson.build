@@ -51,7 +51,8 @@ numpy_headers = run_command(py, '-c', 'import numpy; print(numpy.get_include())'
 own_args = {
   'pages': ['-I' + numpy_headers.stdout().strip()],
   'sparse': apart + scalar, 'single': apart + scalar, 'hinge': apart + scalar,
-  'split_rows': apart, 'coordinate_descent': scalar,
+  'split_rows': apart, 'coordinate_descent': scalar, 'sparse_columns': scalar,
+  'column_products': scalar,
 }
 
 # Prints the files that match some patterns, so that no list here can go out of date.

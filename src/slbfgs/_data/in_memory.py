@@ -243,6 +243,12 @@ class InMemoryTerm(DataTerm):
         value = self._kernel.losses(margins, slope, curvature, damping)
         return value, RowState(margins, slope, curvature)
 
+    def pass_from(self, margins: Array, x: Array, request: PassRequest) -> Pass:
+        """Half of the work of `full_pass`, for one output and without moments."""
+        value, rows = self.at_margins(margins, request.damping)
+        sums = self.column_sums(rows.slope)
+        return Pass(x, request, value, sums, self.sketch(rows.curvature), rows)
+
     def trust_gram(self) -> None:
         self._trusted = self._gram
 
@@ -266,7 +272,7 @@ class InMemoryTerm(DataTerm):
         assert isinstance(other, InMemoryTerm)
         self._inherited, self._inherited_pass = other._inherited or other._gram, last
         # Sampling suffers little from a metric that is somewhat out of date.
-        if (self.spec.row_metric <= 10 * other._norms_metric).all():
+        if other._norms is not None and (self.spec.row_metric <= 10 * other._norms_metric).all():
             self._norms, self._norms_metric = other._norms, other._norms_metric
 
     def _fading(self, x: Array, here: RowState, step: Array) -> Array:

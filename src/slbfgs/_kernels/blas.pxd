@@ -1,5 +1,7 @@
 # BLAS for row-major matrices. Its integers may be 32-bit, so dimensions stay below 2^31.
-from scipy.linalg.cython_blas cimport daxpy, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsv, ssyrk
+from scipy.linalg.cython_blas cimport (
+    daxpy, ddot, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsm, dtrsv, ssyrk,
+)
 from scipy.linalg.cython_lapack cimport dpotrf
 from slbfgs_blas_integer cimport Int
 
@@ -72,6 +74,17 @@ cdef inline void solve_upper(
         dtrsv("L", &how, "N", &size, <double*>upper, &stride, vector, &step)
 
 
+cdef inline void solve_upper_for_rows(
+    Int size, const double* upper, Int stride, Int count, double* rows, Int row_stride
+) noexcept nogil:
+    """rows = rows @ inverse(upper)"""
+    cdef double one = 1
+    if count == 1:  # dtrsm would first pack the triangle
+        solve_upper(size, upper, stride, True, rows)
+    elif size > 0:
+        dtrsm("L", "L", "N", "N", &size, &count, &one, <double*>upper, &stride, rows, &row_stride)
+
+
 cdef inline bint factorise(Int size, double* matrix, Int stride) noexcept nogil:
     """The upper triangle becomes U, with U.T @ U the matrix, if that is positive definite."""
     cdef Int failed = 0
@@ -88,3 +101,8 @@ cdef inline void rotate(Int size, double* a, double* b, double cosine, double si
 cdef inline void add_multiple(Int size, double factor, const double* a, double* out) noexcept nogil:
     cdef Int step = 1
     daxpy(&size, &factor, <double*>a, &step, out, &step)
+
+
+cdef inline double dot(Int size, const double* a, const double* b) noexcept nogil:
+    cdef Int step = 1
+    return ddot(&size, <double*>a, &step, <double*>b, &step)

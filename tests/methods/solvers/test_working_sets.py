@@ -16,8 +16,11 @@ from sklearn.linear_model import lasso_path
 import slbfgs
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
+from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
+from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
 from slbfgs._problems.linear.lasso import working_set
+from slbfgs._support.csr import Csr, choose_rows, row_spans
 
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 
@@ -47,6 +50,47 @@ def test_the_active_set_solver_meets_the_conditions_of_optimality(seed, size, ra
         assert ((lower <= x) & (x <= upper)).all()
         assert (gradient + np.where(x < 0, -l1, l1) >= -room)[x < upper].all()
         assert (gradient + np.where(x > 0, l1, -l1) <= room)[x > lower].all()
+
+
+def test_the_factor_grows_by_several_panels_at_once():
+    rng = np.random.default_rng(0)
+    root = np.vstack([rng.normal(size=(60, 800)), np.eye(800)])
+    hessian, pull = root.T @ root, rng.normal(size=800)
+    solver, sides = ActiveSetSolver(hessian), np.full((2, 800), np.inf) * [[-1], [1]]
+    x = np.zeros(800)
+    solver.minimise(np.zeros(800), *sides, x, -pull)
+    solver.forget(np.arange(0, 800, 10))  # too few to factorise anew
+    x[:] = 0
+    solver.minimise(np.zeros(800), *sides, x, -pull)
+    assert_allclose(x, np.linalg.solve(hessian, pull), atol=1e-10)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([np.int32, np.int64]),
+    st.sampled_from([0, 0.02, 0.9]),
+    st.integers(1, 3),
+)
+def test_sparse_columns_are_those_of_the_chosen_rows(seed, real, integer, density, threads):
+    rng = np.random.default_rng(seed)
+    dense = (rng.normal(size=(150, 330)) * (rng.random((150, 330)) < density)).astype(real)
+    X, rows = scipy.sparse.csr_array(dense), np.flatnonzero(rng.random(150) < 0.8)
+    whole = Csr(X.data, X.indices.astype(integer), X.indptr.astype(np.int64), X.shape)
+    shift = rng.normal(size=330) if seed % 2 else None
+    seen = np.where(dense != 0, dense - (np.zeros(330) if shift is None else shift), 0)[rows]
+    columns = SparseColumns(*row_spans(choose_rows(whole, rows)), shift, threads)
+    weight = rng.random(len(rows))
+    for share in (0.1, 0.9):
+        columns.copy(rng.random(330) < share)
+        products = ColumnProducts(columns)
+        for count in (5, 300):
+            some = rng.permutation(np.flatnonzero(columns.copied))[:count]
+            coef, part = rng.normal(size=len(some)), seen[:, some]
+            assert_allclose(columns.margins(some, coef), part @ coef, atol=1e-11)
+            assert_allclose(columns.gradient(some, weight), weight @ part, atol=1e-11)
+            gram = part.T * weight @ part
+            assert_allclose(products(some[::2].copy(), some, weight), gram[::2], atol=1e-11)
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "squared_hinge"])
@@ -124,8 +168,10 @@ def test_one_fit_of_tall_sparse_rows_takes_batches_instead(monkeypatch):
 @pytest.mark.parametrize("extras", ["none", "intercept and weights", "bounds"])
 @pytest.mark.parametrize("form", FORMS)
 def test_screened_passes_hide_no_column(loss, extras, form, monkeypatch):
-    real, full_pass = [], InMemoryTerm.full_pass
-    monkeypatch.setattr(InMemoryTerm, "full_pass", lambda *args: real.append(1) or full_pass(*args))
+    real = []
+    for name in ("full_pass", "pass_from"):
+        made = getattr(InMemoryTerm, name)
+        monkeypatch.setattr(InMemoryTerm, name, lambda *args, f=made: real.append(1) or f(*args))
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(80, 3000)) + rng.normal(size=(80, 1))) * (rng.random((80, 3000)) < 0.5)
     options = {

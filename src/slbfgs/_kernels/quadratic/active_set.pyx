@@ -6,13 +6,18 @@ columns, which cost coordinate descent thousands of sweeps, cost nothing extra.
 from libc.math cimport copysign, fabs, hypot, sqrt
 from libc.string cimport memmove
 
-from slbfgs._kernels.blas cimport add_multiple, factorise, rotate, solve_upper
+from slbfgs._kernels.blas cimport (
+    add_multiple, dot, factorise, rotate, solve_upper, solve_upper_for_rows,
+)
 
 import numpy as np
 
 # Added to the diagonal, as a share of it. A parameter that depends on the free ones then gets a
 # huge step, which stops where another reaches a corner: a pivot of the simplex method.
 cdef double SHIFT = 1e-12
+
+cdef enum:
+    PANEL = 32
 
 
 cdef class ActiveSetSolver:
@@ -21,6 +26,7 @@ cdef class ActiveSetSolver:
 
     cdef const double[:, ::1] hessian
     cdef double[:, ::1] factor  # upper
+    cdef double[:, ::1] panel  # its next columns, as rows
     cdef Py_ssize_t[::1] order  # the free parameters, as the factor has them
     cdef Py_ssize_t count
     cdef unsigned char[::1] is_free
@@ -31,6 +37,7 @@ cdef class ActiveSetSolver:
     def __init__(self, const double[:, ::1] hessian):
         size = hessian.shape[0]
         self.hessian, self.factor = hessian, np.empty((size, size))
+        self.panel = np.empty((min(PANEL, size), size))
         self.order, self.is_free = np.empty(size, np.intp), np.zeros(size, np.uint8)
         self.low, self.high, self.pull, self.step, self.before = np.empty((5, size))
 
@@ -83,9 +90,12 @@ cdef class ActiveSetSolver:
         for k in range(self.count - 1, -1, -1):
             if self.at_corner(self.order[k]):
                 self.remove(k)
+        k = self.count
         for j in range(size):
             if not (self.is_free[j] or self.at_corner(j)):
-                self.append(j)
+                self.order[k] = j
+                k += 1
+        self.append(k)
 
     cdef void factorise_anew(self) noexcept nogil:
         cdef Py_ssize_t i, j, k, size = self.x.shape[0]
@@ -103,22 +113,39 @@ cdef class ActiveSetSolver:
             for j in range(size):
                 self.is_free[j] = False
 
-    cdef void append(self, Py_ssize_t j) noexcept nogil:
-        cdef Py_ssize_t k, last = self.count
-        cdef double diagonal = self.hessian[j, j], rest = diagonal
-        for k in range(last):
-            self.step[k] = self.hessian[j, self.order[k]]
-        solve_upper(last, &self.factor[0, 0], self.factor.shape[1], True, &self.step[0])
-        for k in range(last):
-            self.factor[k, last] = self.step[k]
-            rest -= self.step[k] * self.step[k]
+    cdef void append(self, Py_ssize_t stop) noexcept nogil:
+        """Free the parameters that wait in `order` up to `stop`. A panel of them shares one read
+        of the factor."""
+        cdef Py_ssize_t i, k, known, count
+        while self.count < stop:
+            known, count = self.count, min(<Py_ssize_t>PANEL, stop - self.count)
+            for i in range(count):
+                for k in range(known + i):
+                    self.panel[i, k] = self.hessian[self.order[known + i], self.order[k]]
+            solve_upper_for_rows(
+                known, &self.factor[0, 0], self.factor.shape[1], count, &self.panel[0, 0],
+                self.panel.shape[1],
+            )
+            for i in range(count):
+                self.finish_column(known, i)
+            for k in range(known + count):
+                for i in range(max(k - known, 0), count):
+                    self.factor[k, known + i] = self.panel[i, k]
+            self.count += count
+
+    cdef void finish_column(self, Py_ssize_t known, Py_ssize_t i) noexcept nogil:
+        """Row i of the panel, beyond the `known` parameters, ends with the new pivot."""
+        cdef Py_ssize_t k, j = self.order[known + i]
+        cdef double* column = &self.panel[i, 0]
+        cdef double diagonal = self.hessian[j, j], rest
+        for k in range(i):
+            column[known + k] -= dot(known + k, column, &self.panel[k, 0])
+            column[known + k] /= self.panel[k, known + k]
         if diagonal > 0:
-            rest = fabs(rest) + SHIFT * diagonal
+            rest = fabs(diagonal - dot(known + i, column, column)) + SHIFT * diagonal
         else:  # the penalty's pull alone is to take it all the way to zero
             rest = self.l1[j] / fabs(2 * self.x[j]) if self.l1[j] > 0 and self.x[j] != 0 else 1
-        self.factor[last, last] = sqrt(rest)
-        self.order[last], self.is_free[j] = j, True
-        self.count += 1
+        column[known + i], self.is_free[j] = sqrt(rest), True
 
     cdef void remove(self, Py_ssize_t place) noexcept nogil:
         cdef Py_ssize_t i, first, last = self.count - 1
@@ -191,19 +218,21 @@ cdef class ActiveSetSolver:
 
     cdef bint admit(self) noexcept nogil:
         """Free the parameters that would gain most. Many at once would mostly be sent back."""
-        cdef Py_ssize_t j, best, admitted, size = self.x.shape[0]
+        cdef Py_ssize_t j, best, admitted = 0, size = self.x.shape[0]
         cdef double* gains = &self.before[0]
         for j in range(size):
             gains[j] = 0
             if not self.is_free[j]:
                 gains[j] = self.steepest(j) ** 2 / (self.hessian[j, j] + 1e-300)
-        for admitted in range(4 + self.count // 16):
+        while admitted < 4 + self.count // 16:
             best = 0
             for j in range(size):
                 best = j if gains[j] > gains[best] else best
             if not gains[best] > 0:
-                return admitted > 0
+                break
             gains[best] = 0
             self.enter_side(best, self.x[best] if self.x[best] != 0 else -self.steepest(best))
-            self.append(best)
-        return True
+            self.order[self.count + admitted] = best
+            admitted += 1
+        self.append(self.count + admitted)
+        return admitted > 0

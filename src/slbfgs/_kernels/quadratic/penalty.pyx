@@ -74,3 +74,57 @@ def gap_to_plane(
                 )
             least = min(least, total)
     return least
+
+
+def add_penalty(
+    const double[::1] x, const double[::1] sums, const double[::1] l2, const double[::1] l1
+):
+    """The penalty's value, and the first of `sums` plus the gradient of its smooth part."""
+    cdef double[::1] gradient = np.empty(x.shape[0])
+    cdef const double* lasso = pointer(l1)
+    cdef Py_ssize_t j, stretch
+    cdef double part, value = 0
+    with nogil:
+        for stretch in range((x.shape[0] + 255) // 256):  # a single long sum would lose digits
+            part = 0
+            for j in range(256 * stretch, min(256 * (stretch + 1), x.shape[0])):
+                gradient[j] = sums[j] + l2[j] * x[j]
+                part += l2[j] * x[j] * x[j] / 2 + entry(lasso, j) * fabs(x[j])
+            value += part
+    return value, gradient.base
+
+
+def pulled(
+    const double[::1] x, const double[::1] gradient, const double[::1] l1,
+    const double[::1] lower, const double[::1] upper, double least
+):
+    """The coefficients whose pull from zero is over the `least` share of their l1, and those
+    shares. The ones that are not zero count as infinite."""
+    cdef Py_ssize_t[::1] found = np.empty(x.shape[0], np.intp)
+    cdef double[::1] shares = np.empty(x.shape[0])
+    cdef Py_ssize_t j, count = 0
+    with nogil:
+        for j in range(x.shape[0]):
+            if x[j] != 0:
+                shares[count] = INFINITY
+            elif fabs(gradient[j]) > least * l1[j] and (
+                lower[j] < 0 if gradient[j] > 0 else upper[j] > 0
+            ):
+                shares[count] = fabs(gradient[j]) / l1[j]
+            else:
+                continue
+            found[count] = j
+            count += 1
+    return found.base[:count], shares.base[:count]
+
+
+def in_doubt(const double[::1] gradient, const double[::1] doubt, const double[::1] l1):
+    """Where a gradient is not exact, and may be large enough to move a zero."""
+    cdef Py_ssize_t[::1] found = np.empty(doubt.shape[0], np.intp)
+    cdef Py_ssize_t j, count = 0
+    with nogil:
+        for j in range(doubt.shape[0]):
+            if not fabs(gradient[j]) + doubt[j] <= l1[j] and doubt[j] != 0:
+                found[count] = j
+                count += 1
+    return found.base[:count]

@@ -3,19 +3,18 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-import numpy as np
-
 from slbfgs._interface.budget import Work
-from slbfgs._interface.objective import Anchor, Objective
+from slbfgs._interface.objective import Anchor
 from slbfgs._methods.method import Move
+from slbfgs._methods.stopping import StoppingRule
 from slbfgs._support.types import Array
 
 
 class Solver(ABC):
     work: ClassVar[Work]
 
-    def __init__(self, objective: Objective, tol: float, rng: np.random.Generator):
-        self.objective, self.tol, self.rng = objective, tol, rng
+    def __init__(self, rule: StoppingRule):
+        self.rule, self.objective, self.tol, self.rng = rule, rule.objective, rule.tol, rule.rng
 
     def can_start(self, x: Array) -> bool:
         return True

@@ -1,6 +1,6 @@
 """With an L1 penalty: fits on a few columns, each followed by a full pass to check the others."""
 
-from slbfgs._interface.abilities import HasWorkingSet, proven_gap
+from slbfgs._interface.abilities import HasWorkingSet
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, rounding_level, threshold
 from slbfgs._methods.method import Move
@@ -16,10 +16,10 @@ class WorkingSets(Solver):
         objective, start = self.objective, anchor
         request = PassRequest(anchor.request.damping, screened=True)
         assert isinstance(objective, HasWorkingSet)
-        gap = proven_gap(objective, anchor)
+        gap = self.rule.bound(anchor)
         for _ in range(_ROUNDS):
             allowed = PROMISE * threshold(objective, anchor.value, self.tol)
-            if gap is not None and gap <= allowed:
+            if gap <= allowed:
                 return Move(anchor.x, self.work, finished=True, anchor=anchor)
             x = objective.fit_working_set(anchor, allowed / 2)
             if x is None or not objective.budget.has_room(objective.n_rows):
@@ -28,8 +28,8 @@ class WorkingSets(Solver):
             gain, noise = anchor.value - trial.value, rounding_level(objective, anchor.value)
             if not (trial.finite and gain >= -noise):
                 break
-            anchor, before, gap = trial, gap, proven_gap(objective, trial)
-            if gain <= noise and (gap is None or before is None or gap > before / 2):
+            anchor, before, gap = trial, gap, self.rule.bound(trial)
+            if gain <= noise and not gap < before / 2:
                 break
         if anchor.request.screened:  # other steps may move any coefficient
             anchor = objective.full_pass(anchor.x, PassRequest(request.damping))

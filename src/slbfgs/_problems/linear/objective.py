@@ -36,6 +36,7 @@ from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.kernel import Kernel
 from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._kernels.quadratic.penalty import add_penalty
 from slbfgs._kernels.threads import useful_threads
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.curvature import PreconditionerBuilder
@@ -103,21 +104,20 @@ class LinearObjective(
         centred = self.outputs > 1 and data.intercept and not published
         self.units = units = LinearUnits(self.scaling, self.n_coef, self.outputs, centred)
 
-        scale, columns, coef = self.scaling.target_scale, units.column_scale, slice(self.n_coef)
-        rescaled = scale != 1 or self.scaling.column_scale is not None
-        self.l2 = self._padded(penalty.l2 / columns / columns if rescaled else penalty.l2, 0.0)
-        if penalty.l1 is not None or penalty.bounds is not None:
-            l1, (lower, upper) = penalty.l1, penalty.bounds or (-np.inf, np.inf)
-            self.constraints = limits = Constraints(
-                self._padded(0.0 if l1 is None else l1, 0.0),
+        scale, columns = self.scaling.target_scale, units.column_scale
+        l2, l1, bounds = penalty.l2, penalty.l1, penalty.bounds
+        if scale != 1 or self.scaling.column_scale is not None:
+            l2, l1 = l2 / columns / columns, None if l1 is None else l1 / columns / scale
+            bounds = bounds and (bounds[0] * columns / scale, bounds[1] * columns / scale)
+        self.l2 = self._padded(l2, 0.0)
+        self._lasso = l1 is not None and bool(l1.min() > 0)  # on every coefficient
+        if l1 is not None or bounds is not None:
+            lower, upper = bounds or (-np.inf, np.inf)
+            self.constraints = Constraints(
+                self._padded(0.0 if l1 is None else np.minimum(l1, 1e300), 0.0),
                 self._padded(lower, -np.inf),
                 self._padded(upper, np.inf),
             )
-            if rescaled:
-                limits.l1[coef] = limits.l1[coef] / columns / scale
-                for side in (limits.lower, limits.upper):
-                    side[coef] = side[coef] * columns / scale
-            np.minimum(limits.l1, 1e300, out=limits.l1)
         # The curvature falls as the fit improves.
         sizes = self.l2[: self.n_coef : self.outputs] / (0.3 * self.stats.null.curvature)
         row_metric = reciprocal(np.add(sizes, self.stats.square, out=sizes))
@@ -127,6 +127,8 @@ class LinearObjective(
 
     def _padded(self, values: Array | float, fill: float) -> Array:
         """With entries for the intercepts."""
+        if isinstance(values, np.ndarray) and len(values) == self.n_params:
+            return values
         padded = np.empty(self.n_params)
         padded[: self.n_coef], padded[self.n_coef :] = values, fill
         return padded
@@ -146,13 +148,12 @@ class LinearObjective(
 
     @cached_property
     def strategy(self) -> Strategy:
-        lasso = self.constraints is not None and bool(self.constraints.l1[: self.n_coef].all())
         return choose_strategy(
             self.costs,
             self.stats,
             self._dual_form,
             in_memory=isinstance(self.term, InMemoryTerm),
-            sparse_optimum=lasso and self.data.loss._convex and not self.data.loss._kinked,
+            sparse_optimum=self._lasso and self.data.loss._convex and not self.data.loss._kinked,
         )
 
     @cached_property
@@ -259,11 +260,14 @@ class LinearObjective(
         assert self._dual_form is not None
         return self._dual_form
 
-    def _pass(self, x: Array, request: PassRequest) -> Pass:
+    def _pass(self, x: Array, request: PassRequest, margins: Array | None = None) -> Pass:
         request = self._with_band(x, request)
         if (known := self.term.known_pass(x, request)) is not None:
             return known
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
+        if margins is not None:
+            assert isinstance(self.term, InMemoryTerm)
+            return self.term.pass_from(margins, x, request)
         # Only the passes of `auto` have a seed.
         if request.seed is None:
             return self.term.full_pass(x, request)
@@ -279,15 +283,11 @@ class LinearObjective(
             found = screened
         else:
             request = replace(request, screened=False)
-            self.working_set.remember(found := self._pass(x, request))
-        shrink = self.l2 * x
-        value = (
-            found.value
-            + float(shrink @ x) / 2
-            + (self.constraints.penalty(x) if self.constraints else 0)
-        )
-        shrink += found.sums[: self.n_params]
-        return Anchor(x, value, shrink, request, found)
+            found = self._pass(x, request, self.working_set.margins_at(x))
+            self.working_set.remember(found)
+        l1 = self.constraints.l1 if self.constraints else None
+        penalty, gradient = add_penalty(x, found.sums, self.l2, l1)
+        return Anchor(x, found.value + penalty, gradient, request, found)
 
     def _with_band(self, x: Array, request: PassRequest) -> PassRequest:
         """A huge row that a line search has left just beyond the hinge would block every Newton
@@ -361,11 +361,11 @@ class LinearObjective(
     @cached_property
     def _bounded(self) -> bool:
         """Whether every coefficient is held by a penalty or by bounds."""
-        held = self.l2 > 0
-        if self.constraints is not None:
-            held |= (self.constraints.l1 > 0) | np.isfinite(
-                self.constraints.upper - self.constraints.lower
-            )
+        if self._lasso:
+            return self.data.loss._convex
+        held, limits = self.l2 > 0, self.constraints
+        if limits is not None:
+            held |= (limits.l1 > 0) | np.isfinite(limits.upper - limits.lower)
         return self.data.loss._convex and np.count_nonzero(held[: self.n_coef]) == self.n_coef
 
     def gap_bound(self, anchor: Anchor, *, tight: bool = False) -> float | None:

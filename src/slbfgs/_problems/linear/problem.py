@@ -100,7 +100,8 @@ class LinearModel(Problem):
             )
         self.n_samples = self._data.n_given
         self.n_params = (self._data.n_columns + intercept) * self._data.outputs
-        self._penalty = self._read_penalty(l2, l1, self._read_bounds(bounds))
+        box, lasso = self._read_bounds(bounds), self._read_l1(l1)
+        self._penalty = Penalty(self._per_coefficient("l2", l2), lasso, box)
 
     @classmethod
     def _with_classes(cls, classes: Array | None, X: Any, y: Any, **options: Any) -> "LinearModel":
@@ -155,16 +156,15 @@ class LinearModel(Problem):
 
     def _with_penalty(self, l2: Any, l1: Any, fits: int = 1) -> "LinearModel":
         """The same data, without a further look at it. None keeps a penalty as it is."""
-        other, old = copy.copy(self), self._penalty.arguments(self._data.outputs)
-        l2, l1 = old["l2"] if l2 is None else l2, old["l1"] if l1 is None else l1
-        other._penalty = replace(self._read_penalty(l2, l1, self._penalty.bounds), fits=fits)
+        other, old = copy.copy(self), self._penalty
+        lasso = old.l1 if l1 is None else self._read_l1(l1)
+        ridge = old.l2 if l2 is None else self._per_coefficient("l2", l2)
+        other._penalty = Penalty(ridge, lasso, old.bounds, fits)
         return other
 
-    def _read_penalty(self, l2: Any, l1: Any, bounds: tuple[Array, Array] | None) -> Penalty:
+    def _read_l1(self, l1: Any) -> Array | None:
         lasso = self._per_coefficient("l1", l1)
-        return Penalty(
-            self._per_coefficient("l2", l2), lasso if np.count_nonzero(lasso) else None, bounds
-        )
+        return lasso if lasso[0] or np.count_nonzero(lasso) else None
 
     def _per_coefficient(self, name: str, value: Any) -> Array:
         size, outputs = self._data.n_columns, self._data.outputs

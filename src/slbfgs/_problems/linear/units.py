@@ -24,14 +24,16 @@ class LinearUnits(Units):
 
     def from_user(self, x: Array) -> Array:
         x = x.copy()
-        x[: self._n_coef] *= self.column_scale
+        if self._scaling.column_scale is not None:
+            x[: self._n_coef] *= self.column_scale
         x[self._n_coef :] += self._shifted(x) - self._scaling.target_shift
-        return x / self._scaling.target_scale
+        return x if self._scaling.target_scale == 1 else x / self._scaling.target_scale
 
     def to_user(self, x: Array) -> Array:
         x = x * self._scaling.target_scale
         x[self._n_coef :] += self._scaling.target_shift - self._shifted(x)
-        x[: self._n_coef] /= self.column_scale
+        if self._scaling.column_scale is not None:
+            x[: self._n_coef] /= self.column_scale
         if self._centre_intercepts:
             x[self._n_coef :] -= x[self._n_coef :].mean()
         return x
@@ -40,14 +42,14 @@ class LinearUnits(Units):
         return value * self._scaling.target_scale * self._scaling.target_scale
 
     def user_gradient(self, x: Array, gradient: Array, constraints: Constraints | None) -> Array:
-        gradient, shift = gradient.copy(), self._scaling.shift
-        if shift is not None:
+        if (shift := self._scaling.shift) is not None:
+            gradient = gradient.copy()
             gradient[: self._n_coef] += (shift[:, None] * gradient[self._n_coef :]).ravel()
-        if constraints is not None:
-            gradient = constraints.subgradient(x, gradient)
+        gradient = super().user_gradient(x, gradient, constraints)
         if self._scaling.column_scale is not None:
             gradient[: self._n_coef] *= self.column_scale
-        gradient *= self._scaling.target_scale
+        if self._scaling.target_scale != 1:
+            gradient *= self._scaling.target_scale
         return gradient
 
 

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
 
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.matrix import plain
-from slbfgs._kernels.quadratic.coordinate_descent import SparseColumns
-from slbfgs._support.csr import Csr
+from slbfgs._kernels.quadratic.column_products import ColumnProducts
+from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
+from slbfgs._support.coded import Coded
+from slbfgs._support.csr import row_spans
 from slbfgs._support.types import Array
 
 # Of a dense X's columns: copying the first share out, one entry a cache line, takes a quarter
@@ -19,15 +20,14 @@ _MOST_COPIED, _MOST_KEPT = 1 / 100, 1 / 20
 
 class Columns(ABC):
     def __init__(self, term: InMemoryTerm):
-        self._term, self._X, self._shift = term, plain(term.table.X), term.shift
+        self._term, self._width = term, term.table.X.shape[1]
         self.held = np.zeros(0, np.intp)  # X's column in each place
-        self._places = np.full(self._X.shape[1], -1)  # of each of X's columns, in a larger copy
         self.n_entries = 0
         self.entries_read = 0.0  # by a product and its transpose, as a pass counts them
 
     def hold(self, wanted: Array, likely: Callable[[], Array]) -> None:
         """New columns take the places of those not `wanted`. The `likely` ones may come later."""
-        marks = np.zeros(self._X.shape[1], bool)
+        marks = np.zeros(self._width, bool)
         marks[wanted] = True
         spare = np.flatnonzero(~marks[self.held])
         marks[self.held] = False
@@ -60,9 +60,12 @@ class Columns(ABC):
 
 
 class DenseWorkingColumns(Columns):
-    _X: Array
-    _store = _columns = _nearby = np.zeros((0, 0))
-    _n_nearby = 0
+    def __init__(self, term: InMemoryTerm):
+        super().__init__(term)
+        self._X: Array = plain(term.table.X)
+        self._shift = term.shift
+        self._store = self._columns = self._nearby = np.zeros((0, 0))
+        self._places, self._n_nearby = np.full(self._width, -1), 0  # of X's columns in `_nearby`
 
     def _copy(self, places: Array, likely: Callable[[], Array]) -> None:
         size, new = len(self.held), self.held[places]
@@ -86,11 +89,7 @@ class DenseWorkingColumns(Columns):
             self._nearby[self._places[new]] = self._read(new)
             self._n_nearby += len(new)
         self.entries_read += self._n_nearby * n_rows / 2
-        return (
-            (self._nearby[: self._n_nearby] @ slope)[self._places[columns]]
-            if len(columns)
-            else np.zeros(0)
-        )
+        return (self._nearby[: self._n_nearby] @ slope)[self._places[columns]]
 
     def _read(self, columns: Array) -> Array:
         some = self._X.take(columns, axis=1)
@@ -114,48 +113,44 @@ class DenseWorkingColumns(Columns):
 
 
 class SparseWorkingColumns(Columns):
-    """Copying columns out of rows costs a pass, so the likely ones come along."""
+    """Copying columns out of rows costs a sweep, so the likely ones come along."""
 
-    _X: Csr
+    def __init__(self, term: InMemoryTerm):
+        super().__init__(term)
+        X = term.table.X
+        whole, *spans = row_spans(plain(X) if isinstance(X, Coded) else X)
+        starts, stops = (side.astype(np.int64, copy=False) for side in spans)
+        self.kernel = SparseColumns(whole, starts, stops, term.shift, term.n_threads)
+        self._products: ColumnProducts | None = None
 
     def _copy(self, places: Array, likely: Callable[[], Array]) -> None:
-        if self._places[self.held].min() < 0:
-            self._places[:] = -1
-            self._places[self.held] = self._places[likely()] = 0
-            copied = np.flatnonzero(self._places == 0)
-            self._places[copied] = np.arange(len(copied))
-            rows = self._X.to_scipy()[:, copied].astype(float, copy=False)
-            if self._shift is not None:
-                rows.data -= self._shift[copied][rows.indices]
-            columns = scipy.sparse.csc_array(rows)
-            self.kernel, self._sizes = (
-                SparseColumns(columns, rows, self._term.n_threads),
-                np.diff(columns.indptr),
-            )
-            self.entries_read += self._X.nnz
-        self.chosen = self._places[self.held]
-        self.n_entries = int(self._sizes[self.chosen].sum())
+        if not self.kernel.copied[self.held].all():
+            wanted = np.zeros(self._width, bool)
+            wanted[self.held] = wanted[likely()] = True
+            self._products = None
+            self.kernel.copy(wanted)
+            self.entries_read += self.kernel.sizes.sum()
+        self.n_entries = int(self.kernel.sizes[self.held].sum())
 
     def gradient_of(self, columns: Array, slope: Array) -> Array | None:
-        places = self._places[columns]
-        if places.min(initial=0) < 0:
+        if not self.kernel.copied[columns].all():
             return None
-        self.entries_read += self._sizes[places].sum() / 2
-        return self.kernel.gradient(places, slope)
+        self.entries_read += self.kernel.sizes[columns].sum() / 2
+        return self.kernel.gradient(columns, slope)
 
     def margins(self, coef: Array) -> Array:
         self.entries_read += self.n_entries / 2
-        return self.kernel.margins(self.chosen, coef)
+        return self.kernel.margins(self.held, coef)
 
     def gradient(self, slope: Array) -> Array:
         self.entries_read += self.n_entries / 2
-        return self.kernel.gradient(self.chosen, slope)
+        return self.kernel.gradient(self.held, slope)
 
     def products(self, places: Array, curvature: Array) -> tuple[Array, Array]:
         self.entries_read += self.n_entries
-        some = self.chosen[places]
-        if 4 * self._sizes[some].sum() > self.n_entries:  # the whole is symmetric, and threaded
+        some = self.held[places]
+        if 4 * self.kernel.sizes[some].sum() > self.n_entries:  # the whole is symmetric
             gram = self._term.gram_of_some(curvature, self.held)[places]
             return gram[:, :-1], gram[:, -1]
-        block = self.kernel.products(some, self.chosen, curvature)
-        return block, self.kernel.gradient(some, curvature)
+        self._products = self._products or ColumnProducts(self.kernel)
+        return self._products(some, self.held, curvature), self.kernel.gradient(some, curvature)

@@ -7,6 +7,7 @@ import numpy as np
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.preconditioner import drift
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
+from slbfgs._kernels.quadratic.coordinate_descent import CoordinateDescent
 from slbfgs._problems.linear.lasso.columns import Columns, SparseWorkingColumns
 from slbfgs._support.types import Array
 
@@ -93,12 +94,14 @@ class ByCoordinates:
 
     def minimise(self, model: Model) -> tuple[Array, float] | None:
         """The coefficients, and the intercept's move; or None if that proves hard."""
-        columns, limits, weight = self._columns.kernel, model.constraints, model.intercept_weight
-        columns.set_model(self._columns.chosen, np.sqrt(model.curvature), model.l2, weight)
-        length, pull = columns.length, (model.intercept_slope or 0.0) * weight**0.5
+        columns, limits, weight = self._columns, model.constraints, model.intercept_weight
+        self._kernel = kernel = CoordinateDescent(
+            columns.kernel, columns.held, np.sqrt(model.curvature), model.l2, weight
+        )
+        length, pull = kernel.length, (model.intercept_slope or 0.0) * weight**0.5
         terms = np.column_stack(
             [
-                model.gradient / length - pull * columns.centre,
+                model.gradient / length - pull * kernel.centre,
                 model.l2 / length**2,
                 limits.l1 / length,
                 limits.lower * length,
@@ -147,6 +150,6 @@ class ByCoordinates:
         return None
 
     def _sweep(self, turns: Array, terms: Array, x: Array, moved: Array) -> float:
-        largest, entries = self._columns.kernel.sweep(self._columns.chosen, turns, terms, x, moved)
+        largest, entries = self._kernel.sweep(turns, terms, x, moved)
         self._columns.entries_read += entries
         return largest

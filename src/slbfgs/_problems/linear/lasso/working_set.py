@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from slbfgs._data.term import Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor, PassRequest
+from slbfgs._kernels.quadratic.penalty import pulled
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.lasso.models import ByCoordinates, ByGram, Model
@@ -47,11 +49,13 @@ class WorkingSet:
         self._sparse, self._n_columns = not isinstance(X, np.ndarray), X.shape[1]
         self._row_entries = n_entries(term.table.X) / term.n_rows
         self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(term)
-        self._screen = stats and Screen(self._columns, stats, term.table.weight)
+        self._screen = stats and Screen(self._columns, stats, term.table.weight, term.n_rows)
         self._by_gram = ByGram(self._columns)
         self.guess: Array | None = None  # for the next solve; zero wherever the anchor is
+        self._unchecked: Array | None = None  # the last solution, until a real pass is made
 
     def remember(self, real: Pass) -> None:
+        self._unchecked = None
         if self._screen:
             self._screen.remember(real)
 
@@ -61,6 +65,14 @@ class WorkingSet:
         found = self._screen.pass_at(x, limits.l1) if self._screen else None
         budget.spend(int(self._rows_read()))
         return found
+
+    def margins_at(self, x: Array) -> Array | None:
+        """If that is the point that `solve` last gave. They are free of its steps' rounding."""
+        if x is not self._unchecked:
+            return None
+        margins, offset = self._columns.margins(x[self._columns.held]), self._term.table.offset
+        margins += x[self._n_columns :].sum()
+        return margins if offset is None else margins + offset
 
     def _rows_read(self) -> float:
         entries, self._columns.entries_read = self._columns.entries_read, 0
@@ -73,6 +85,7 @@ class WorkingSet:
         wanted, likely, complete = self._choose(anchor, limits)
         if not len(wanted) or (len(wanted) > _LARGEST_GRAM and not self._sparse):
             return None
+        self._unchecked = None
         self._columns.hold(wanted, likely)
         held = self._columns.held
         self._term, self._l2, self._damping = term, term.spec.l2[held], anchor.request.damping
@@ -98,7 +111,7 @@ class WorkingSet:
                 break
         if point is start:
             return None
-        x = np.zeros(len(anchor.x))
+        self._unchecked = x = np.zeros(len(anchor.x))
         x[held], x[self._n_columns :] = point.coef, point.intercept
         if self._screen:
             sums = np.append(gradient, point.rows.slope.sum()) if term.spec.intercept else gradient
@@ -130,27 +143,13 @@ class WorkingSet:
     ) -> tuple[Array, Callable[[], Array], bool]:
         """The support and the columns nearest to entering it; those that are next in line; and
         whether all that would enter now are in."""
-        x, gradient, l1, lower, upper = (
-            part[: self._n_columns]
-            for part in (anchor.x, anchor.gradient, limits.l1, limits.lower, limits.upper)
-        )
-
-        def scores(some: Array | slice) -> Array:
-            pull = gradient[some]
-            score = np.maximum(pull * (lower[some] < 0), -pull * (upper[some] > 0)) / l1[some]
-            return np.where(x[some] != 0, np.inf, score)
-
-        def likely() -> Array:
-            ahead = min(4 * room, len(x) - 1)
-            return np.argpartition(-scores(slice(None)), ahead)[:ahead]
-
-        near = np.flatnonzero((abs(gradient) > _NEARLY_IN * l1) | (x != 0))
-        score, support = scores(near), int(np.count_nonzero(x[near]))
+        x = anchor.x[: self._n_columns]
+        near = partial(pulled, x, anchor.gradient, limits.l1, limits.lower, limits.upper)
+        wanted, shares = near(_NEARLY_IN)
+        support = int(np.count_nonzero(shares == np.inf))
         room = support + max(support, _LEAST_GROWTH)
-        wanted, score = near[score > _NEARLY_IN], score[score > _NEARLY_IN]
-        if len(wanted) > room:
-            wanted = np.sort(wanted[np.argpartition(-score, room)[:room]])
-        return wanted, likely, bool(np.count_nonzero(score > 1) <= room)
+        complete = bool(np.count_nonzero(shares > 1) <= room)
+        return _strongest(wanted, shares, room), lambda: _strongest(*near(0), 4 * room), complete
 
     def _at(self, coef: Array, intercept: float, margins: Array) -> _Point:
         loss, rows = self._term.at_margins(margins, self._damping)
@@ -189,3 +188,9 @@ class WorkingSet:
         move = -float(point.rows.slope.sum() / point.rows.curvature.sum())
         trial = self._at(point.coef, point.intercept + move, point.rows.margin + move)
         return trial if trial.value <= point.value * (1 + 1e-14) else point
+
+
+def _strongest(columns: Array, shares: Array, count: int) -> Array:
+    if len(columns) <= count:
+        return columns
+    return np.sort(columns[np.argpartition(-shares, count)[:count]])

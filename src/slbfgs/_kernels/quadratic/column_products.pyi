@@ -1,0 +1,6 @@
+from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
+from slbfgs._support.types import Array
+
+class ColumnProducts:
+    def __init__(self, columns: SparseColumns) -> None: ...
+    def __call__(self, some: Array, others: Array, weight: Array) -> Array: ...
