@@ -35,6 +35,7 @@ from slbfgs._interface.objective import (
 )
 from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import FEWEST_BATCHES, SolverName, Strategy, secant_pairs
+from slbfgs._methods.conjugate_gradients import truncated_newton
 from slbfgs._methods.line_search import line_search, projected_search
 from slbfgs._methods.method import (
     Method,
@@ -48,7 +49,6 @@ from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
 from slbfgs._methods.planner import Planner
 from slbfgs._methods.polish import polish
-from slbfgs._methods.solvers.conjugate_gradients import truncated_newton
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets

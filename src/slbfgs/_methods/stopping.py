@@ -19,7 +19,7 @@ from slbfgs._interface.objective import (
 )
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
 from slbfgs._kernels.lbfgs.operators import Operator
-from slbfgs._methods.solvers.conjugate_gradients import ConjugateGradients
+from slbfgs._methods.conjugate_gradients import ConjugateGradients
 from slbfgs._support.types import Array
 
 # An outlier can hide behind another. After so many rounds of leaving them out, take the step.
