@@ -466,6 +466,10 @@ class InMemoryTerm(DataTerm):
     def intercept_slope(self, at: Pass, move: float) -> float:
         return self._kernel.line(at.rows.margin, None, move)[1]
 
+    def moved_intercept(self, at: Pass, move: float) -> Pass:
+        x = np.append(at.x[:-1], at.x[-1] + move)
+        return self.pass_from(at.rows.margin + move, x, PassRequest())
+
     def line(self, start: Pass, end: Pass) -> Line:
         return lambda share: self._kernel.line(start.rows.margin, end.rows.margin, share)
 

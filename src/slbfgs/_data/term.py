@@ -96,6 +96,10 @@ class DataTerm(ABC):
     def intercept_slope(self, at: Pass, move: float) -> float:
         """The derivative by the intercept, once that has moved."""
 
+    def moved_intercept(self, at: Pass, move: float) -> Pass:
+        """For one output."""
+        return self.full_pass(np.append(at.x[:-1], at.x[-1] + move), PassRequest())
+
     def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
         """The most of the curvature in any direction that fades along the step; or infinity."""
         return np.inf

@@ -58,11 +58,17 @@ class HasCheapLine(ABC):
 
 
 class WarmStarts(ABC):
+    l2: Array  # for every parameter
+
+    @abstractmethod
+    def shares_units(self, other: Objective) -> bool:
+        """With a fit that differs only in its penalty."""
+
     @abstractmethod
     def inherit(
         self, other: Objective, anchor: Anchor, preconditioner: Preconditioner | None
     ) -> Preconditioner | None:
-        """Take over from a fit that differs only in its penalty, and adapt its preconditioner."""
+        """Take over from such a fit if it does, and adapt its preconditioner."""
 
 
 class ProvesGap(ABC):

@@ -55,6 +55,7 @@ from slbfgs._methods.solvers.working_sets import WorkingSets
 from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
 from slbfgs._methods.step_size import StepSize
 from slbfgs._methods.stopping import StoppingRule
+from slbfgs._methods.trail import Solution, extended, next_start
 from slbfgs._support import checks
 from slbfgs._support.stored import from_state, to_state
 from slbfgs._support.types import Array, State
@@ -95,7 +96,7 @@ class Auto(Method):
         self.preconditioner: Preconditioner | None = None
         self._step: NewtonStep | None = None
         self._suggestion: Array | None = None  # a step that the stopping rule found
-        self._last_solution: Array | None = None  # of the fit before, on a path
+        self._trail: list[Solution] = []  # of the fits before, on a path
 
     def _default_pairs(self) -> int:
         objective = self.objective
@@ -340,12 +341,15 @@ class Auto(Method):
         if x0 is None:
             with objective.budget.doing(Work.START):
                 guess = self._fit_to_subsample()
-        else:
+        elif not self._trail:
             guess = objective.units.from_user(x0)
-            if self._last_solution is not None and self.strategy.solver == "working sets":
+        else:
+            l2 = cast(WarmStarts, objective).l2
+            guess = next_start(self._trail, objective, l2, self.preconditioner)
+            if self.strategy.solver == "working sets":
                 cast(HasWorkingSet, objective).suggest(guess)
                 request = replace(self._request(None), screened=True)
-                self.anchor = objective.full_pass(self._last_solution, request)
+                self.anchor = objective.full_pass(self._trail[0].x, request)
                 return
         anchors = [] if guess is None else [self._first_anchor(guess)]
         if not anchors or self._is_poor(anchors[0]):
@@ -400,26 +404,21 @@ class Auto(Method):
             fit.epoch()
         return fit.anchor.x
 
-    def follow(self, other: "Auto") -> None:
-        """Take over the curvature and the step size of a fit that differs only in its penalty."""
-        if isinstance(self.objective, WarmStarts):
-            self.preconditioner = self.objective.inherit(
-                other.objective, other.anchor, other.preconditioner
-            )
-            if other.objective.n_params == self.objective.n_params:
-                self._last_solution = other.anchor.x
+    def follow(self, other: "Auto", stride: float) -> None:
+        """Take over the solutions, the curvature and the step size of a fit that differs only in
+        its penalty."""
+        objective, anchor = self.objective, other.anchor
+        if isinstance(objective, WarmStarts) and objective.shares_units(other.objective):
+            self.preconditioner = objective.inherit(other.objective, anchor, other.preconditioner)
+            gradient = None
+            if self.preconditioner is not None and not self.preconditioner.rough:
+                gradient = anchor.gradient - cast(WarmStarts, other.objective).l2 * anchor.x
+            self._trail = extended(other._trail, Solution(anchor.x, gradient, stride))
         self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
         if self.preconditioner is not None and other.planner.step_size is not None:
             velocity = np.zeros(self.objective.n_params)
             self.planner.step_size = replace(other.planner.step_size, velocity=velocity)
             self.control.unmeasured = False
-
-    def polished(self) -> Array:
-        """The user's x after one more Newton step, which no pass has checked: a guess, no more."""
-        step, x = self._step, self.anchor.x
-        if step is not None and step.anchor.x is x and step.preconditioner.trusted:
-            x = step.end(1.0)
-        return self.objective.units.to_user(x)
 
     def state(self) -> State:
         request = to_state(self.anchor.request).items()

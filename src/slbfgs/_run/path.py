@@ -1,6 +1,5 @@
 """A warm-started sequence of penalties."""
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +16,6 @@ from slbfgs._run.minimize import warn_unless_done
 from slbfgs._run.result import Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
-from slbfgs._support.types import Array
 
 # Passes. From here on, a path's fits choose their strategy as single ones do, since what they share
 # no longer makes up for slow sweeps. That gains 3x on flights-onehot.
@@ -69,21 +67,15 @@ def follow_path(
 ) -> Iterator[Result]:
     """For pairs of l2 and l1 that come strongest first."""
     generator = checks.generator(rng)
-    trail: list[tuple[float, Array]] = []
     last: Auto | None = None
-    last_place, sharing = 0.0, len(penalties)
+    options, start, last_place, sharing = Options(), None, 0.0, len(penalties)
     for l2, l1 in penalties:
-        model = problem._with_penalty(l2, l1, fits=sharing)
-        run = Run(model, Options(), limits, rng=generator)
+        run = Run(problem._with_penalty(l2, l1, fits=sharing), options, limits, rng=generator)
         place = math.log(size) if (size := _size((l2, l1))) > 0 else -math.inf
-        with problem._blas_limit(1):  # threads woken here would still spin during the fit
-            # Extrapolation magnifies the errors of its points, so each is polished.
-            trail = [*trail[-6:], (last_place, last.polished())] if last else []
-            guess = _extrapolate(trail, place, smooth=model._penalty.l1 is None)
-        result = run.solve(guess, follows=last)
+        result = run.solve(start, follows=last, stride=last_place - place)
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
-        last_place = place
+        start, last_place = last and result.x, place
         if result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS:
             sharing = 1
         yield result
@@ -117,36 +109,3 @@ def _pairs(l2: Any, l1: Any) -> list[tuple[Any, Any]]:
         return given[name][index] if name in lengths else float(given[name])
 
     return [(entry("l2", index), entry("l1", index)) for index in range(max(lengths.values()))]
-
-
-def _extrapolate(trail: list[tuple[float, Array]], place: float, *, smooth: bool) -> Array | None:
-    """The polynomial in log(penalty) through the last solutions, of a degree that would have
-    predicted the very last one best."""
-    if not trail:
-        return None
-
-    def shares(places: list[float], target: float) -> list[float]:
-        return [
-            math.prod([(target - other) / (own - other) for other in places if other != own])
-            for own in places
-        ]
-
-    places, last = [own for own, _ in trail], trail[-1][1]
-    gaps = [before - after for before, after in itertools.pairwise([*places, place])]
-    if len(trail) < 2 or not (
-        math.isfinite(sum(gaps)) and 0 < min(gaps) <= max(gaps) < min(2.5, 3 * min(gaps))
-    ):
-        return last
-    guess, moving = np.zeros(len(last)), slice(None) if smooth else np.flatnonzero(last != 0)
-    points, count = np.array([x[moving] for _, x in trail]), 2
-    if len(trail) > 2:
-        tries = [
-            [0.0] * (len(trail) - 1 - k) + shares(places[-1 - k : -1], places[-1]) + [-1.0]
-            for k in range(1, len(trail))
-        ]
-        errors = np.array(tries) @ points
-        count = 1 + int(np.einsum("kj,kj->k", errors, errors).argmin())
-        count += count == len(errors)  # the highest degree that could be tried won
-    ahead = np.array(shares(places[-count:], place)) @ points[-count:]
-    guess[moving] = ahead if smooth else np.where(ahead * points[-1] > 0, ahead, 0.0)
-    return guess

@@ -56,8 +56,10 @@ class Run:
         self.progress = checks.flag("progress", progress)
         self.history: list[tuple[float, ...]] = []
 
-    def solve(self, x0: Any, checkpoint: Any = None, follows: Auto | None = None) -> Result:
-        """`follows` is a finished fit that differs only in its penalty."""
+    def solve(
+        self, x0: Any, checkpoint: Any = None, follows: Auto | None = None, stride: float = 0.0
+    ) -> Result:
+        """`follows` is a finished fit that differs only by a penalty exp(stride) times as large."""
         problem = self.problem
         if x0 is not None:
             x0 = checks.parameters("x0", x0, problem.n_params)
@@ -72,7 +74,7 @@ class Run:
         ):
             try:
                 saved = None if self.checkpoint is None else self.checkpoint.load()
-                self.method = self._new_method(follows, reduced=saved is None or saved["lean"])
+                self.method = self._new_method(follows, stride, saved is None or saved["lean"])
                 if saved is None:
                     self.method.begin(problem._start if x0 is None else x0)
                     self._save()
@@ -138,7 +140,7 @@ class Run:
         except KeyError as missing:
             raise self.checkpoint.refusal(f"is damaged: it lacks {missing}") from None
 
-    def _new_method(self, follows: Auto | None, *, reduced: bool) -> Method:
+    def _new_method(self, follows: Auto | None, stride: float, reduced: bool) -> Method:
         if self.options.published:
             return Published(
                 self.problem, self.options, self.tol, self.n_threads, self.budget, self.rng
@@ -151,7 +153,7 @@ class Run:
             self.budget.spend(self.problem._setup_passes * self.budget.n_rows)
             self.budget.assign(Work.START)
         elif isinstance(method, Auto):
-            method.follow(follows)
+            method.follow(follows, stride)
         return method
 
     def _run_epochs(self) -> Ending:

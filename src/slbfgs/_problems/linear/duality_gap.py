@@ -12,7 +12,6 @@ import numpy as np
 from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
-from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._support import checks
 from slbfgs._support.types import Array
@@ -71,7 +70,7 @@ def _level_one(
                 return Plane(gradient, peak * abs(slope), abs(slope * move))
             continue
         budget.spend(budget.n_rows)
-        other = term.full_pass(np.append(at.x[:-1], at.x[-1] + move), PassRequest()).sums
+        other = term.moved_intercept(at, move).sums
         if other[-1] / slope <= 0:
             share = slope / (slope - other[-1])
             return Plane(gradient + share * (other[:-1] - gradient), None, abs(slope * move))

@@ -340,13 +340,14 @@ class LinearObjective(
             return EpochPlan()
         return self.costs.plan(type(preconditioner), preconditioner.exact, sample_level)
 
+    def shares_units(self, other: Objective) -> bool:
+        return isinstance(other, LinearObjective) and self.stats is other.stats
+
     def inherit(
         self, other: Objective, anchor: Anchor, preconditioner: Preconditioner | None
     ) -> Preconditioner | None:
         assert isinstance(other, LinearObjective)
-        if self.stats is not other.stats or (self.constraints is None) != (
-            other.constraints is None
-        ):
+        if (self.constraints is None) != (other.constraints is None):
             return None
         self.term.inherit(other.term, anchor.detail)
         if "working_set" in vars(other):

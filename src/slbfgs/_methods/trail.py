@@ -1,0 +1,83 @@
+"""The last solutions of a path, and the start that they suggest for its next penalty.
+
+That is a polynomial in log(penalty). Under a factorised Hessian it goes through each solution's
+Newton step to the new penalty, so that only what the Hessian does not explain is extrapolated.
+That gains 1.5x on an l2 path of Fertility.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.objective import Objective
+from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
+from slbfgs._support.linalg import reciprocal, spread
+from slbfgs._support.types import Array
+
+_LENGTH = 7  # beyond it, the points' own errors are magnified too much
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Array
+    loss_gradient: Array | None  # only if there is a factorised Hessian to use it
+    stride: float  # how far log(penalty) falls to the next fit
+
+
+def extended(trail: list[Solution], new: Solution) -> list[Solution]:
+    """The newest comes first."""
+    return [new, *trail[: _LENGTH - 1]]
+
+
+def next_start(
+    trail: list[Solution], objective: Objective, l2: Array, hessian: Preconditioner | None
+) -> Array:
+    """`hessian` is that of the newest solution, with the new `l2`."""
+    limits, newest = objective.constraints, trail[0].x
+    known = list(itertools.takewhile(lambda each: each.loss_gradient is not None, trail))
+    if not known or hessian is None:
+        return _along_solutions(trail, limits)
+    xs = np.array([each.x for each in known])
+    gradients = np.array([each.loss_gradient for each in known]) + l2 * xs
+    if limits is None:
+        h0 = hessian.inverse(None, objective)
+        ends = xs - np.array([h0(gradient) for gradient in gradients])
+        return _extrapolate(ends, known, hessian.diagonal())
+    # Steps bend where the support changes, so their models' gradients are extrapolated instead.
+    assert isinstance(hessian, DenseHessian)
+    gradients -= (xs - newest) @ hessian.hessian
+    gradient = _extrapolate(gradients, known, reciprocal(hessian.diagonal()))
+    return limits.minimise_quadratic(newest, gradient, hessian.active_set_solver())[0]
+
+
+def _along_solutions(trail: list[Solution], limits: Constraints | None) -> Array:
+    """Under L1, no coefficient leaves zero or crosses it."""
+    if limits is None:
+        return _extrapolate(np.array([each.x for each in trail]), trail)
+    moving = np.flatnonzero(trail[0].x != 0)
+    xs = np.array([each.x[moving] for each in trail])
+    ahead = _extrapolate(xs, trail)
+    ahead[(ahead * xs[0] < 0) & (limits.l1[moving] > 0)] = 0
+    return spread(ahead, moving, len(trail[0].x))
+
+
+def _extrapolate(points: Array, trail: list[Solution], weight: Array | float = 1.0) -> Array:
+    """From a point for each solution, at a degree that would have predicted the newest best."""
+    strides = [each.stride for each in trail]
+    if len(points) < 2 or not 0 < min(strides) <= max(strides) < min(2.5, 3 * min(strides)):
+        return points[0].copy()
+    places = np.cumsum(strides)
+    errors = _lagrange(places[1:] - places[0]) @ points[1:]
+    errors -= points[0]
+    count = 1 + int(np.einsum("kj,kj->k", errors * weight, errors).argmin())
+    count += count == len(errors)  # the highest degree that could be tried won
+    return _lagrange(places[:count])[-1] @ points[:count]
+
+
+def _lagrange(places: Array) -> Array:
+    """Row k has the shares that give the value at zero from those at the first k + 1 places."""
+    apart = places[:, None] - places
+    apart.flat[:: len(places) + 1] = places
+    return np.cumprod(places[:, None] / apart, axis=0) * np.tri(len(places))

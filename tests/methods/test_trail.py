@@ -1,0 +1,52 @@
+"""The starts along a path."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from reference import Linear, random_data
+from scipy.optimize import Bounds
+
+import slbfgs
+from slbfgs._methods.trail import Solution, extended, next_start
+
+
+@given(st.integers(0, 10**6), st.integers(0, 5))
+def test_a_polynomial_in_the_log_of_the_penalty_is_followed_exactly(seed, degree):
+    rng = np.random.default_rng(seed)
+    terms, strides = rng.normal(size=(degree + 1, 4)), rng.uniform(0.2, 0.5, 9)
+    *xs, last = np.vander(np.append(0, strides.cumsum()), degree + 1) @ terms
+    trail = []
+    for x, stride in zip(xs, strides, strict=True):
+        trail = extended(trail, Solution(x, None, stride))
+    start = next_start(trail, SimpleNamespace(constraints=None), np.zeros(4), None)
+    assert_allclose(start, last, atol=1e-7)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+@pytest.mark.parametrize("bounds", [None, Bounds(-0.1, np.inf)])
+def test_a_least_squares_path_starts_each_fit_at_its_optimum(penalty, bounds):
+    reference = Linear(*random_data("squared", 500, 12), bounds=bounds)
+    fits = slbfgs.path(reference.problem(), **{penalty: [3, 1, 0.9, 0.1, 0.02, 0.01]}, rng=0)
+    assert not any(fit.nit for fit in fits[2:])
+    for fit in fits:
+        optimum = replace(reference, **{penalty: fit[penalty]}).optimum()
+        assert fit.fun == pytest.approx(optimum, rel=1e-8)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson", "squared_hinge"])
+@pytest.mark.parametrize("penalty", ["l1", "l2"])
+@pytest.mark.parametrize(
+    "values",
+    [np.geomspace(0.3, 1e-3, 12), [1e4, 0.1, 0.1, 0.09, 1e-9, 0, 0]],
+    ids=["even", "uneven"],
+)
+def test_any_spacing_of_penalties_gives_what_cold_fits_do(loss, penalty, values):
+    reference = Linear(*random_data(loss, 400, 8), loss)
+    for fit in slbfgs.path(reference.problem(), **{penalty: values}, rng=0):
+        cold = slbfgs.minimize(replace(reference, **{penalty: fit[penalty]}).problem(), rng=0)
+        assert fit.success and fit.fun == pytest.approx(cold.fun, rel=1e-7)
