@@ -168,7 +168,7 @@ class HasWorkingSet(ABC):
         """A point within `gap` of the best on the parameters that the anchor's gradient picks."""
 
     @abstractmethod
-    def suggest(self, x: Array) -> None:
+    def suggest(self, guess: Callable[[], Array]) -> None:
         """A start for the next such fit, which spares the full pass that an anchor would need."""
 
 

@@ -37,6 +37,10 @@ class Problem(ABC):
         """An objective without the parameters whose optimum is known to be zero, if any are."""
         return None
 
+    def _reopen(self, before: Objective, budget: Budget) -> Objective | None:
+        """From that of the fit before on a path, if that is quicker than opening another."""
+        return None
+
     @abstractmethod
     def _fingerprint(self) -> State:
         """Named parts that together identify the objective, for a checkpoint."""

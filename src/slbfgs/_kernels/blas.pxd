@@ -106,3 +106,19 @@ cdef inline void add_multiple(Int size, double factor, const double* a, double* 
 cdef inline double dot(Int size, const double* a, const double* b) noexcept nogil:
     cdef Int step = 1
     return ddot(&size, <double*>a, &step, <double*>b, &step)
+
+
+cdef inline void add_row_products(
+    Int rows, Int others, Int length, const double* left, const double* right, Int stride,
+    double* out
+) noexcept nogil:
+    """out += left @ right.T, where the rows of `right` lie `stride` apart"""
+    cdef double one = 1
+    dgemm("T", "N", &others, &rows, &length, &one, <double*>right, &stride, <double*>left, &length,
+          &one, out, &others)
+
+
+cdef inline void add_row_gram(Int rows, Int length, const double* left, double* out) noexcept nogil:
+    """out += left @ left.T, in the lower triangle"""
+    cdef double one = 1
+    dsyrk("U", "T", &rows, &length, &one, <double*>left, &length, &one, out, &rows)

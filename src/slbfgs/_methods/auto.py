@@ -8,6 +8,7 @@ import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -345,12 +346,13 @@ class Auto(Method):
             guess = objective.units.from_user(x0)
         else:
             l2 = cast(WarmStarts, objective).l2
-            guess = next_start(self._trail, objective, l2, self.preconditioner)
+            ahead = partial(next_start, self._trail, objective, l2, self.preconditioner)
             if self.strategy.solver == "working sets":
-                cast(HasWorkingSet, objective).suggest(guess)
-                request = replace(self._request(None), screened=True)
+                cast(HasWorkingSet, objective).suggest(ahead)
+                request = PassRequest(self.control.damping, screened=True)
                 self.anchor = objective.full_pass(self._trail[0].x, request)
                 return
+            guess = ahead()
         anchors = [] if guess is None else [self._first_anchor(guess)]
         if not anchors or self._is_poor(anchors[0]):
             anchors.append(self._first_anchor(None))

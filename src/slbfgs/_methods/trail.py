@@ -7,6 +7,7 @@ That gains 1.5x on an l2 path of Fertility.
 
 import itertools
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -65,15 +66,21 @@ def _along_solutions(trail: list[Solution], limits: Constraints | None) -> Array
 
 def _extrapolate(points: Array, trail: list[Solution], weight: Array | float = 1.0) -> Array:
     """From a point for each solution, at a degree that would have predicted the newest best."""
-    strides = [each.stride for each in trail]
+    strides = tuple(round(each.stride, 9) for each in trail)
     if len(points) < 2 or not 0 < min(strides) <= max(strides) < min(2.5, 3 * min(strides)):
         return points[0].copy()
+    trials, shares = _shares(strides)
+    errors = trials @ points
+    best = int(np.einsum("kj,kj->k", errors * weight, errors).argmin())
+    return shares[best + (best == len(errors) - 1)] @ points  # one more, if the highest tried won
+
+
+@lru_cache(maxsize=_LENGTH)  # most paths have a single stride
+def _shares(strides: tuple[float, ...]) -> tuple[Array, Array]:
+    """Of the points, for each degree: in the error of predicting the newest, and in the next."""
     places = np.cumsum(strides)
-    errors = _lagrange(places[1:] - places[0]) @ points[1:]
-    errors -= points[0]
-    count = 1 + int(np.einsum("kj,kj->k", errors * weight, errors).argmin())
-    count += count == len(errors)  # the highest degree that could be tried won
-    return _lagrange(places[:count])[-1] @ points[:count]
+    trials = np.column_stack([np.full(len(places) - 1, -1.0), _lagrange(places[1:] - places[0])])
+    return trials, _lagrange(places)
 
 
 def _lagrange(places: Array) -> Array:

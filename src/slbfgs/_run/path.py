@@ -17,7 +17,7 @@ from slbfgs._run.result import Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 
-# Passes. From here on, a path's fits choose their strategy as single ones do, since what they share
+# Passes. From here on, a sparse path's fits choose their strategy as single ones do, since what they share
 # no longer makes up for slow sweeps. That gains 3x on flights-onehot.
 _SLOW_WORKING_SETS = 25
 
@@ -68,15 +68,17 @@ def follow_path(
     """For pairs of l2 and l1 that come strongest first."""
     generator = checks.generator(rng)
     last: Auto | None = None
-    options, start, last_place, sharing = Options(), None, 0.0, len(penalties)
+    options, start, last_l2, last_place, sharing = Options(), None, None, 0.0, len(penalties)
     for l2, l1 in penalties:
-        run = Run(problem._with_penalty(l2, l1, fits=sharing), options, limits, rng=generator)
+        same_l2 = isinstance(l2, float) and isinstance(last_l2, float) and l2 == last_l2
+        problem = problem._with_penalty(None if same_l2 else l2, l1, fits=sharing)
+        run = Run(problem, options, limits, rng=generator)
         place = math.log(size) if (size := _size((l2, l1))) > 0 else -math.inf
         result = run.solve(start, follows=last, stride=last_place - place)
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
-        start, last_place = last and result.x, place
-        if result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS:
+        start, last_l2, last_place = last and result.x, l2, place
+        if result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS and not problem._data.dense:
             sharing = 1
         yield result
 

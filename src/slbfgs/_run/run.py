@@ -145,7 +145,9 @@ class Run:
             return Published(
                 self.problem, self.options, self.tol, self.n_threads, self.budget, self.rng
             )
-        objective = self.problem._open_reduced(self.n_threads, self.budget) if reduced else None
+        objective = follows and self.problem._reopen(follows.objective, self.budget)
+        if objective is None and reduced:
+            objective = self.problem._open_reduced(self.n_threads, self.budget)
         objective = objective or self.problem._open(self.n_threads, self.budget)
         kind = AugmentedLagrangian if isinstance(objective, HasKink) else Auto
         method = kind(objective, self.options, self.tol, self.rng)

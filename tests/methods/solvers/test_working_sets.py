@@ -15,6 +15,8 @@ from sklearn.linear_model import lasso_path
 
 import slbfgs
 from slbfgs._data.in_memory import InMemoryTerm
+from slbfgs._data.matrix import kernel_rows
+from slbfgs._kernels.quadratic import dense_columns
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
@@ -91,6 +93,48 @@ def test_sparse_columns_are_those_of_the_chosen_rows(seed, real, integer, densit
             assert_allclose(columns.gradient(some, weight), weight @ part, atol=1e-11)
             gram = part.T * weight @ part
             assert_allclose(products(some[::2].copy(), some, weight), gram[::2], atol=1e-11)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([3, 70, 1100]),
+    st.integers(1, 3),
+)
+def test_dense_columns_are_those_of_the_chosen_rows(seed, real, n_rows, threads):
+    rng = np.random.default_rng(seed)
+    X, rows = rng.normal(size=(1200, 150)).astype(real), np.sort(rng.permutation(1200)[:n_rows])
+    shift, held = rng.normal(size=150) if seed % 2 else None, rng.permutation(150)[:130]
+    matrix = choose_rows(X, rows) if seed % 3 else X[rows]
+    store, places = np.empty((130, n_rows)), rng.permutation(130)
+    dense_columns.copy_columns(kernel_rows(matrix, shift), held[places], store, places, threads)
+    assert_allclose(store.T, (X[rows] - (0 if shift is None else shift))[:, held], rtol=0)
+    coef, weight = rng.normal(size=130), rng.random(n_rows)
+    assert_allclose(dense_columns.margins(store, coef, threads), coef @ store, atol=1e-10)
+    assert_allclose(dense_columns.gradient(store, weight, threads), store @ weight, atol=1e-10)
+    for some in (np.arange(130), np.arange(0, 130, 9)):
+        found = dense_columns.products(store, some, weight, threads)
+        assert_allclose(found, store[some] * weight @ store.T, atol=1e-10)
+
+
+def test_a_logistic_path_does_not_buy_a_hessian_for_every_fit():
+    reference = Linear(*random_data("logistic", 600, 150), "logistic")
+    fits = slbfgs.path(reference.problem(), l1=np.geomspace(0.1, 0.01, 8), rng=0)
+    assert all(fit.work.keys() <= {"start", "working sets"} for fit in fits)
+    assert fits[-1].fun == pytest.approx(replace(reference, l1=0.01).optimum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("empty_columns", [0, 200])
+def test_a_path_shares_its_objective_only_while_that_holds(form, empty_columns):
+    X, y = random_data("logistic", 100, 30, density=0.1)
+    reference = Linear(form(np.hstack([X, np.zeros((100, empty_columns))])), y, "logistic")
+    free_first = np.arange(30 + empty_columns) > 0
+    l1 = np.outer([0.05, 0.04, 0.03, 0.02, 0.015, 0.01, 0.005], np.ones(len(free_first)))
+    l1[2] *= free_first
+    l1[4] *= free_first[::-1]
+    for fit in slbfgs.path(reference.problem(), l1=l1, l2=[2e-3] * 5 + [1e-3] * 2, rng=0):
+        cold = slbfgs.minimize(replace(reference, l1=fit.l1, l2=fit.l2).problem(), rng=0)
+        assert fit.success and fit.fun == pytest.approx(cold.fun, rel=1e-7)
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "squared_hinge"])

@@ -2,9 +2,10 @@
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy
 
-from slbfgs._kernels.blas cimport add_combination, matrix_times
-from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
+from slbfgs._kernels.blas cimport matrix_times
+from slbfgs._kernels.kernel cimport parts_for, run_parts
 from slbfgs._kernels.lbfgs.operators cimport Operator
+from slbfgs._kernels.long_rows cimport LongRows, share_expansion, share_projection
 
 import numpy as np
 
@@ -167,8 +168,8 @@ cdef class Memory:
 
     cdef void project(self, const double* rows, const double* vector) noexcept nogil:
         """dots = rows @ vector"""
-        cdef Product job = Product(rows, self.count, self.size, <double*>vector,
-                                   &self.partial[0, 0], self.partial.shape[1], 0)
+        cdef LongRows job = LongRows(rows, self.count, self.size, <double*>vector,
+                                     &self.partial[0, 0], self.partial.shape[1], 0)
         cdef Py_ssize_t i
         cdef int part
         run_parts(share_projection, &job, self.parts)
@@ -179,30 +180,5 @@ cdef class Memory:
 
     cdef void expand(self, const double* rows, double* vector, double scale) noexcept nogil:
         """vector = scale * vector + dots @ rows"""
-        cdef Product job = Product(rows, self.count, self.size, vector, &self.dots[0], 0, scale)
+        cdef LongRows job = LongRows(rows, self.count, self.size, vector, &self.dots[0], 0, scale)
         run_parts(share_expansion, &job, self.parts)
-
-
-cdef struct Product:
-    const double* rows
-    Py_ssize_t count, size
-    double* vector
-    double* dots
-    Py_ssize_t stride  # from one part's dots to the next's
-    double scale
-
-
-cdef void share_projection(void* given, int part, int parts) noexcept nogil:
-    cdef Product job = (<Product*>given)[0]
-    cdef Py_ssize_t i, start = part_start(job.size, part, parts)
-    for i in range(job.count):
-        job.dots[part * job.stride + i] = 0  # BLAS leaves its output alone for an empty share
-    matrix_times(job.count, part_start(job.size, part + 1, parts) - start, job.rows + start,
-                 job.size, job.vector + start, job.dots + part * job.stride)
-
-
-cdef void share_expansion(void* given, int part, int parts) noexcept nogil:
-    cdef Product job = (<Product*>given)[0]
-    cdef Py_ssize_t start = part_start(job.size, part, parts)
-    add_combination(job.count, part_start(job.size, part + 1, parts) - start, job.rows + start,
-                    job.size, job.dots, job.scale, job.vector + start)

@@ -2,9 +2,18 @@ from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
 from slbfgs._support.types import Array
 
 class CoordinateDescent:
-    length: Array
-    centre: Array
+    entries_read: int
     def __init__(
         self, columns: SparseColumns, chosen: Array, root: Array, l2: Array, intercept_weight: float
     ) -> None: ...
-    def sweep(self, turns: Array, terms: Array, x: Array, moved: Array) -> tuple[float, int]: ...
+    def start(
+        self,
+        coef: Array,
+        gradient: Array,
+        intercept_slope: float,
+        l1: Array,
+        lower: Array,
+        upper: Array,
+    ) -> None: ...
+    def descend(self, accuracy: float) -> bool: ...
+    def solution(self) -> tuple[Array, float]: ...

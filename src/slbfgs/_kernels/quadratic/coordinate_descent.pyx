@@ -1,95 +1,196 @@
 """Coordinate descent on a quadratic model whose Hessian is known by its sparse columns."""
-from libc.math cimport copysign, fabs, sqrt
+from libc.math cimport INFINITY, copysign, fabs, sqrt
 from libc.stdint cimport int32_t
+from libc.string cimport memcpy
 
+from slbfgs._kernels.blas cimport add_combination, dot, factorise, solve_upper
 from slbfgs._kernels.quadratic.sparse_columns cimport Column, SparseColumns
 
 import numpy as np
+
+cdef enum:
+    SWEEPS = 5  # between extrapolations
+
+cdef struct Term:  # of one coefficient, in units of its `length`
+    double gradient  # at the start, once the intercept has been eliminated
+    double l2, l1, lower, upper, start, length
+    double centre  # its column's product with the intercept's
+    const float* model
+    const int32_t* rows
+    Py_ssize_t size
 
 
 cdef class CoordinateDescent:
     """On the `chosen` columns, with the `root` of each row's curvature.
 
-    `intercept_weight` is the reciprocal of the intercept's curvature, or zero. `length` has the
-    roots of the Hessian's diagonal, once the intercept has been eliminated, and `centre` the model
-    columns' products with the intercept's.
+    `intercept_weight` is the reciprocal of the intercept's curvature, or zero. A point holds the
+    coefficients, then the change in the rows' scaled margins, and last its sum along the intercept.
     """
 
-    cdef SparseColumns columns
-    cdef const Py_ssize_t[::1] chosen, starts
-    # The chosen columns times the roots, at unit length once centred.
-    # A model needs no more than single precision, since the next one corrects it.
-    cdef float[::1] model
-    cdef readonly object length, centre
+    cdef Term* terms
+    cdef list buffers  # that they point into
+    cdef double[:, ::1] points  # the last sweeps' and the one before them; and a trial
+    cdef double* point
+    cdef Py_ssize_t count, length
+    cdef double root_weight, pull
+    cdef const double[::1] coef, lower, upper
+    cdef readonly Py_ssize_t entries_read
 
     def __init__(
         self, SparseColumns columns, const Py_ssize_t[::1] chosen, const double[::1] root,
         const double[::1] l2, double intercept_weight
     ):
-        cdef Py_ssize_t j, k
+        cdef Py_ssize_t j, k, entries = 1
+        for j in chosen:
+            entries += columns.table[j].size
+        # The columns times the roots, at unit length once centred. A model needs no more than
+        # single precision, since the next one corrects it.
+        cdef float[::1] models = np.empty(entries, np.float32)
+        cdef unsigned char[::1] terms = np.empty(chosen.shape[0] * sizeof(Term), np.uint8)
+        cdef float* model = &models[0]
+        cdef Term* term
         cdef Column column
         cdef double value, first, second, scale
-        cdef double[::1] length = np.empty(chosen.shape[0]), centre = np.empty(chosen.shape[0])
-        self.columns, self.chosen = columns, chosen
-        self.starts = np.append(0, columns.sizes[chosen].cumsum())
-        self.model = np.empty(self.starts[chosen.shape[0]] + 1, np.float32)
-        cdef float* model = &self.model[0]
+        self.buffers, self.terms = [columns, models, terms], <Term*>&terms[0]
+        self.count, self.length = chosen.shape[0], chosen.shape[0] + root.shape[0] + 1
+        self.points, self.root_weight = np.empty((SWEEPS + 2, self.length)), sqrt(intercept_weight)
         with nogil:
-            for j in range(chosen.shape[0]):
-                column, first, second = columns.table[chosen[j]], 0, 0
+            for j in range(self.count):
+                term, column, first, second = self.terms + j, columns.table[chosen[j]], 0, 0
                 for k in range(column.size):
                     value = column.values[k] * root[column.rows[k]]
                     first += value * root[column.rows[k]]
                     second += value * value
                 value = max(second - first * first * intercept_weight, 1e-6 * second) + l2[j]
-                length[j] = sqrt(value) if value > 0 else 1
-                scale = 1 / length[j]
-                centre[j] = first * scale * sqrt(intercept_weight)
+                term.length = sqrt(value) if value > 0 else 1
+                scale = 1 / term.length
+                term.centre, term.l2 = first * scale * self.root_weight, l2[j] * scale * scale
+                term.model, term.rows, term.size = model, column.rows, column.size
                 for k in range(column.size):
                     model[k] = <float>(column.values[k] * root[column.rows[k]] * scale)
                 model += column.size
-        self.length, self.centre = length.base, centre.base
 
-    def sweep(
-        self, const Py_ssize_t[::1] turns, const double[:, ::1] terms, double[::1] x,
-        double[::1] moved
+    def start(
+        self, const double[::1] coef, const double[::1] gradient, double intercept_slope,
+        const double[::1] l1, const double[::1] lower, const double[::1] upper
     ):
-        """Update x in these turns, and return the largest move over `l1`, and the entries read.
+        """The gradient is that of the loss term."""
+        cdef Py_ssize_t j
+        cdef Term* term
+        self.coef, self.lower, self.upper = coef, lower, upper
+        self.point, self.pull = &self.points[SWEEPS, 0], intercept_slope * self.root_weight
+        self.points[SWEEPS, :] = 0
+        for j in range(self.count):
+            term = self.terms + j
+            term.gradient = gradient[j] / term.length - self.pull * term.centre
+            term.lower, term.upper = lower[j] * term.length, upper[j] * term.length
+            term.l1, term.start = l1[j] / term.length, coef[j] * term.length
+            self.point[j] = term.start
 
-        Everything is in units of `length`. A row of `terms` holds a coefficient's gradient at
-        x = 0 but for the rows' share, l2, l1 and its bounds. `moved` has the change in the
-        rows' scaled margins, and last its sum along the intercept.
+    def solution(self):
+        """The coefficients, and the intercept's move."""
+        cdef double[::1] coef = np.empty(self.count)
+        cdef Py_ssize_t j
+        cdef double x
+        for j in range(self.count):  # the units' rounding must not move one off its corner
+            x = self.point[j]
+            coef[j] = self.coef[j] if x == self.terms[j].start else x / self.terms[j].length
+            if x <= self.terms[j].lower or coef[j] < self.lower[j]:
+                coef[j] = self.lower[j]
+            if x >= self.terms[j].upper or coef[j] > self.upper[j]:
+                coef[j] = self.upper[j]
+        return coef.base, -(self.pull + self.point[self.length - 1]) * self.root_weight
+
+    def descend(self, double accuracy):
+        """A sweep of all, some of the support alone, and Anderson's extrapolation.
+
+        True if the first moved none by more than this share of its l1.
         """
-        cdef Py_ssize_t turn, j, k, size, last = moved.shape[0] - 1, entries = 0
-        cdef double a, b, c, d, target, move, largest = 0
-        cdef const double[::1] centre = self.centre
-        cdef const float* model
-        cdef const int32_t* rows
-        cdef double* u = &moved[0]
+        cdef Py_ssize_t k
+        cdef bint done
         with nogil:
-            for turn in range(turns.shape[0]):
-                j = turns[turn]
-                model, size = &self.model[self.starts[j]], self.starts[j + 1] - self.starts[j]
-                rows = self.columns.table[self.chosen[j]].rows
-                entries += size
-                a = b = c = d = 0
-                for k in range(0, size - 3, 4):
-                    a += model[k] * u[rows[k]]
-                    b += model[k + 1] * u[rows[k + 1]]
-                    c += model[k + 2] * u[rows[k + 2]]
-                    d += model[k + 3] * u[rows[k + 3]]
-                for k in range(size & ~3, size):
-                    a += model[k] * u[rows[k]]
-                target = x[j] - (
-                    terms[j, 0] + terms[j, 1] * x[j] + (a + b) + (c + d) - centre[j] * u[last]
-                )
-                target = copysign(max(fabs(target) - terms[j, 2], 0.0), target) + 0.0
-                target = min(max(target, terms[j, 3]), terms[j, 4])
-                move = target - x[j]
-                if move != 0:
-                    x[j] = target
-                    largest = max(largest, fabs(move) / terms[j, 2])
-                    u[last] += move * centre[j]
-                    for k in range(size):
-                        u[rows[k]] += move * model[k]
-        return largest, entries
+            done = self.sweep(True) <= accuracy
+            for k in range(0 if done else SWEEPS):
+                memcpy(&self.points[k, 0], self.point, self.length * sizeof(double))
+                if self.sweep(False) <= accuracy:
+                    break
+                if k == SWEEPS - 1:
+                    self.extrapolate()
+        return done
+
+    cdef double sweep(self, bint everyone) noexcept nogil:
+        """Returns the largest move over its l1."""
+        cdef Py_ssize_t j, k, last = self.length - self.count - 1
+        cdef double a, b, c, d, target, move, largest = 0
+        cdef double* x = self.point
+        cdef double* u = x + self.count
+        cdef Term term
+        for j in range(self.count):
+            if x[j] == 0 and not everyone:
+                continue
+            term, a, b, c, d = self.terms[j], 0, 0, 0, 0
+            self.entries_read += term.size
+            for k in range(0, term.size - 3, 4):
+                a += term.model[k] * u[term.rows[k]]
+                b += term.model[k + 1] * u[term.rows[k + 1]]
+                c += term.model[k + 2] * u[term.rows[k + 2]]
+                d += term.model[k + 3] * u[term.rows[k + 3]]
+            for k in range(term.size & ~3, term.size):
+                a += term.model[k] * u[term.rows[k]]
+            target = x[j] - (
+                term.gradient + term.l2 * x[j] + (a + b) + (c + d) - term.centre * u[last]
+            )
+            target = copysign(max(fabs(target) - term.l1, 0.0), target) + 0.0
+            target = min(max(target, term.lower), term.upper)
+            move = target - x[j]
+            if move != 0:
+                x[j] = target
+                largest = max(largest, fabs(move) / term.l1)
+                u[last] += move * term.centre
+                for k in range(term.size):
+                    u[term.rows[k]] += move * term.model[k]
+        return largest
+
+    cdef void extrapolate(self) noexcept nogil:
+        """Go to the mixture of the last points whose steps cancel best, if it is lower."""
+        cdef double products[SWEEPS * SWEEPS]
+        cdef double shares[SWEEPS]
+        cdef double steps[SWEEPS]
+        cdef double total = 0
+        cdef double* trial = &self.points[SWEEPS + 1, 0]
+        cdef Py_ssize_t i, j, k
+        for i in range(SWEEPS * SWEEPS):
+            products[i] = 0
+        for j in range(self.count):
+            for i in range(SWEEPS):
+                steps[i] = self.points[i + 1, j] - self.points[i, j]
+                for k in range(i + 1):
+                    products[k * SWEEPS + i] += steps[k] * steps[i]
+        for i in range(SWEEPS):
+            products[i * SWEEPS + i] *= 1 + 1e-13
+            shares[i] = 1
+        if not factorise(SWEEPS, products, SWEEPS):
+            return
+        solve_upper(SWEEPS, products, SWEEPS, True, shares)
+        solve_upper(SWEEPS, products, SWEEPS, False, shares)
+        for i in range(SWEEPS):
+            total += shares[i]
+        for i in range(SWEEPS):
+            shares[i] /= total
+        add_combination(SWEEPS, self.length, &self.points[1, 0], self.length, shares, 0, trial)
+        if self.value(trial) < self.value(self.point):
+            memcpy(self.point, trial, self.length * sizeof(double))
+
+    cdef double value(self, const double* x) noexcept nogil:
+        """Of the model, less that at the start; infinite beyond a bound."""
+        cdef const double* u = x + self.count
+        cdef Py_ssize_t j, last = self.length - self.count - 1
+        cdef double total = (dot(last, u, u) - u[last] * u[last]) / 2
+        cdef const Term* term
+        for j in range(self.count):
+            term = self.terms + j
+            if not term.lower <= x[j] <= term.upper:
+                return INFINITY
+            total += (term.gradient + term.l2 * (x[j] + term.start) / 2) * (x[j] - term.start)
+            total += term.l1 * (fabs(x[j]) - fabs(term.start))
+        return total

@@ -1,6 +1,8 @@
 """A linear model during one fit: its coordinates, its penalty and its certificates."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -105,25 +107,40 @@ class LinearObjective(
         self.units = units = LinearUnits(self.scaling, self.n_coef, self.outputs, centred)
 
         scale, columns = self.scaling.target_scale, units.column_scale
-        l2, l1, bounds = penalty.l2, penalty.l1, penalty.bounds
+        self._column_scale = columns
+        l2, bounds = penalty.l2, penalty.bounds
         if scale != 1 or self.scaling.column_scale is not None:
-            l2, l1 = l2 / columns / columns, None if l1 is None else l1 / columns / scale
+            l2 = l2 / columns / columns
             bounds = bounds and (bounds[0] * columns / scale, bounds[1] * columns / scale)
         self.l2 = self._padded(l2, 0.0)
-        self._lasso = l1 is not None and bool(l1.min() > 0)  # on every coefficient
-        if l1 is not None or bounds is not None:
+        self._lasso = False  # an L1 penalty on every coefficient
+        if penalty.l1 is not None or bounds is not None:
             lower, upper = bounds or (-np.inf, np.inf)
-            self.constraints = Constraints(
-                self._padded(0.0 if l1 is None else np.minimum(l1, 1e300), 0.0),
-                self._padded(lower, -np.inf),
-                self._padded(upper, np.inf),
-            )
+            self._constrain(penalty.l1, self._padded(lower, -np.inf), self._padded(upper, np.inf))
         # The curvature falls as the fit improves.
         sizes = self.l2[: self.n_coef : self.outputs] / (0.3 * self.stats.null.curvature)
         row_metric = reciprocal(np.add(sizes, self.stats.square, out=sizes))
         loss = data.loss._for_target_scale(scale)
         self.spec = ModelSpec(loss, self.outputs, data.intercept, self.l2, row_metric)
         self.term = data.term(self.scaling, self.spec, n_threads)
+
+    def _constrain(self, l1: Array | None, lower: Array, upper: Array) -> None:
+        pull = np.zeros(self.n_params)
+        if l1 is not None:
+            if self.scaling.target_scale != 1 or self.scaling.column_scale is not None:
+                l1 = l1 / self._column_scale / self.scaling.target_scale
+            self._lasso = bool(np.minimum(l1, 1e300, out=pull[: self.n_coef]).min() > 0)
+        self.constraints = Constraints(pull, lower, upper)
+
+    def with_l1(self, l1: Array, budget: Budget) -> "LinearObjective | None":
+        """For the next fit of a lasso path, which then shares all that was worked out for this."""
+        if self.constraints is None or not self._lasso:
+            return None
+        other = copy.copy(self)
+        other.budget = budget
+        other._constrain(l1, self.constraints.lower, self.constraints.upper)
+        vars(other).pop("builder", None)
+        return other if other._lasso else None
 
     def _padded(self, values: Array | float, fill: float) -> Array:
         """With entries for the intercepts."""
@@ -161,8 +178,8 @@ class LinearObjective(
         assert isinstance(self.term, InMemoryTerm)
         return WorkingSet(self.term, self.stats if self._fits > 1 else None)
 
-    def suggest(self, x: Array) -> None:
-        self.working_set.guess = x
+    def suggest(self, guess: Callable[[], Array]) -> None:
+        self.working_set.guess = guess
 
     def fit_working_set(self, anchor: Anchor, gap: float) -> Array | None:
         assert isinstance(self.term, InMemoryTerm) and self.constraints is not None

@@ -15,6 +15,7 @@ class Penalty:
     l1: Array | None = None
     bounds: tuple[Array, Array] | None = None
     fits: int = 1  # it is one of so many on a path, which can share work
+    only_l1_moved: bool = False  # since the one before
 
     def arguments(self, outputs: int) -> State:
         """As `LinearModel` takes them."""

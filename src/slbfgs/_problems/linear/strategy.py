@@ -58,6 +58,8 @@ def choose_strategy(
     strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
     if costs.always_samples:
         return strategy(samples_at_once=True)
+    if sparse_optimum and in_memory and _suits_working_sets(costs, after):
+        return strategy(solver="working sets")
     if after == 0 and kind is not DenseHessian:
         return strategy()
     if after == 0 and costs.hessian_rows(0) is not None:
@@ -70,8 +72,6 @@ def choose_strategy(
         if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
             return strategy(solver="dual ascent", row_space=True)
         return strategy(solver="dual ascent", samples_at_once=sampled)
-    if sparse_optimum and in_memory and _suits_working_sets(costs):
-        return strategy(solver="working sets")
     return strategy(samples_at_once=sampled)
 
 
@@ -130,11 +130,19 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     return wide and dual.leverage > HEAVY_LEVERAGE
 
 
-def _suits_working_sets(costs: Costs) -> bool:
-    """In tall sparse data a few columns hold most entries, so a working set saves little. One fit
-    is then 11x faster by batches on imdb-l1; a path still repays what it carries along."""
-    batches_win = costs.fits == 1 and not costs.data.dense and costs.rows_outweigh_steps
-    return costs.outputs == 1 and costs.n_rows < 2**31 and not batches_win
+def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
+    data, alone = costs.data, costs.fits == 1
+    if costs.outputs > 1 or costs.n_rows >= 2**31:
+        return False
+    # In tall sparse data a few columns hold most entries, so a working set saves little. One fit
+    # is then 11x faster by batches on imdb-l1; a path still repays what it carries along.
+    if factorise_after > 0:
+        return not (alone and not data.dense and costs.rows_outweigh_steps)
+    if alone or costs.spec.loss._quadratic:
+        return False
+    # Each fit of a path would need a new Hessian. Sparing it gains 5x on 6,000 x 500 pixels.
+    plain_row = max(costs.row, data.n_columns * data.dense)  # a set cannot read a compact copy
+    return costs.build(DenseHessian, 0) > costs.n_rows * plain_row / 2 + NEGLIGIBLE
 
 
 def _subsample_rows(costs: Costs) -> int | None:

@@ -57,20 +57,20 @@ class WithoutEmptyColumns(Units):
     """The solver sees only the `kept` ones among the user's parameters. The others are zero."""
 
     def __init__(self, inner: Units, kept: Array, user_size: int):
-        self._inner, self._kept, self._user_size = inner, kept, user_size
+        self._inner, self.kept, self._user_size = inner, kept, user_size
 
     def from_user(self, x: Array) -> Array:
-        return self._inner.from_user(x[self._kept])
+        return self._inner.from_user(x[self.kept])
 
     def to_user(self, x: Array) -> Array:
-        return spread(self._inner.to_user(x), self._kept, self._user_size)
+        return spread(self._inner.to_user(x), self.kept, self._user_size)
 
     def user_value(self, value: float) -> float:
         return self._inner.user_value(value)
 
     def user_gradient(self, x: Array, gradient: Array, constraints: Constraints | None) -> Array:
         inner = self._inner.user_gradient(x, gradient, constraints)
-        return spread(inner, self._kept, self._user_size)
+        return spread(inner, self.kept, self._user_size)
 
     def gradient_norm(self, x: Array, gradient: Array, constraints: Constraints | None) -> float:
         return self._inner.gradient_norm(x, gradient, constraints)

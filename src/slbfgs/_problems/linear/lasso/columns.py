@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from slbfgs._data.in_memory import InMemoryTerm
-from slbfgs._data.matrix import plain
+from slbfgs._data.matrix import kernel_rows, plain
+from slbfgs._kernels.quadratic import dense_columns
 from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
 from slbfgs._support.coded import Coded
@@ -22,7 +23,7 @@ class Columns(ABC):
     def __init__(self, term: InMemoryTerm):
         self._term, self._width = term, term.table.X.shape[1]
         self.held = np.zeros(0, np.intp)  # X's column in each place
-        self.n_entries = 0
+        self.n_entries, self.gram_cost = 0, 0.0  # the second as `Costs` counts
         self.entries_read = 0.0  # by a product and its transpose, as a pass counts them
 
     def hold(self, wanted: Array, likely: Callable[[], Array]) -> None:
@@ -62,54 +63,50 @@ class Columns(ABC):
 class DenseWorkingColumns(Columns):
     def __init__(self, term: InMemoryTerm):
         super().__init__(term)
-        self._X: Array = plain(term.table.X)
-        self._shift = term.shift
-        self._store = self._columns = self._nearby = np.zeros((0, 0))
+        self._rows, self._threads = kernel_rows(term.table.X, term.shift), term.n_threads
+        self._store = self._columns = self._nearby = np.zeros((0, term.n_rows))
         self._places, self._n_nearby = np.full(self._width, -1), 0  # of X's columns in `_nearby`
 
     def _copy(self, places: Array, likely: Callable[[], Array]) -> None:
-        size, new = len(self.held), self.held[places]
+        size = len(self.held)
         if size > len(self._store):
-            self._store = np.empty((min(2 * size, self._X.shape[1]), len(self._X)))
-            if len(self._columns):
-                self._store[: len(self._columns)] = self._columns
+            self._store = np.empty((min(2 * size, self._width), self._term.n_rows))
+            self._store[: len(self._columns)] = self._columns
         self._columns = self._store[:size]
-        self._columns[places] = self._read(new)
+        dense_columns.copy_columns(
+            self._rows, self.held[places], self._store, places, self._threads
+        )
         self.n_entries = self._columns.size
+        self.gram_cost = 0.035 * size * self.n_entries
 
     def gradient_of(self, columns: Array, slope: Array) -> Array | None:
-        (n_rows, width), new = self._X.shape, columns[self._places[columns] < 0]
-        if len(new) > _MOST_COPIED * width or len(columns) > _MOST_KEPT * width:
+        new = columns[self._places[columns] < 0]
+        if len(new) > _MOST_COPIED * self._width or len(columns) > _MOST_KEPT * self._width:
             return None
         if self._n_nearby + len(new) > len(self._nearby):
-            self._nearby = np.empty((int(_MOST_KEPT * width), n_rows))
+            self._nearby = np.empty((int(_MOST_KEPT * self._width), len(slope)))
             self._places[:], self._n_nearby, new = -1, 0, columns
         if len(new):
-            self._places[new] = np.arange(self._n_nearby, self._n_nearby + len(new))
-            self._nearby[self._places[new]] = self._read(new)
+            self._places[new] = places = np.arange(self._n_nearby, self._n_nearby + len(new))
+            dense_columns.copy_columns(self._rows, new, self._nearby, places, self._threads)
             self._n_nearby += len(new)
-        self.entries_read += self._n_nearby * n_rows / 2
-        return (self._nearby[: self._n_nearby] @ slope)[self._places[columns]]
-
-    def _read(self, columns: Array) -> Array:
-        some = self._X.take(columns, axis=1)
-        return (some if self._shift is None else some - self._shift[columns]).T
+        self.entries_read += self._n_nearby * len(slope) / 2
+        found = dense_columns.gradient(self._nearby[: self._n_nearby], slope, self._threads)
+        return found[self._places[columns]]
 
     def margins(self, coef: Array) -> Array:
         self.entries_read += self.n_entries / 2
-        return coef @ self._columns
+        return dense_columns.margins(self._columns, coef, self._threads)
 
     def gradient(self, slope: Array) -> Array:
         self.entries_read += self.n_entries / 2
-        return self._columns @ slope
+        return dense_columns.gradient(self._columns, slope, self._threads)
 
     def products(self, places: Array, curvature: Array) -> tuple[Array, Array]:
         self.entries_read += self.n_entries
-        if len(places) == len(self.held):  # a symmetric product is half the work
-            scaled = self._columns * np.sqrt(curvature)
-            return scaled @ scaled.T, self._columns @ curvature
-        weighted = self._columns[places] * curvature
-        return weighted @ self._columns.T, weighted.sum(axis=1)
+        block = dense_columns.products(self._columns, places, curvature, self._threads)
+        some = self._columns if len(places) == len(self.held) else self._columns[places]
+        return block, dense_columns.gradient(some, curvature, self._threads)
 
 
 class SparseWorkingColumns(Columns):
@@ -131,6 +128,7 @@ class SparseWorkingColumns(Columns):
             self.kernel.copy(wanted)
             self.entries_read += self.kernel.sizes.sum()
         self.n_entries = int(self.kernel.sizes[self.held].sum())
+        self.gram_cost = self.n_entries**2 / self._term.n_rows + 2 * self.kernel.sizes.sum()
 
     def gradient_of(self, columns: Array, slope: Array) -> Array | None:
         if not self.kernel.copied[columns].all():

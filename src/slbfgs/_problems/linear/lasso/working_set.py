@@ -13,7 +13,7 @@ from slbfgs._data.term import Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor, PassRequest
-from slbfgs._kernels.quadratic.penalty import pulled
+from slbfgs._kernels.quadratic.penalty import add_penalty, pulled
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.lasso.models import ByCoordinates, ByGram, Model
@@ -51,7 +51,7 @@ class WorkingSet:
         self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(term)
         self._screen = stats and Screen(self._columns, stats, term.table.weight, term.n_rows)
         self._by_gram = ByGram(self._columns)
-        self.guess: Array | None = None  # for the next solve; zero wherever the anchor is
+        self.guess: Callable[[], Array] | None = None  # for the next solve, on its support
         self._unchecked: Array | None = None  # the last solution, until a real pass is made
 
     def remember(self, real: Pass) -> None:
@@ -91,8 +91,10 @@ class WorkingSet:
         self._term, self._l2, self._damping = term, term.spec.l2[held], anchor.request.damping
         self._limits = Constraints(limits.l1[held], limits.lower[held], limits.upper[held])
         intercept = float(anchor.x[-1]) if term.spec.intercept else 0.0
-        point = start = self._at(anchor.x[held], intercept, anchor.detail.rows.margin)
-        point = self._from_guess(point) or point
+        start = _Point(
+            anchor.x[held], intercept, anchor.detail.value, anchor.value, anchor.detail.rows
+        )
+        point = self._from_guess(start) or start
         if point is start and not anchor.request.screened:
             gradient = anchor.gradient[held] - self._l2 * point.coef
         else:
@@ -100,8 +102,8 @@ class WorkingSet:
         # While columns are still missing, it is enough to learn which.
         left = self._gap(point, gradient)
         gap = gap if complete else max(gap, left / 100)
-        for _ in range(_NEWTON_STEPS):
-            better = self._newton_step(point, gradient, gap, left)
+        for step in range(_NEWTON_STEPS):
+            better = self._newton_step(point, gradient, gap, left, step)
             rows = self._rows_read()
             if better is None or not budget.has_room(rows + term.n_rows):
                 break
@@ -125,8 +127,9 @@ class WorkingSet:
         guess, self.guess = self.guess, None
         if guess is None or (self._term.spec.loss._quadratic and self._solver() is self._by_gram):
             return None
-        coef = guess[self._columns.held].clip(self._limits.lower, self._limits.upper)
-        intercept = float(guess[-1]) if self._term.spec.intercept else 0.0
+        x = guess()
+        coef = np.minimum(np.maximum(x[self._columns.held], self._limits.lower), self._limits.upper)
+        intercept = float(x[-1]) if self._term.spec.intercept else 0.0
         change = self._columns.margins(coef - point.coef) + (intercept - point.intercept)
         trial = self._at(coef, intercept, point.rows.margin + change)
         return trial if trial.value < point.value else None
@@ -153,14 +156,14 @@ class WorkingSet:
 
     def _at(self, coef: Array, intercept: float, margins: Array) -> _Point:
         loss, rows = self._term.at_margins(margins, self._damping)
-        value = loss + float(self._l2 * coef @ coef) / 2 + self._limits.penalty(coef)
+        value = loss + add_penalty(coef, coef, self._l2, self._limits.l1)[0]
         return _Point(coef, intercept, loss, value, rows)
 
     def _gap(self, point: _Point, gradient: Array) -> float:
         return duality_gap(Plane(gradient), point.coef, point.loss, self._l2, self._limits)
 
     def _newton_step(
-        self, point: _Point, gradient: Array, gap: float, left: float
+        self, point: _Point, gradient: Array, gap: float, left: float, earlier: int
     ) -> _Point | None:
         spec, rows, limits = self._term.spec, point.rows, self._limits
         # The duality gap is about the largest violation times the value. A model of any other
@@ -169,7 +172,8 @@ class WorkingSet:
         if not spec.loss._quadratic:
             accuracy = max(accuracy, min(left / point.value, 1) / 100)
         pull = float(rows.slope.sum()) if spec.intercept else None
-        model = Model(point.coef, gradient, rows.curvature, pull, self._l2, limits, accuracy)
+        curvature = rows.curvature, self._term.sketch(rows.curvature)
+        model = Model(point.coef, gradient, *curvature, pull, self._l2, limits, accuracy, earlier)
         if (found := self._solver().minimise(model)) is None:
             return None
         coef, move = found
@@ -178,7 +182,8 @@ class WorkingSet:
         for _ in range(_HALVINGS if step.any() or move else 0):
             trial = self._at(coef, point.intercept + move, rows.margin + change)
             if trial.value <= point.value * (1 + 1e-14):  # the last steps gain less than rounding
-                return self._levelled(trial) if spec.intercept else trial
+                level = not spec.intercept or spec.loss._quadratic
+                return trial if level else self._levelled(trial)
             step, move, change = step / 2, move / 2, change / 2
             coef = point.coef + step
         return None
