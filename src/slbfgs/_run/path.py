@@ -17,8 +17,8 @@ from slbfgs._run.result import Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 
-# Passes. From here on, a sparse path's fits choose their strategy as single ones do, since what they share
-# no longer makes up for slow sweeps. That gains 3x on flights-onehot.
+# Passes. From here on, a sparse path's fits choose their strategy as single ones do, since what they
+# share no longer makes up for slow sweeps. That gains 3x on flights-onehot.
 _SLOW_WORKING_SETS = 25
 
 
