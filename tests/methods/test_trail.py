@@ -50,3 +50,12 @@ def test_any_spacing_of_penalties_gives_what_cold_fits_do(loss, penalty, values)
     for fit in slbfgs.path(reference.problem(), **{penalty: values}, rng=0):
         cold = slbfgs.minimize(replace(reference, **{penalty: fit[penalty]}).problem(), rng=0)
         assert fit.success and fit.fun == pytest.approx(cold.fun, rel=1e-7)
+
+
+def test_a_path_buys_a_factor_only_once_its_fits_are_slow_without():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 20)) @ rng.normal(size=(20, 500)) + rng.normal(size=(3000, 500))
+    reference = Linear(X, X[:, 0] + rng.normal(size=3000))
+    fits = slbfgs.path(reference.problem(), l2=np.geomspace(1e6, 1e-2, 9), rng=0)
+    assert "conjugate gradients" in fits[0].work and fits[-1].passes < 3
+    assert fits[-1].fun == pytest.approx(replace(reference, l2=1e-2).optimum(), rel=1e-8)

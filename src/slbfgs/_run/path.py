@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from slbfgs._interface.budget import Work
 from slbfgs._kernels.pages import ReusedPages
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.options import Options
+from slbfgs._problems.linear.penalty import OnPath
 from slbfgs._problems.linear.problem import LinearModel
 from slbfgs._run.limits import Limits
 from slbfgs._run.minimize import warn_unless_done
@@ -17,8 +19,8 @@ from slbfgs._run.result import Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 
-# Passes. From here on, a sparse path's fits choose their strategy as single ones do, since what they
-# share no longer makes up for slow sweeps. That gains 3x on flights-onehot.
+# Passes. From here on, a sparse path's fits choose their strategy as single ones do, since what
+# they share no longer makes up for slow sweeps. That gains 3x on flights-onehot.
 _SLOW_WORKING_SETS = 25
 
 
@@ -66,20 +68,22 @@ def follow_path(
     problem: LinearModel, penalties: list[tuple[Any, Any]], rng: Any, limits: Limits
 ) -> Iterator[Result]:
     """For pairs of l2 and l1 that come strongest first."""
-    generator = checks.generator(rng)
+    generator, options = checks.generator(rng), Options()
     last: Auto | None = None
-    options, start, last_l2, last_place, sharing = Options(), None, None, 0.0, len(penalties)
+    start, last_l2, last_place, known = None, None, 0.0, OnPath(len(penalties))
     for l2, l1 in penalties:
-        same_l2 = isinstance(l2, float) and isinstance(last_l2, float) and l2 == last_l2
-        problem = problem._with_penalty(None if same_l2 else l2, l1, fits=sharing)
-        run = Run(problem, options, limits, rng=generator)
+        if l2 is not last_l2 and not np.array_equal(l2, last_l2):
+            known = replace(known, only_l1_moved=False)
+        run = Run(problem._with_penalty(l2, l1, known), options, limits, rng=generator)
         place = math.log(size) if (size := _size((l2, l1))) > 0 else -math.inf
         result = run.solve(start, follows=last, stride=last_place - place)
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
         start, last_l2, last_place = last and result.x, l2, place
-        if result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS and not problem._data.dense:
-            sharing = 1
+        slow = (
+            result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS and not problem._data.dense
+        )
+        known = OnPath(1 if slow else known.fits, max(known.most_passes, result.passes), not slow)
         yield result
 
 

@@ -9,6 +9,7 @@ from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
 from slbfgs._problems.linear.bordered import BorderedDiagonal
+from slbfgs._problems.linear.penalty import ALONE, OnPath
 from slbfgs._problems.linear.woodbury import Woodbury
 
 # What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
@@ -51,9 +52,9 @@ class Costs:
         *,
         smooth: bool,
         always_samples: bool,
-        fits: int = 1,
+        path: OnPath = ALONE,
     ):
-        self.data, self.spec, self.smooth, self.fits = data, spec, smooth, fits
+        self.data, self.spec, self.smooth, self.path = data, spec, smooth, path
         self.n_rows, self.sample_limit, self.always_samples = n_rows, sample_limit, always_samples
         self.outputs, self.width = spec.outputs, data.n_columns + spec.intercept
         self.n_params = self.width * self.outputs
@@ -65,7 +66,7 @@ class Costs:
         self._rows_for_an_epoch = EPOCH / (self.row + _DRAW)  # drawn ones that cost as much
         self.step = 20 * self.n_params  # the work on whole vectors
         # A quadratic loss has one Gram matrix for a whole path.
-        self._sharing = fits if spec.loss._quadratic else 1
+        self._sharing = path.fits if spec.loss._quadratic else 1
         self._n_grams = max(1, self.outputs * (self.outputs - 1) // 2)  # one a pair of classes
         self._rounds = dense == data.n_columns >= _LEAST_ROUNDED and self.outputs == 1
         self._rounds &= sample_limit is None and self._sharing == 1 and not spec.loss._kinked

@@ -335,7 +335,7 @@ class PreconditionerBuilder:
         hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / preconditioner.total)
         variance, ridge = preconditioner.variance[head], preconditioner.ridge[head]
         # Along a path, the penalty that now hides their collinearity will fade.
-        judged = _HEAD_SHIFT * variance + ridge * (self.costs.fits == 1)
+        judged = _HEAD_SHIFT * variance + ridge * (self.costs.path.fits == 1)
         added = (_HEAD_SHIFT if self.l1 is None else _PULLED_HEAD_SHIFT) * variance + ridge
         factor, shifted = inverse_factor(hessian + np.diag(judged))
         if shifted < SHIFT * _HEAD_INFLATION * size:

@@ -85,7 +85,7 @@ class LinearObjective(
         self, data: Dataset, penalty: Penalty, n_threads: int, budget: Budget, published: bool
     ):
         self.data, self.budget, self.published = data, budget, published
-        self._fits = penalty.fits
+        self._path = penalty.path
         work = (data.n_rows * (data.row_entries + 10) + 10 * data.n_columns) * data.outputs
         self.n_threads = n_threads = useful_threads(n_threads, work)
         self.n_rows, self.outputs = data.n_rows, data.outputs
@@ -160,7 +160,7 @@ class LinearObjective(
             self.term.sample_limit,
             smooth=smooth,
             always_samples=self.always_samples,
-            fits=self._fits,
+            path=self._path,
         )
 
     @cached_property
@@ -176,7 +176,7 @@ class LinearObjective(
     @cached_property
     def working_set(self) -> WorkingSet:
         assert isinstance(self.term, InMemoryTerm)
-        return WorkingSet(self.term, self.stats if self._fits > 1 else None)
+        return WorkingSet(self.term, self.stats if self._path.fits > 1 else None)
 
     def suggest(self, guess: Callable[[], Array]) -> None:
         self.working_set.guess = guess

@@ -8,14 +8,25 @@ from slbfgs._support.types import Array, State
 
 
 @dataclass(frozen=True)
+class OnPath:
+    """What a fit knows of the others that it shares work with."""
+
+    fits: int = 1
+    most_passes: float = 0.0  # that one of those before it took
+    only_l1_moved: bool = False  # since the last, whose objective then serves again
+
+
+ALONE = OnPath()
+
+
+@dataclass(frozen=True)
 class Penalty:
     """One value for each coefficient, in the user's units."""
 
     l2: Array
     l1: Array | None = None
     bounds: tuple[Array, Array] | None = None
-    fits: int = 1  # it is one of so many on a path, which can share work
-    only_l1_moved: bool = False  # since the one before
+    path: OnPath = ALONE
 
     def arguments(self, outputs: int) -> State:
         """As `LinearModel` takes them."""

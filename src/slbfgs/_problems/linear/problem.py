@@ -22,7 +22,7 @@ from slbfgs._interface.problem import SELF_TUNING, Problem, refuse_constraints
 from slbfgs._kernels.pages import ReusedPages
 from slbfgs._problems.linear.kinked import KinkedObjective
 from slbfgs._problems.linear.objective import LinearObjective
-from slbfgs._problems.linear.penalty import Penalty
+from slbfgs._problems.linear.penalty import ALONE, OnPath, Penalty
 from slbfgs._problems.linear.units import WithoutEmptyColumns
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
@@ -155,12 +155,12 @@ class LinearModel(Problem):
         margins = linear_margins(self._data.schema, *self.unpack(x), X_new, offset)
         return self._data.loss._prediction(margins)
 
-    def _with_penalty(self, l2: Any, l1: Any, fits: int = 1) -> "LinearModel":
+    def _with_penalty(self, l2: Any, l1: Any, path: OnPath = ALONE) -> "LinearModel":
         """The same data, without a further look at it. None keeps a penalty as it is."""
         other, old = copy.copy(self), self._penalty
         lasso = old.l1 if l1 is None else self._read_l1(l1)
         ridge = old.l2 if l2 is None else self._per_coefficient("l2", l2)
-        other._penalty = Penalty(ridge, lasso, old.bounds, fits, l2 is None and fits == old.fits)
+        other._penalty = Penalty(ridge, lasso, old.bounds, path)
         return other
 
     def _read_l1(self, l1: Any) -> Array | None:
@@ -221,7 +221,7 @@ class LinearModel(Problem):
     def _reopen(self, before: Objective, budget: Budget) -> LinearObjective | None:
         """That gains 1.3x on a lasso path of a few thousand of insteval's rows."""
         l1 = self._penalty.l1
-        if not (self._penalty.only_l1_moved and l1 is not None):
+        if not (self._penalty.path.only_l1_moved and l1 is not None):
             return None
         assert isinstance(before, LinearObjective)
         if isinstance(before.units, WithoutEmptyColumns):

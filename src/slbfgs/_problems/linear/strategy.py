@@ -89,13 +89,14 @@ def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
     loss, l2 = costs.spec.loss, costs.spec.l2[:: costs.outputs][: len(stats.square)]
     if loss._kinked:
         return _KINKED_TIMES * _USUAL_PASSES
-    # Least squares gets more digits from an exact factor, and the fits of a path share one.
-    polishes = loss._quadratic and costs.hessian_rows(0) is None
-    alone = costs.fits == 1 and not (polishes or costs.always_samples)
-    if not (alone and costs.sample_limit is None and costs.smooth and l2.all() and loss._convex):
+    # Least squares gets more digits from an exact factor. A path would need one for every fit.
+    polishes = loss._quadratic and costs.path.fits == 1 and costs.hessian_rows(0) is None
+    if polishes or not (costs.solves_newton and l2.all() and loss._convex):
         return _USUAL_PASSES
     spread = (stats.square - stats.mean**2) / l2
-    return min(stats.null.curvature * float(spread.sum()) / costs.n_rows / 2 + 1, _USUAL_PASSES)
+    bound = min(stats.null.curvature * float(spread.sum()) / costs.n_rows / 2 + 1, _USUAL_PASSES)
+    # Along a path the fits only get harder, and but for least squares each needs several factors.
+    return max(bound, costs.path.most_passes / (1 if loss._quadratic else _SPENT_OVER_COST))
 
 
 def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
@@ -131,7 +132,7 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
 
 
 def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
-    data, alone = costs.data, costs.fits == 1
+    data, alone = costs.data, costs.path.fits == 1
     if costs.outputs > 1 or costs.n_rows >= 2**31:
         return False
     # In tall sparse data a few columns hold most entries, so a working set saves little. One fit
