@@ -19,10 +19,6 @@ from slbfgs._run.result import Result
 from slbfgs._run.run import Run
 from slbfgs._support import checks
 
-# Passes. From here on, a sparse path's fits choose their strategy as single ones do, since what
-# they share no longer makes up for slow sweeps. That gains 3x on flights-onehot.
-_SLOW_WORKING_SETS = 25
-
 
 def path(
     problem: LinearModel,
@@ -80,9 +76,9 @@ def follow_path(
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
         start, last_l2, last_place = last and result.x, l2, place
-        slow = (
-            result.work.get(Work.WORKING_SETS, 0) > _SLOW_WORKING_SETS and not problem._data.dense
-        )
+        # Once working sets have been too slow, the later fits choose as single ones do.
+        limit = run.method.strategy.solver_passes if isinstance(run.method, Auto) else math.inf
+        slow = result.work.get(Work.WORKING_SETS, 0) >= limit
         known = OnPath(1 if slow else known.fits, max(known.most_passes, result.passes), not slow)
         yield result
 

@@ -263,3 +263,31 @@ def test_a_path_of_tall_sparse_rows_gives_up_slow_sweeps(monkeypatch):
     fits = slbfgs.path(reference.problem(), l1=np.geomspace(1e-2, 1e-4, 9), rng=0)
     assert "working sets" in fits[1].work.keys() - fits[-1].work.keys()
     assert fits[-1].fun == pytest.approx(replace(reference, l1=1e-4).optimum(), rel=1e-7)
+
+
+def test_a_set_that_sweeps_cannot_solve_gets_a_gram_matrix(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("slbfgs._problems.linear.lasso.models._MOST_ROUNDS", 1)
+    X, y = random_data("squared", 300, 900, density=0.02)
+    result = assert_solves(Linear(scipy.sparse.csr_array(X), y, l1=0.002))
+    assert result.work.keys() == {"start", "working sets"}
+
+
+def test_a_rare_column_that_has_lost_its_curvature_comes_back(form):
+    X, y = random_data("logistic", 200, 10)
+    X[:, 0] = np.arange(200) == 0
+    reference = Linear(form(X), y, "logistic", l1=1e-4)
+    for side in (-40, 40):
+        x0 = slbfgs.minimize(reference.problem(), rng=0).x
+        x0[0] = side
+        result = slbfgs.minimize(reference.problem(), x0, rng=0)
+        assert result.work.keys() <= {"start", "working sets"}
+        assert result.fun == pytest.approx(reference.optimum(), rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+def test_with_no_tolerance_a_path_runs_to_rounding_level(form):
+    X, y = random_data("logistic", 100, 50, density=0.4)
+    reference = Linear(form(X), y, "logistic")
+    for fit in slbfgs.path(reference.problem(), l1=[0.05, 0.03, 0.02], tol=0, rng=0):
+        assert fit.fun == pytest.approx(replace(reference, l1=fit.l1).optimum(), rel=1e-10)

@@ -176,7 +176,8 @@ class LinearObjective(
     @cached_property
     def working_set(self) -> WorkingSet:
         assert isinstance(self.term, InMemoryTerm)
-        return WorkingSet(self.term, self.stats if self._path.fits > 1 else None)
+        stats = self.stats if self._path.fits > 1 else None
+        return WorkingSet(self.term, stats, self.strategy.solver_passes)
 
     def suggest(self, guess: Callable[[], Array]) -> None:
         self.working_set.guess = guess

@@ -58,8 +58,8 @@ def choose_strategy(
     strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
     if costs.always_samples:
         return strategy(samples_at_once=True)
-    if sparse_optimum and in_memory and _suits_working_sets(costs, after):
-        return strategy(solver="working sets")
+    if sparse_optimum and in_memory and (passes := _working_set_passes(costs, after)):
+        return strategy(solver="working sets", solver_passes=passes)
     if after == 0 and kind is not DenseHessian:
         return strategy()
     if after == 0 and costs.hessian_rows(0) is not None:
@@ -131,19 +131,21 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     return wide and dual.leverage > HEAVY_LEVERAGE
 
 
-def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
+def _working_set_passes(costs: Costs, factorise_after: float) -> float:
+    """That they may take before ordinary epochs do better."""
     data, alone = costs.data, costs.path.fits == 1
     if costs.outputs > 1 or costs.n_rows >= 2**31:
-        return False
-    # In tall sparse data a few columns hold most entries, so a working set saves little. One fit
-    # is then 11x faster by batches on imdb-l1; a path still repays what it carries along.
+        return 0.0
     if factorise_after > 0:
-        return not (alone and not data.dense and costs.rows_outweigh_steps)
-    if alone or costs.spec.loss._quadratic:
-        return False
+        # In tall sparse data a few columns hold most entries, so a working set saves little. One
+        # fit is then 11x faster by batches on imdb-l1. A path repays what it carries along until
+        # its sweeps get slow; giving up then gains 3x on flights-onehot.
+        batches_win = not data.dense and costs.rows_outweigh_steps
+        return math.inf if not batches_win else 0.0 if alone else _USUAL_PASSES
+    if alone or costs.spec.loss._quadratic or data.dense_entries < data.n_columns:
+        return 0.0
     # Each fit of a path would need a new Hessian. Sparing it gains 5x on 6,000 x 500 pixels.
-    plain_row = max(costs.row, data.n_columns * data.dense)  # a set cannot read a compact copy
-    return costs.build(DenseHessian, 0) > costs.n_rows * plain_row / 2 + NEGLIGIBLE
+    return math.inf if costs.build(DenseHessian, 0) > costs.full_pass / 2 + NEGLIGIBLE else 0.0
 
 
 def _subsample_rows(costs: Costs) -> int | None:

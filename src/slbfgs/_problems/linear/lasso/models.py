@@ -30,7 +30,8 @@ class Model:
     l2: Array
     constraints: Constraints
     accuracy: float  # the violation of optimality that may remain, as a share of l1
-    earlier: int  # models on these columns, with this penalty
+    steps_left: float  # at the rate of the last one; zero if new curvature would not help
+    most_entries: float  # that sweeps may read
 
     @property
     def intercept_weight(self) -> float:
@@ -47,7 +48,6 @@ class ByGram:
     def __init__(self, columns: Columns):
         self._columns = columns
         self._held = np.zeros(0, np.intp)  # as the Gram matrix has them
-        self._rent = 0.0
         self._curvature = self._sketch = self._centre = self._l2 = np.zeros(0)
 
     def minimise(self, model: Model) -> tuple[Array, float]:
@@ -63,11 +63,11 @@ class ByGram:
         held, known = self._columns.held, len(self._held)
         size = len(held)
         anew = size < known or self._is_stale(model)
-        if not anew and model.earlier:
+        if not anew and held is self._held and np.array_equal(model.l2, self._l2[:size]):
             return
         if anew:
             self._curvature, self._intercept_weight = model.curvature, model.intercept_weight
-            self._sketch, self._rent, known = model.sketch, 0.0, 0
+            self._sketch, known = model.sketch, 0
         if moved := anew or size > len(self._centre):
             self._make_room(3 * size // 2, known)
         places = np.flatnonzero(held[:known] != self._held[:known])
@@ -85,16 +85,16 @@ class ByGram:
         self._solver.forget(places)
 
     def _is_stale(self, model: Model) -> bool:
-        """Also once the steps that a new Gram matrix would have spared have cost as much.
+        """Also if a new Gram matrix costs less than the steps that it would spare.
 
         The drift misses the few rows that decide a rare column's curvature. Heeding the steps too
         gains 3x on a logistic path of standardised pixels.
         """
-        columns, moved = self._columns, drift(self._sketch, model.sketch)
-        size, n_rows = len(columns.held), len(model.curvature)
-        if moved > 0 and model.earlier >= _FRESH_STEPS:
-            self._rent += 0.7 * columns.n_entries + 15 * n_rows + size**2 + EPOCH / 10
-        return moved > _DRIFT or self._rent > columns.gram_cost + size**3 / 30
+        columns, size = self._columns, len(self._columns.held)
+        step = 0.7 * columns.n_entries + 15 * len(model.curvature) + size**2 + EPOCH / 10
+        if (model.steps_left - _FRESH_STEPS) * step > columns.gram_cost + size**3 / 30:
+            return True
+        return drift(self._sketch, model.sketch) > _DRIFT
 
     def _make_room(self, room: int, kept: int) -> None:
         gram, (centre, l2) = np.empty((room, room)), np.zeros((2, room))
@@ -118,6 +118,9 @@ class ByCoordinates:
         )
         pull = model.intercept_slope or 0.0
         descent.start(model.coef, model.gradient, pull, limits.l1, limits.lower, limits.upper)
-        done = any(descent.descend(model.accuracy) for _ in range(_MOST_ROUNDS))
+        for _ in range(_MOST_ROUNDS):
+            done = descent.descend(model.accuracy)
+            if done or descent.entries_read > model.most_entries:
+                break
         columns.entries_read += descent.entries_read
-        return descent.solution() if done else None
+        return descent.solution() if done or descent.entries_read > model.most_entries else None

@@ -1,7 +1,8 @@
 """An L1 fit on the few columns that matter, by proximal Newton steps."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -28,7 +29,8 @@ _LARGEST_GRAM = 3000
 # Sweeps are faster than updates of a factor, unless the Gram matrix has under so many times the
 # columns' entries.
 _GRAM_OVER_ENTRIES = 2
-_NEWTON_STEPS, _HALVINGS = 30, 20
+_NEWTON_STEPS, _IDLE_STEPS, _HALVINGS = 30, 3, 20
+_ROUNDING = 1e-14  # of a value; the last steps gain less
 
 
 @dataclass(frozen=True)
@@ -43,14 +45,15 @@ class _Point:
 class WorkingSet:
     """It lasts along a path, and with it the columns, their Gram matrix and its factor."""
 
-    def __init__(self, term: InMemoryTerm, stats: ColumnStats | None):
-        """With `stats`, for a path, passes are screened."""
+    def __init__(self, term: InMemoryTerm, stats: ColumnStats | None, most_passes: float):
+        """With `stats`, for a path, passes are screened. A fit may take `most_passes`."""
+        self._most_passes = most_passes
         X = whole_of(term.table.X)
         self._sparse, self._n_columns = not isinstance(X, np.ndarray), X.shape[1]
         self._row_entries = n_entries(term.table.X) / term.n_rows
         self._columns = (SparseWorkingColumns if self._sparse else DenseWorkingColumns)(term)
         self._screen = stats and Screen(self._columns, stats, term.table.weight, term.n_rows)
-        self._by_gram = ByGram(self._columns)
+        self._by_gram, self._sweeps_failed = ByGram(self._columns), False
         self.guess: Callable[[], Array] | None = None  # for the next solve, on its support
         self._unchecked: Array | None = None  # the last solution, until a real pass is made
 
@@ -85,6 +88,8 @@ class WorkingSet:
         wanted, likely, complete = self._choose(anchor, limits)
         if not len(wanted) or (len(wanted) > _LARGEST_GRAM and not self._sparse):
             return None
+        if budget.passes >= self._most_passes:
+            return None
         self._unchecked = None
         self._columns.hold(wanted, likely)
         held = self._columns.held
@@ -99,18 +104,7 @@ class WorkingSet:
             gradient = anchor.gradient[held] - self._l2 * point.coef
         else:
             gradient = self._columns.gradient(point.rows.slope)
-        # While columns are still missing, it is enough to learn which.
-        left = self._gap(point, gradient)
-        gap = gap if complete else max(gap, left / 100)
-        for step in range(_NEWTON_STEPS):
-            better = self._newton_step(point, gradient, gap, left, step)
-            rows = self._rows_read()
-            if better is None or not budget.has_room(rows + term.n_rows):
-                break
-            budget.spend(int(rows))
-            point, gradient = better, self._columns.gradient(better.rows.slope)
-            if (left := self._gap(point, gradient)) <= gap:
-                break
+        point, gradient = self._descend(point, gradient, gap, complete, budget)
         if point is start:
             return None
         self._unchecked = x = np.zeros(len(anchor.x))
@@ -122,6 +116,32 @@ class WorkingSet:
                 Pass(x, request, point.loss, sums, term.sketch(point.rows.curvature), point.rows)
             )
         return x
+
+    def _descend(
+        self, point: _Point, gradient: Array, gap: float, complete: bool, budget: Budget
+    ) -> tuple[_Point, Array]:
+        left, steps_left, idle = self._gap(point, gradient), 0.0, 0
+        # While columns are still missing, it is enough to learn which.
+        gap = gap if complete else max(gap, left / 100)
+        for step in range(_NEWTON_STEPS):
+            spare = (self._most_passes - budget.passes) * self._term.n_rows * self._row_entries
+            model = self._model(point, gradient, gap, left, steps_left, spare)
+            better, rows = self._newton_step(point, model), self._rows_read()
+            if not budget.has_room(rows + self._term.n_rows):
+                break
+            budget.spend(math.ceil(rows))
+            if better is None:
+                break
+            gained, before = better.value < point.value * (1 - _ROUNDING), left
+            point, gradient = better, self._columns.gradient(better.rows.slope)
+            left = self._gap(point, gradient)
+            idle = 0 if gained or left < before / 2 else idle + 1
+            if left <= gap or idle == _IDLE_STEPS or budget.passes >= self._most_passes:
+                break
+            if step:  # the first has a new penalty or new columns to take in
+                was, now, wanted = np.log([before, left, gap])
+                steps_left = (now - wanted) / (was - now) if now < was else np.inf
+        return point, gradient
 
     def _from_guess(self, point: _Point) -> _Point | None:
         guess, self.guess = self.guess, None
@@ -137,9 +157,11 @@ class WorkingSet:
     def _solver(self) -> ByGram | ByCoordinates:
         columns, size = self._columns, len(self._columns.held)
         small = size <= _LEAST_GROWTH or size**2 <= _GRAM_OVER_ENTRIES * columns.n_entries
-        if isinstance(columns, SparseWorkingColumns) and not (small and size <= _LARGEST_GRAM):
-            return ByCoordinates(columns)
-        return self._by_gram
+        if (small or self._sweeps_failed) and size <= _LARGEST_GRAM:
+            return self._by_gram
+        return (
+            ByCoordinates(columns) if isinstance(columns, SparseWorkingColumns) else self._by_gram
+        )
 
     def _choose(
         self, anchor: Anchor, limits: Constraints
@@ -162,26 +184,55 @@ class WorkingSet:
     def _gap(self, point: _Point, gradient: Array) -> float:
         return duality_gap(Plane(gradient), point.coef, point.loss, self._l2, self._limits)
 
-    def _newton_step(
-        self, point: _Point, gradient: Array, gap: float, left: float, earlier: int
-    ) -> _Point | None:
-        spec, rows, limits = self._term.spec, point.rows, self._limits
+    def _model(
+        self,
+        point: _Point,
+        gradient: Array,
+        gap: float,
+        left: float,
+        steps_left: float,
+        spare: float,
+    ) -> Model:
+        spec, rows = self._term.spec, point.rows
         # The duality gap is about the largest violation times the value. A model of any other
         # loss than a quadratic deserves a few digits, no more.
         accuracy = gap / point.value / 2
         if not spec.loss._quadratic:
             accuracy = max(accuracy, min(left / point.value, 1) / 100)
-        pull = float(rows.slope.sum()) if spec.intercept else None
-        curvature = rows.curvature, self._term.sketch(rows.curvature)
-        model = Model(point.coef, gradient, *curvature, pull, self._l2, limits, accuracy, earlier)
-        if (found := self._solver().minimise(model)) is None:
-            return None
-        coef, move = found
-        step = coef - point.coef
+        return Model(
+            point.coef,
+            gradient,
+            rows.curvature,
+            self._term.sketch(rows.curvature),
+            float(rows.slope.sum()) if spec.intercept else None,
+            self._l2,
+            self._limits,
+            accuracy,
+            0.0 if spec.loss._quadratic else steps_left,
+            spare,
+        )
+
+    def _newton_step(self, point: _Point, model: Model) -> _Point | None:
+        found = self._solver().minimise(model)
+        # Near copies of a column slow sweeps, but no factor. Turning to one gains 2.4x on 550 rows
+        # of imdb with the Poisson loss.
+        if found is None and not self._sweeps_failed and self._most_passes == math.inf:
+            self._sweeps_failed = True
+            return self._newton_step(point, model) if self._solver() is self._by_gram else None
+        better = found and self._search(point, *found)
+        if better or not found or self._term.spec.loss._quadratic:
+            return better
+        # A step may have left a rare column without curvature, and this one is then far too long.
+        damped = self._term.at_margins(point.rows.margin, 1.0)[1].curvature
+        found = self._solver().minimise(replace(model, curvature=damped, steps_left=np.inf))
+        return found and self._search(point, *found)
+
+    def _search(self, point: _Point, coef: Array, move: float) -> _Point | None:
+        spec, step = self._term.spec, coef - point.coef
         change = self._columns.margins(step) + move
         for _ in range(_HALVINGS if step.any() or move else 0):
-            trial = self._at(coef, point.intercept + move, rows.margin + change)
-            if trial.value <= point.value * (1 + 1e-14):  # the last steps gain less than rounding
+            trial = self._at(coef, point.intercept + move, point.rows.margin + change)
+            if trial.value <= point.value * (1 + _ROUNDING):
                 level = not spec.intercept or spec.loss._quadratic
                 return trial if level else self._levelled(trial)
             step, move, change = step / 2, move / 2, change / 2
@@ -192,7 +243,7 @@ class WorkingSet:
         """The proof needs the intercept's slope to vanish, and this step reads no column."""
         move = -float(point.rows.slope.sum() / point.rows.curvature.sum())
         trial = self._at(point.coef, point.intercept + move, point.rows.margin + move)
-        return trial if trial.value <= point.value * (1 + 1e-14) else point
+        return trial if trial.value <= point.value * (1 + _ROUNDING) else point
 
 
 def _strongest(columns: Array, shares: Array, count: int) -> Array:
