@@ -66,7 +66,8 @@ def follow_path(
     """For pairs of l2 and l1 that come strongest first."""
     generator, options = checks.generator(rng), Options()
     last: Auto | None = None
-    start, last_l2, last_place, known = None, None, 0.0, OnPath(len(penalties))
+    last_l2: Any = None
+    start, last_place, known = None, 0.0, OnPath(len(penalties))
     for l2, l1 in penalties:
         if l2 is not last_l2 and not np.array_equal(l2, last_l2):
             known = replace(known, only_l1_moved=False)
