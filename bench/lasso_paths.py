@@ -19,6 +19,7 @@ from common import load_results, markdown, parser, save_results, show
 from datasets import load
 from race import forked
 from sklearn.linear_model import lasso_path
+from sklearn.preprocessing import OneHotEncoder
 
 import slbfgs
 
@@ -43,6 +44,22 @@ def text(folder):
     return tfidf(X[::3]), y[::3], 1e-2
 
 
+def pixels(folder):
+    """6,000 x 500: scattered pixels, some of them rare."""
+    X, y = load("fashion", folder)
+    columns = np.sort(np.random.default_rng(0).permutation(784)[:500])
+    return np.ascontiguousarray(standardised(X[:6000, columns])), 1.0 * (y[:6000] == 6), 1e-2
+
+
+def ids(folder):
+    """One-hot students and lecturers of 7,343 ratings."""
+    students, lecturers, ratings = (part[::10] for part in load("insteval", folder))
+    return OneHotEncoder().fit_transform(np.c_[students, lecturers]), 1.0 * ratings, 1e-2
+
+
+LARGE, SMALLER = (tall, wide, text), (pixels, ids)
+
+
 def our_path(p, penalties, tol):
     problem = slbfgs.LinearModel(p.X, p.y, loss=p.loss, fit_intercept=False)
     return [fit.x for fit in slbfgs.path(problem, l1=penalties, tol=tol, n_threads=2, rng=0)]
@@ -51,7 +68,7 @@ def our_path(p, penalties, tol):
 def by_adelie(p, penalties, tol):
     glm = adelie.glm.gaussian(p.y) if p.loss == "squared" else adelie.glm.binomial(p.y)
     options = {"lmda_path": penalties, "tol": tol, "early_exit": False, "progress_bar": False}
-    if p.loss == "squared" and p.n_rows > p.X.shape[1]:
+    if p.loss == "squared" and p.n_rows > p.X.shape[1] and not p.sparse:
         gram = adelie.matrix.dense(np.asfortranarray(p.X.T @ p.X / p.n_rows), method="cov")
         return adelie.gaussian_cov(gram, p.X.T @ p.y / p.n_rows, **options).betas.toarray()
     X = (adelie.matrix.sparse if p.sparse else adelie.matrix.dense)(p.X, n_threads=1)
@@ -135,6 +152,18 @@ def race(p, ratio, with_peers):
     return found
 
 
+def report(results):
+    rows, gains = [], []
+    for name, found in results.items():
+        gains.append(found["peer_seconds"] / found["seconds"])
+        over = "> " * (found["peer"] == "none")
+        times = f"{found['seconds']:.2f} s", f"{over}{found['peer_seconds']:.2f} s"
+        rows.append([name, times[0], found["peer"], times[1], f"{over}{gains[-1]:.1f}x"])
+    table = markdown(["case", "`slbfgs.path`", "fastest peer", "its time", "speed-up"], rows)
+    mean = statistics.geometric_mean(gains) if all(map(math.isfinite, gains)) else math.nan
+    return f"{table}\n\nGeometric mean: {mean:.1f}x."
+
+
 def main():
     options = parser(__doc__)
     options.add_argument("cases", nargs="*", help="such as wide-logistic; by default all")
@@ -142,7 +171,7 @@ def main():
     args = options.parse_args()
     warnings.simplefilter("ignore")
     results = load_results("lasso_paths")
-    for build in (tall, wide, text):
+    for build in (*LARGE, *SMALLER):
         for loss in ("squared", "logistic"):
             name = f"{build.__name__}-{loss}"
             if args.cases and name not in args.cases:
@@ -153,15 +182,11 @@ def main():
             print(name, results[name], flush=True)
             if not args.alone:
                 save_results("lasso_paths", results)
-    rows, gains = [], []
-    for name, found in results.items():
-        gains.append(found["peer_seconds"] / found["seconds"])
-        over = "> " * (found["peer"] == "none")
-        times = f"{found['seconds']:.2f} s", f"{over}{found['peer_seconds']:.2f} s"
-        rows.append([name, times[0], found["peer"], times[1], f"{over}{gains[-1]:.1f}x"])
-    table = markdown(["case", "`slbfgs.path`", "fastest peer", "its time", "speed-up"], rows)
-    mean = statistics.geometric_mean(gains) if all(map(math.isfinite, gains)) else math.nan
-    show("lasso paths", f"{table}\n\nGeometric mean: {mean:.1f}x.", args.publish)
+    for title, builds in (("lasso paths", LARGE), ("smaller lasso paths", SMALLER)):
+        kinds = [build.__name__ for build in builds]
+        group = {name: found for name, found in results.items() if name.split("-")[0] in kinds}
+        if group:
+            show(title, report(group), args.publish)
 
 
 if __name__ == "__main__":
