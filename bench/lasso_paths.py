@@ -1,6 +1,7 @@
 """Paths of 100 L1 penalties, without an intercept, until the worst true relative gap is 1e-6.
 
 Each peer gets its loosest tolerance that reaches that, and the layout of X that it likes best.
+adelie is tried on one thread and on two.
 """
 
 import math
@@ -23,7 +24,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 import slbfgs
 
-GAP, COUNT, MANY = 1e-6, 100, 100_000
+GAP, COUNT, MANY, CLOSE = 1e-6, 100, 100_000, 3
 
 
 def tall(folder):
@@ -65,13 +66,14 @@ def our_path(p, penalties, tol):
     return [fit.x for fit in slbfgs.path(problem, l1=penalties, tol=tol, n_threads=2, rng=0)]
 
 
-def by_adelie(p, penalties, tol):
+def by_adelie(p, penalties, tol, threads):
     glm = adelie.glm.gaussian(p.y) if p.loss == "squared" else adelie.glm.binomial(p.y)
     options = {"lmda_path": penalties, "tol": tol, "early_exit": False, "progress_bar": False}
+    options["n_threads"] = threads
     if p.loss == "squared" and p.n_rows > p.X.shape[1] and not p.sparse:
         gram = adelie.matrix.dense(np.asfortranarray(p.X.T @ p.X / p.n_rows), method="cov")
         return adelie.gaussian_cov(gram, p.X.T @ p.y / p.n_rows, **options).betas.toarray()
-    X = (adelie.matrix.sparse if p.sparse else adelie.matrix.dense)(p.X, n_threads=1)
+    X = (adelie.matrix.sparse if p.sparse else adelie.matrix.dense)(p.X, n_threads=threads)
     return adelie.grpnet(X, glm, intercept=False, irls_tol=100 * tol, **options).betas.toarray()
 
 
@@ -102,7 +104,11 @@ def by_scikit_learn(p, penalties, tol):
 
 
 def peers_for(p):
-    peers = {"adelie": (by_adelie, 7), "scikit-learn": (by_scikit_learn, 2)}
+    peers = {
+        "adelie": (partial(by_adelie, threads=2), 7),
+        "adelie, one thread": (partial(by_adelie, threads=1), 7),
+        "scikit-learn": (by_scikit_learn, 2),
+    }
     peers |= {"celer": (by_celer, 3), "skglm": (by_skglm, 3), "glum": (by_glum, 3)}
     if p.loss != "squared":
         del peers["scikit-learn"]  # it has no such path but by SAGA or cold LIBLINEAR fits
@@ -141,14 +147,19 @@ def race(p, ratio, with_peers):
     found = {"seconds": seconds, "gap": gap, "peer": "none", "peer_seconds": 10 * seconds + 2}
     by_columns = scipy.sparse.csc_matrix(p.X) if p.sparse else np.asfortranarray(p.X)
     theirs = Problem(by_columns, p.y, p.loss, 0.0, False)
+    best = None
     for name, (fit, first) in peers_for(p).items() if with_peers else []:
         for digits in range(first, 16):
             seconds, gap = attempt(fit, theirs, 10.0**-digits, found["peer_seconds"])
             print(f"  {name} 1e-{digits}: {seconds:.3g} s, gap {gap:.1e}", flush=True)
             if gap <= GAP and seconds < found["peer_seconds"]:
                 found |= {"peer": name, "peer_seconds": seconds}
+                best = partial(attempt, fit, theirs, 10.0**-digits, 100)
             if gap <= GAP or not seconds < found["peer_seconds"]:
                 break
+    if best and found["peer_seconds"] < CLOSE * found["seconds"]:  # the machine's speed drifts
+        turns = [(attempt(our_path, p, GAP, 100)[0], best()[0]) for _ in range(5)]
+        found["seconds"], found["peer_seconds"] = map(statistics.median, zip(*turns, strict=True))
     return found
 
 
