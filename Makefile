@@ -33,7 +33,7 @@ test-serial: $(VENV)/test.stamp
 # Python itself is not instrumented, so the runtimes are preloaded, and its leaks are ignored.
 test-sanitize: $(VENV)/test.stamp
 	$(call variant,sanitize,-Dsanitize=true -Doptimization=1)
-	PYTHONPATH=$(abspath build/sanitize/site) ASAN_OPTIONS=detect_leaks=0 \
+	PYTHONPATH=$(abspath build/sanitize/site) ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		$(BIN)/python -m pytest -q --capture=sys
 
