@@ -106,8 +106,8 @@ class LinearObjective(
         centred = self.outputs > 1 and data.intercept and not published
         self.units = units = LinearUnits(self.scaling, self.n_coef, self.outputs, centred)
 
-        scale, columns = self.scaling.target_scale, units.column_scale
-        self._column_scale = columns
+        scale = self.scaling.target_scale
+        self._column_scale = columns = units.column_scale
         l2, bounds = penalty.l2, penalty.bounds
         if scale != 1 or self.scaling.column_scale is not None:
             l2 = l2 / columns / columns

@@ -219,7 +219,7 @@ class LinearModel(Problem):
         return objective
 
     def _reopen(self, before: Objective, budget: Budget) -> LinearObjective | None:
-        """That gains 1.3x on a lasso path of a few thousand of insteval's rows."""
+        """Sharing it gains 1.35x on a lasso path of wvs_justifbribe."""
         l1 = self._penalty.l1
         if not (self._penalty.path.only_l1_moved and l1 is not None):
             return None

@@ -15,7 +15,7 @@ from slbfgs._support.types import Array
 # At this drift of the rows' curvatures, a step under the old Gram matrix still gains a digit.
 _DRIFT = 0.1
 _FRESH_STEPS = 2  # that a fit takes even under a new one
-_MOST_ROUNDS = 83  # of six sweeps; a model that needs more is better left to the ordinary epochs
+_MOST_ROUNDS = 83  # of six sweeps; a model that needs more is better solved some other way
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class ByGram:
         """Also if a new Gram matrix costs less than the steps that it would spare.
 
         The drift misses the few rows that decide a rare column's curvature. Heeding the steps too
-        gains 3x on a logistic path of standardised pixels.
+        gains over 2x on a logistic path of standardised pixels.
         """
         columns, size = self._columns, len(self._columns.held)
         step = 0.7 * columns.n_entries + 15 * len(model.curvature) + size**2 + EPOCH / 10

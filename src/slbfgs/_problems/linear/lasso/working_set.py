@@ -87,6 +87,7 @@ class WorkingSet:
         self, term: InMemoryTerm, limits: Constraints, anchor: Anchor, gap: float, budget: Budget
     ) -> Array | None:
         """A point within `gap` of the optimum on a new set; None if this is not the way."""
+        guess, self.guess = self.guess, None  # it refers to the objective, which refers to this
         wanted, likely, complete = self._choose(anchor, limits)
         if not len(wanted) or (len(wanted) > _LARGEST_GRAM and not self._sparse):
             return None
@@ -101,7 +102,7 @@ class WorkingSet:
         start = _Point(
             anchor.x[held], intercept, anchor.detail.value, anchor.value, anchor.detail.rows
         )
-        point = self._from_guess(start) or start
+        point = self._from_guess(start, guess) or start
         if point is start and not anchor.request.screened:
             gradient = anchor.gradient[held] - self._l2 * point.coef
         else:
@@ -145,8 +146,7 @@ class WorkingSet:
                 steps_left = (now - wanted) / (was - now) if now < was else np.inf
         return point, gradient
 
-    def _from_guess(self, point: _Point) -> _Point | None:
-        guess, self.guess = self.guess, None
+    def _from_guess(self, point: _Point, guess: Callable[[], Array] | None) -> _Point | None:
         if guess is None or (self._term.spec.loss._quadratic and self._solver() is self._by_gram):
             return None
         x = guess()
@@ -159,11 +159,10 @@ class WorkingSet:
     def _solver(self) -> ByGram | ByCoordinates:
         columns, size = self._columns, len(self._columns.held)
         small = size <= _LEAST_GROWTH or size**2 <= _GRAM_OVER_ENTRIES * columns.n_entries
-        if (small or self._sweeps_failed) and size <= _LARGEST_GRAM:
-            return self._by_gram
-        return (
-            ByCoordinates(columns) if isinstance(columns, SparseWorkingColumns) else self._by_gram
-        )
+        by_gram = (small or self._sweeps_failed) and size <= _LARGEST_GRAM
+        if isinstance(columns, SparseWorkingColumns) and not by_gram:
+            return ByCoordinates(columns)
+        return self._by_gram
 
     def _choose(
         self, anchor: Anchor, limits: Constraints
