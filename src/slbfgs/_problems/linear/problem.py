@@ -165,7 +165,7 @@ class LinearModel(Problem):
 
     def _read_l1(self, l1: Any) -> Array | None:
         lasso = self._per_coefficient("l1", l1)
-        return lasso if lasso[0] or np.count_nonzero(lasso) else None
+        return lasso if np.count_nonzero(lasso) else None
 
     def _per_coefficient(self, name: str, value: Any) -> Array:
         size, outputs = self._data.n_columns, self._data.outputs

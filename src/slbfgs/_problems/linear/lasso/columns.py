@@ -118,6 +118,7 @@ class SparseWorkingColumns(Columns):
         whole, *spans = row_spans(plain(X) if isinstance(X, Coded) else X)
         starts, stops = (side.astype(np.int64, copy=False) for side in spans)
         self.kernel = SparseColumns(whole, starts, stops, term.shift, term.n_threads)
+        self._all_entries = int(self.kernel.sizes.sum())
         self._products: ColumnProducts | None = None
 
     def _copy(self, places: Array, likely: Callable[[], Array]) -> None:
@@ -126,9 +127,9 @@ class SparseWorkingColumns(Columns):
             wanted[self.held] = wanted[likely()] = True
             self._products = None
             self.kernel.copy(wanted)
-            self.entries_read += self.kernel.sizes.sum()
+            self.entries_read += self._all_entries
         self.n_entries = int(self.kernel.sizes[self.held].sum())
-        self.gram_cost = self.n_entries**2 / self._term.n_rows + 2 * self.kernel.sizes.sum()
+        self.gram_cost = self.n_entries**2 / self._term.n_rows + 2 * self._all_entries
 
     def gradient_of(self, columns: Array, slope: Array) -> Array | None:
         if not self.kernel.copied[columns].all():
