@@ -164,12 +164,11 @@ class HasDual(ABC):
 
 class HasWorkingSet(ABC):
     @abstractmethod
-    def fit_working_set(self, anchor: Anchor, gap: float) -> Array | None:
-        """A point within `gap` of the best on the parameters that the anchor's gradient picks."""
-
-    @abstractmethod
-    def suggest(self, guess: Callable[[], Array]) -> None:
-        """A start for the next such fit, which spares the full pass that an anchor would need."""
+    def fit_working_set(
+        self, start: Anchor, gap: float, guess: Callable[[], Array] | None = None
+    ) -> Anchor | None:
+        """Within `gap` of the best on the parameters that the start's gradient picks; or None, if
+        that is not the way. It may be `screened`. The start may be under another penalty."""
 
 
 class HasKink(ABC):

@@ -38,7 +38,8 @@ class PassRequest:
     moments: bool = False  # the Hessian's diagonal
     seed: int | None = None  # if batches will follow, for data that is sampled while it is read
     beyond: tuple[Array, ...] = ()  # leave out rows whose loss vanishes along these steps
-    screened: bool = False  # the gradient may be rough where an L1 penalty provably holds a zero
+    # As a working set leaves it: the gradient is rough where the L1 penalty provably holds a zero.
+    screened: bool = False
 
 
 @dataclass

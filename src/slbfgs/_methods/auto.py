@@ -8,7 +8,7 @@ import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -16,7 +16,6 @@ import numpy as np
 from slbfgs._interface.abilities import (
     ChoosesStart,
     GathersMoments,
-    HasWorkingSet,
     PlansEpochs,
     ProvesGap,
     Subsamples,
@@ -36,6 +35,7 @@ from slbfgs._interface.objective import (
 )
 from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import FEWEST_BATCHES, SolverName, Strategy, secant_pairs
+from slbfgs._kernels.lbfgs.memory import Memory
 from slbfgs._methods.conjugate_gradients import truncated_newton
 from slbfgs._methods.line_search import line_search, projected_search
 from slbfgs._methods.method import (
@@ -93,17 +93,18 @@ class Auto(Method):
         self.stopping_rule = StoppingRule(objective, tol, rng)
         self.planner = Planner(objective, options, rng)
         self.control = StepControl(damping=objective.traits.damping)
-        self.memory = new_memory(objective, options.memory or self._default_pairs())
         self.preconditioner: Preconditioner | None = None
         self._step: NewtonStep | None = None
         self._suggestion: Array | None = None  # a step that the stopping rule found
         self._trail: list[Solution] = []  # of the fits before, on a path
+        self._last: Anchor | None = None  # of the newest of them, until this has begun
 
-    def _default_pairs(self) -> int:
-        objective = self.objective
-        return (
-            secant_pairs(objective.n_params) if objective.always_samples else objective.traits.pairs
-        )
+    @cached_property
+    def memory(self) -> Memory:
+        objective, pairs = self.objective, self.objective.traits.pairs
+        if objective.always_samples:
+            pairs = secant_pairs(objective.n_params)
+        return new_memory(objective, self.options.memory or pairs)
 
     # The epoch
 
@@ -263,8 +264,12 @@ class Auto(Method):
         limit = threshold(objective, anchor.value, self.tol)
         if objective.traits.nonnegative and anchor.value <= limit:
             return self.stopping_rule.converged(anchor, anchor.value, "at most").ending
-        if self._solver() is not None:
-            return None
+        if (solver := self._solver()) is not None:
+            if not solver.has_solved(anchor):
+                return None
+            return self.stopping_rule.converged(
+                anchor, self.stopping_rule.bound(anchor), "at most"
+            ).ending
         # A solver that asked for no moments holds its point to be within tol.
         if old is None and not self.control.first_epoch and not anchor.request.moments:
             bound = self.stopping_rule.bound(anchor, tight=objective.constraints is None)
@@ -347,10 +352,9 @@ class Auto(Method):
         else:
             l2 = cast(WarmStarts, objective).l2
             ahead = partial(next_start, self._trail, objective, l2, self.preconditioner)
-            if self.strategy.solver == "working sets":
-                cast(HasWorkingSet, objective).suggest(ahead)
-                request = PassRequest(self.control.damping, screened=True)
-                self.anchor = objective.full_pass(self._trail[0].x, request)
+            last, self._last = self._last, None
+            if last is not None and self.strategy.solver == "working sets":
+                self.anchor = WorkingSets(self.stopping_rule).follow(last, ahead)
                 return
             guess = ahead()
         anchors = [] if guess is None else [self._first_anchor(guess)]
@@ -416,6 +420,7 @@ class Auto(Method):
             if self.preconditioner is not None and not self.preconditioner.rough:
                 gradient = anchor.gradient - cast(WarmStarts, other.objective).l2 * anchor.x
             self._trail = extended(other._trail, Solution(anchor.x, gradient, stride))
+            self._last = anchor
         self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
         if self.preconditioner is not None and other.planner.step_size is not None:
             velocity = np.zeros(self.objective.n_params)

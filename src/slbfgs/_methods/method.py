@@ -20,7 +20,7 @@ class Method(ABC):
     objective: Objective
     rng: np.random.Generator
     anchor: Anchor  # where the last epoch ended
-    step_size: float  # of the last epoch
+    step_size: float = 1.0  # of the last epoch
 
     @property
     def best(self) -> Anchor:

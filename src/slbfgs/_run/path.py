@@ -77,10 +77,10 @@ def follow_path(
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
         start, last_l2, last_place = last and result.x, l2, place
-        # Once working sets have been too slow, the later fits choose as single ones do.
         limit = run.method.strategy.solver_passes if isinstance(run.method, Auto) else math.inf
         slow = result.work.get(Work.WORKING_SETS, 0) >= limit
-        known = OnPath(1 if slow else known.fits, max(known.most_passes, result.passes), not slow)
+        most_passes = max(known.most_passes, result.passes)
+        known = OnPath(known.fits, most_passes, not slow, slow or known.working_sets_lag)
         yield result
 
 

@@ -61,7 +61,7 @@ class Run:
     ) -> Result:
         """`follows` is a finished fit that differs only by a penalty exp(stride) times as large."""
         problem = self.problem
-        if x0 is not None:
+        if x0 is not None and follows is None:
             x0 = checks.parameters("x0", x0, problem.n_params)
         self.checkpoint = None if checkpoint is None else self._open_checkpoint(checkpoint, x0)
         self.budget.checkpointed = checkpoint is not None
@@ -77,6 +77,8 @@ class Run:
                 self.method = self._new_method(follows, stride, saved is None or saved["lean"])
                 if saved is None:
                     self.method.begin(problem._start if x0 is None else x0)
+                    if self.budget.work[Work.WORKING_SETS]:  # an epoch on from the fit before
+                        self._record()
                     self._save()
                 else:
                     self._resume(saved)

@@ -21,7 +21,7 @@ from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
-from slbfgs._problems.linear.lasso import working_set
+from slbfgs._problems.linear.lasso import models, working_set
 from slbfgs._support.csr import Csr, choose_rows, row_spans
 
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
@@ -33,7 +33,8 @@ def form(request, monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.costs.Costs.rows_outweigh_steps", False)
     monkeypatch.setattr(working_set, "_LEAST_GROWTH", 3)
     if request.param == "coordinates":
-        monkeypatch.setattr(working_set, "_GRAM_OVER_ENTRIES", 0)
+        monkeypatch.setattr(models, "_GRAM_OVER_ENTRIES", 0)
+        monkeypatch.setattr(models, "_SMALL_GRAM", 3)
     return FORMS.get(request.param, FORMS["sparse"])
 
 

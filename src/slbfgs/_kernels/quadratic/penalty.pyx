@@ -118,13 +118,16 @@ def pulled(
     return found.base[:count], shares.base[:count]
 
 
-def in_doubt(const double[::1] gradient, const double[::1] doubt, const double[::1] l1):
-    """Where a gradient is not exact, and may be large enough to move a zero."""
-    cdef Py_ssize_t[::1] found = np.empty(doubt.shape[0], np.intp)
+def in_doubt(
+    const double[::1] gradient, double rest, const double[::1] norms, double tilt,
+    const double[::1] peaks, const double[::1] l1, const unsigned char[::1] known
+):
+    """Where a gradient that may be off by rest * norm + tilt * peak could move a zero."""
+    cdef Py_ssize_t[::1] found = np.empty(norms.shape[0], np.intp)
     cdef Py_ssize_t j, count = 0
     with nogil:
-        for j in range(doubt.shape[0]):
-            if not fabs(gradient[j]) + doubt[j] <= l1[j] and doubt[j] != 0:
+        for j in range(norms.shape[0]):
+            if not fabs(gradient[j]) + rest * norms[j] + tilt * peaks[j] <= l1[j] and not known[j]:
                 found[count] = j
                 count += 1
     return found.base[:count]

@@ -24,7 +24,7 @@ cdef class SparseColumns:
     cdef Column* table
     cdef list buffers  # that those two point into
     cdef int n_threads
-    cdef int32_t[:, ::1] places  # in each column, of each thread's first entry
+    cdef int32_t[:, ::1] places  # in each column, of each thread's next entry
     cdef int64_t[::1] row_sizes  # the entries of each row that have been copied
     cdef readonly object sizes, copied
 

@@ -19,6 +19,10 @@ class Solver(ABC):
     def can_start(self, x: Array) -> bool:
         return True
 
+    def has_solved(self, anchor: Anchor) -> bool:
+        """Whether the proof that comes for free leaves it nothing to do."""
+        return False
+
     @abstractmethod
     def solve(self, anchor: Anchor) -> Move | None:
         """None if it does not get far. The budget may cut it short."""

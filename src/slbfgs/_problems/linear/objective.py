@@ -179,12 +179,18 @@ class LinearObjective(
         stats = self.stats if self._path.fits > 1 else None
         return WorkingSet(self.term, stats, self.strategy.solver_passes)
 
-    def suggest(self, guess: Callable[[], Array]) -> None:
-        self.working_set.guess = guess
-
-    def fit_working_set(self, anchor: Anchor, gap: float) -> Array | None:
+    def fit_working_set(
+        self, start: Anchor, gap: float, guess: Callable[[], Array] | None = None
+    ) -> Anchor | None:
         assert isinstance(self.term, InMemoryTerm) and self.constraints is not None
-        return self.working_set.solve(self.term, self.constraints, anchor, gap, self.budget)
+        request = PassRequest(self.traits.damping)
+        damping = self._with_band(start.x, request).damping
+        found = self.working_set.round(
+            self.term, self.constraints, start.detail, guess, gap, damping, self.budget
+        )
+        return found and self._anchor(
+            found, PassRequest(request.damping, screened=found.request.screened)
+        )
 
     @cached_property
     def builder(self) -> PreconditionerBuilder:
@@ -278,14 +284,11 @@ class LinearObjective(
         assert self._dual_form is not None
         return self._dual_form
 
-    def _pass(self, x: Array, request: PassRequest, margins: Array | None = None) -> Pass:
+    def _pass(self, x: Array, request: PassRequest) -> Pass:
         request = self._with_band(x, request)
         if (known := self.term.known_pass(x, request)) is not None:
             return known
         self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
-        if margins is not None:
-            assert isinstance(self.term, InMemoryTerm)
-            return self.term.pass_from(margins, x, request)
         # Only the passes of `auto` have a seed.
         if request.seed is None:
             return self.term.full_pass(x, request)
@@ -295,17 +298,12 @@ class LinearObjective(
         return self.term.full_pass(x, request, self.strategy.samples_at_once)
 
     def full_pass(self, x: Array, request: PassRequest) -> Anchor:
-        if not request.screened:
-            found = self._pass(x, request)
-        elif screened := self.working_set.screened_pass(x, self.constraints, self.budget):
-            found = screened
-        else:
-            request = replace(request, screened=False)
-            found = self._pass(x, request, self.working_set.margins_at(x))
-            self.working_set.remember(found)
+        return self._anchor(self._pass(x, request), request)
+
+    def _anchor(self, found: Pass, request: PassRequest) -> Anchor:
         l1 = self.constraints.l1 if self.constraints else None
-        penalty, gradient = add_penalty(x, found.sums, self.l2, l1)
-        return Anchor(x, found.value + penalty, gradient, request, found)
+        penalty, gradient = add_penalty(found.x, found.sums, self.l2, l1)
+        return Anchor(found.x, found.value + penalty, gradient, request, found)
 
     def _with_band(self, x: Array, request: PassRequest) -> PassRequest:
         """A huge row that a line search has left just beyond the hinge would block every Newton

@@ -14,6 +14,7 @@ class OnPath:
     fits: int = 1
     most_passes: float = 0.0  # that one of those before it took
     only_l1_moved: bool = False  # since the last, whose objective then serves again
+    working_sets_lag: bool = False  # one of those before it gave them up as too slow
 
 
 ALONE = OnPath()

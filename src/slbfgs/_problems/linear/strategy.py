@@ -133,7 +133,7 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
 
 def _working_set_passes(costs: Costs, factorise_after: float) -> float:
     """That they may take before ordinary epochs do better."""
-    data, alone = costs.data, costs.path.fits == 1
+    data, alone = costs.data, costs.path.fits == 1 or costs.path.working_sets_lag
     if costs.outputs > 1 or costs.n_rows >= 2**31:
         return 0.0
     if factorise_after > 0:

@@ -1,12 +1,13 @@
 """Some of X's columns, copied out compactly."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
 from slbfgs._data.in_memory import InMemoryTerm
-from slbfgs._data.matrix import kernel_rows, plain
+from slbfgs._data.matrix import kernel_rows, n_entries, plain
 from slbfgs._kernels.quadratic import dense_columns
 from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
@@ -23,21 +24,30 @@ class Columns(ABC):
     def __init__(self, term: InMemoryTerm):
         self._term, self._width = term, term.table.X.shape[1]
         self.held = np.zeros(0, np.intp)  # X's column in each place
+        self.is_held = np.zeros(self._width, bool)
         self.n_entries, self.gram_cost = 0, 0.0  # the second as `Costs` counts
+        self.pass_entries = n_entries(term.table.X)
         self.entries_read = 0.0  # by a product and its transpose, as a pass counts them
+
+    def rows_read(self) -> int:
+        """Since the last call, as a budget counts them."""
+        entries, self.entries_read = self.entries_read, 0
+        return math.ceil(entries / self.pass_entries * self._term.n_rows) if entries else 0
 
     def hold(self, wanted: Array, likely: Callable[[], Array]) -> None:
         """New columns take the places of those not `wanted`. The `likely` ones may come later."""
-        marks = np.zeros(self._width, bool)
-        marks[wanted] = True
-        spare = np.flatnonzero(~marks[self.held])
-        marks[self.held] = False
-        new = wanted[marks[wanted]]
-        if len(spare) > len(new) + len(wanted):
-            self.held, new, spare = self.held[:0], wanted, spare[:0]
-        if not len(new):
+        new, spare = wanted[~self.is_held[wanted]], self.held[:0]
+        kept = len(wanted) - len(new)
+        if len(self.held) - kept > len(new) + len(wanted):
+            self.is_held[self.held] = False
+            self.held, new = self.held[:0], wanted
+        elif not len(new):
             return
-        spare, old = spare[: len(new)], len(self.held)
+        else:
+            self.is_held[wanted] = False
+            spare = self.is_held[self.held].nonzero()[0][: len(new)]
+            self.is_held[self.held[spare]] = False
+        old, self.is_held[wanted] = len(self.held), True
         self.held = np.concatenate([self.held, new[len(spare) :]])
         self.held[spare] = new[: len(spare)]
         self._copy(np.concatenate([spare, np.arange(old, len(self.held))]), likely)
