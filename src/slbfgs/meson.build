@@ -45,7 +45,8 @@ cython_args = [
 apart = cc.get_supported_arguments(
   '-fno-inline-functions', '-fno-inline-functions-called-once', '-fno-inline-small-functions',
 )
-scalar = cc.get_supported_arguments('-fno-tree-vectorize')
+# The second keeps a short copy from becoming `rep movs`, which is slow to start.
+scalar = cc.get_supported_arguments('-fno-tree-vectorize', '-fno-tree-loop-distribute-patterns')
 # By a flag, since meson refuses a folder inside the source tree, where a venv may be.
 numpy_headers = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
 own_args = {

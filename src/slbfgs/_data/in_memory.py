@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -48,6 +48,7 @@ _NORM_FLOOR = 0.1
 # Up to this share of the rows, a list of them is faster to read: 1.6x on a squared hinge of counts.
 _FEW_CURVED = 0.7
 _MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
+_EMPTY = np.zeros(0)
 
 
 class InMemoryDataset(Dataset):
@@ -141,11 +142,14 @@ class InMemoryDataset(Dataset):
 
 @dataclass
 class RowState:
-    """What a full pass leaves for each row. Slopes and curvatures include the row's weight."""
+    """What a full pass leaves for each row. Slopes and curvatures include the row's weight.
+
+    A softmax leaves only its probabilities, in `curvature`; the first two are then empty.
+    """
 
     margin: Array
     slope: Array
-    curvature: Array  # for a softmax, the probabilities
+    curvature: Array
     importance: Array | None = None  # running totals
     intercept_hessian: Array | None = None
     curved: Any = None
@@ -214,7 +218,8 @@ class InMemoryTerm(DataTerm):
                 offset = 0.0 if self.table.offset is None else self.table.offset
                 table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
             kernel = self._new_kernel(table)
-        per_row = np.empty((3, self.n_rows * self.spec.outputs))
+        softmax = self.spec.outputs > 1
+        per_row = np.empty((1 if softmax else 3, self.n_rows * self.spec.outputs))
         # Sampling will follow, and its norms are cheapest while the rows are in the cache.
         norms = np.empty(self.n_rows) if self._norms is None and sampled else None
         value, sums = kernel.full_pass(
@@ -222,7 +227,7 @@ class InMemoryTerm(DataTerm):
         )
         if norms is not None:
             self._norms = norms
-        rows = RowState(*per_row)
+        rows = RowState(_EMPTY, _EMPTY, per_row[0]) if softmax else RowState(*per_row)
         return Pass(x, request, value, sums, self.sketch(rows.curvature), rows)
 
     def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:
@@ -281,8 +286,15 @@ class InMemoryTerm(DataTerm):
             return self._released(here, step)
         there = self.full_pass(x + step, PassRequest()).rows
         fading = there.curvature < 0.3 * here.curvature
-        fading[fading] = abs(there.slope[fading]) < 0.3 * abs(here.slope[fading])
+        if self.spec.outputs > 1:  # the label's slope grows as its probability falls
+            fading[self.labels()] = False
+        else:
+            fading[fading] = abs(there.slope[fading]) < 0.3 * abs(here.slope[fading])
         return fading
+
+    def labels(self) -> Array:
+        """Of a softmax: their places among all rows' outputs."""
+        return np.arange(self.n_rows) * self.spec.outputs + self.table.target.astype(np.intp)
 
     def _released(self, here: RowState, step: Array) -> Array:
         """Rows that the step does not clearly leave before the hinge."""
@@ -327,7 +339,8 @@ class InMemoryTerm(DataTerm):
         if at is None:
             self._kernel.set_anchor(None, None, None)
         else:
-            self._kernel.set_anchor(at.x, at.rows.slope, at.rows.curvature if frozen else None)
+            slope = at.rows.slope if self.spec.outputs == 1 else at.rows.curvature
+            self._kernel.set_anchor(at.x, slope, at.rows.curvature if frozen else None)
         return self._kernel
 
     def norms(self) -> Array:
@@ -471,7 +484,10 @@ class InMemoryTerm(DataTerm):
         return self.pass_from(at.rows.margin + move, x, PassRequest())
 
     def line(self, start: Pass, end: Pass) -> Line:
-        return lambda share: self._kernel.line(start.rows.margin, end.rows.margin, share)
+        ends = [
+            at.rows.margin if self.spec.outputs == 1 else self.margins(at.x) for at in (start, end)
+        ]
+        return partial(self._kernel.line, *ends)
 
     def subsample(self, size: int, seed: int, spec: ModelSpec) -> DataTerm:
         table = self.table.take(sampling.strata(self.n_rows, 1, size, seed)[0], 1.0)

@@ -65,5 +65,5 @@ cdef inline Py_ssize_t part_start(Py_ssize_t count, int part, int parts) noexcep
     return count if part == parts else count * part // parts // 8 * 8
 
 
-cdef inline const double* pointer(const double[::1] array) noexcept:
+cdef inline const double* pointer(const double[::1] array) noexcept nogil:
     return NULL if array is None or array.shape[0] == 0 else &array[0]

@@ -78,3 +78,29 @@ cdef inline int loss_kind(str name) except -1:
     if kind < 0:
         raise ValueError(f"simd/pointwise.h has no loss named {name!r}")
     return kind
+
+
+cdef inline double total_of(const double* values, Py_ssize_t count) noexcept nogil:
+    cdef Py_ssize_t k
+    cdef Pair low = pair(0, 0), high = low
+    for k in range(0, count - 3, 4):
+        low += pair_at(values + k)
+        high += pair_at(values + k + 2)
+    for k in range(count & ~3, count):
+        low += pair(values[k], 0)
+    return pair_low(low + high) + pair_high(low + high)
+
+
+cdef inline double inner(const double* first, const double* second, Py_ssize_t count) noexcept nogil:
+    """Not by BLAS, which a small fit has not limited to one thread."""
+    cdef Py_ssize_t k
+    cdef Pair a = pair(0, 0), b = a, c = a, d = a
+    for k in range(0, count - 7, 8):
+        a += pair_at(first + k) * pair_at(second + k)
+        b += pair_at(first + k + 2) * pair_at(second + k + 2)
+        c += pair_at(first + k + 4) * pair_at(second + k + 4)
+        d += pair_at(first + k + 6) * pair_at(second + k + 6)
+    for k in range(count & ~7, count):
+        a += pair(first[k] * second[k], 0)
+    a = (a + b) + (c + d)
+    return pair_low(a) + pair_high(a)

@@ -68,15 +68,14 @@ def _sums(x: Array, robust: bool, block: InMemoryTerm) -> tuple[Any, ...]:
     Pearson's statistic."""
     at, outputs = block.full_pass(x, PassRequest()), block.spec.outputs
     weight = np.reshape(block.table.weight, (-1, 1))
-    slope, curvature = (
-        part.reshape(-1, outputs) / weight for part in (at.rows.slope, at.rows.curvature)
-    )
-    pearson = 0.0
+    curvature, pearson = at.rows.curvature.reshape(-1, outputs) / weight, 0.0
     if outputs > 1:
+        slope = curvature.copy()
+        slope.reshape(-1)[block.labels()] -= 1
         slope, odds = slope[:, 1:], curvature[:, 1:]
         hessian = _blocks(block, lambda k, j: odds[:, k] * ((k == j) - odds[:, j]))
     else:
-        own = curvature[:, 0]
+        slope, own = at.rows.slope[:, None] / weight, curvature[:, 0]
         own = own if robust else block.spec.loss._information(at.rows.margin, own)
         hessian = _blocks(block, lambda k, j: own)
         pearson = float(np.sum(weight[:, 0] * slope[:, 0] ** 2 / own))

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 
 from slbfgs._kernels.blas cimport times_own_transpose
 from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
-from slbfgs._kernels.vectors cimport Pair, pair, pair_at, pair_high, pair_low
+from slbfgs._kernels.vectors cimport inner, total_of
 
 import numpy as np
 
@@ -88,7 +88,7 @@ cdef class DiagonalOperator(Operator):
         cdef const double* inverse = &self.inverse[0]
         cdef const double* centre = &self.centre[0]
         cdef const double* slopes = &self.slope[0]
-        cdef double slope = slopes[0]
+        cdef double mean, value, slope = slopes[0]
         for k in range(outputs):
             pull[k] = 0
         if outputs == 1:
@@ -97,17 +97,16 @@ cdef class DiagonalOperator(Operator):
                 for j in range(start, start + k):
                     vector[j] = inverse[j] * (vector[j] - centre[j] * slope)
                 if self.rank_one is None:
-                    pull[0] += dot(centre + start, vector + start, k)
+                    pull[0] += inner(centre + start, vector + start, k)
                 start += k
             return
         for column in range(start, stop):
             j = column * outputs
-            if self.balance:
-                remove_mean(vector + j, outputs)
+            mean = total_of(vector + j, outputs) / outputs if self.balance else 0
             for k in range(outputs):
-                vector[j + k] = inverse[j + k] * (vector[j + k] - centre[j + k] * slopes[k])
-            for k in range(outputs):
-                pull[k] += centre[j + k] * vector[j + k]
+                value = inverse[j + k] * (vector[j + k] - mean - centre[j + k] * slopes[k])
+                pull[k] += centre[j + k] * value
+                vector[j + k] = value
             if self.balance:
                 remove_mean(vector + j, outputs)
 
@@ -218,23 +217,6 @@ cdef class FunctionOperator(Operator):
         return 0
 
 
-cdef inline double dot(const double* first, const double* second, Py_ssize_t count) noexcept nogil:
-    """Not by BLAS, which a small fit has not limited to one thread."""
-    cdef Py_ssize_t j, k, whole = count & ~7
-    cdef double sums[8]
-    cdef double total = 0
-    for k in range(8):
-        sums[k] = 0
-    for j in range(0, whole, 8):
-        for k in range(8):
-            sums[k] += first[j + k] * second[j + k]
-    for j in range(whole, count):
-        total += first[j] * second[j]
-    for k in range(8):
-        total += sums[k]
-    return total
-
-
 cdef struct Dot:
     const double* first
     const double* second
@@ -246,7 +228,7 @@ cdef struct Dot:
 cdef void share_dot(void* given, int part, int parts) noexcept nogil:
     cdef Dot job = (<Dot*>given)[0]
     cdef Py_ssize_t start = part_start(job.count, part, parts)
-    job.shares[part * job.stride] = dot(
+    job.shares[part * job.stride] = inner(
         job.first + start, job.second + start, part_start(job.count, part + 1, parts) - start
     )
 
@@ -266,14 +248,7 @@ cdef double shared_dot(
 
 cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t k
-    cdef Pair low = pair(0, 0), high = low
-    cdef double mean = 0
-    for k in range(0, count - 3, 4):
-        low += pair_at(values + k)
-        high += pair_at(values + k + 2)
-    for k in range(count & ~3, count):
-        mean += values[k]
-    mean = (mean + pair_low(low + high) + pair_high(low + high)) / count
+    cdef double mean = total_of(values, count) / count
     for k in range(count):
         values[k] -= mean
 

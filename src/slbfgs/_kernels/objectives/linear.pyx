@@ -5,8 +5,7 @@ from libc.string cimport memcpy
 from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, pointer
 from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from slbfgs._kernels.vectors cimport (
-    LossBlock, Pair, Simd, loss_kind, pair, pair_at, pair_high, pair_low, slbfgs_prefetch,
-    slbfgs_simd,
+    LossBlock, Simd, loss_kind, slbfgs_prefetch, slbfgs_simd, total_of,
 )
 
 import numpy as np
@@ -22,7 +21,7 @@ cdef struct Task:
     const double* x
     const double* v
     double step, damping
-    # What a full pass leaves for each row
+    # What a full pass leaves for each row. A softmax leaves only the last, which implies its slopes.
     double* margin
     double* slope
     double* curvature
@@ -43,18 +42,12 @@ cdef struct Buffers:
 cdef inline void add_rows(const Block* block, const double* rows, double* out) noexcept nogil:
     """Add a block's values over its rows, to one sum an output."""
     cdef Py_ssize_t i, k
-    cdef Pair a = pair(0, 0), b = a
-    if block.outputs > 1:
-        for i in range(block.count):
-            for k in range(block.outputs):
-                out[k] += rows[i * block.outputs + k]
+    if block.outputs == 1:
+        out[0] += total_of(rows, block.count)
         return
-    for i in range(0, block.count - 3, 4):
-        a += pair_at(rows + i)
-        b += pair_at(rows + i + 2)
-    for i in range(block.count & ~3, block.count):
-        a += pair(rows[i], 0)
-    out[0] += pair_low(a + b) + pair_high(a + b)
+    for i in range(block.count):
+        for k in range(block.outputs):
+            out[k] += rows[i * block.outputs + k]
 
 
 cdef inline void times_curvature(
@@ -72,6 +65,17 @@ cdef inline void times_curvature(
     mean = mean / weight if weight > 0 else 0
     for k in range(outputs):
         along[k] = factor * curvature[k] * (along[k] - mean)
+
+
+cdef inline void change_of_odds(
+    Py_ssize_t outputs, Py_ssize_t label, double factor, const double* before, double* slope
+) noexcept nogil:
+    """A softmax's slopes, less those for the probabilities `before`, which may round to one."""
+    cdef Py_ssize_t k
+    for k in range(outputs):
+        slope[k] = factor * (slope[k] - before[k])
+    slope[label] = 0
+    slope[label] = -total_of(slope, outputs)
 
 
 cdef class LinearKernel(ThreadedKernel):
@@ -122,7 +126,10 @@ cdef class LinearKernel(ThreadedKernel):
         self.set_anchor(None, None, None)
 
     def set_anchor(self, x, slope, curvature):
-        """Reduce the variance of gradients around x; take Hessians there if given `curvature`."""
+        """Reduce the variance of gradients around x; take Hessians there if given `curvature`.
+
+        For a softmax, both arrays are the weighted probabilities.
+        """
         self.anchor = x
         self.anchor_slope = slope
         self.anchor_curvature = curvature
@@ -214,11 +221,10 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double* moments = sums + self.n_params
         if task.margin != NULL:
             at.margin, at.slope = task.margin + first, task.slope + first
+        if task.curvature != NULL:
             at.curvature = task.curvature + first
-        if task.margin != NULL and outputs > 1:  # a pointwise loss does this itself
-            for k in range(block.count * outputs, (block.count + block.ahead) * outputs, 8):
-                slbfgs_prefetch(at.margin + k)
-                slbfgs_prefetch(at.slope + k)
+        if task.curvature != NULL and outputs > 1:  # a pointwise loss does this itself
+            for k in range(0, block.count * outputs, 8):
                 slbfgs_prefetch(at.curvature + k)
         self.find_margins(block, task, &at)
         if task.norms != NULL:
@@ -252,24 +258,29 @@ cdef class LinearKernel(ThreadedKernel):
     cdef void gradient_block(
         self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
     ) noexcept nogil:
-        cdef Py_ssize_t i, k, first, outputs = self.outputs
-        cdef bint reduced = self.anchor is not None
+        cdef Py_ssize_t i, k, outputs = self.outputs
+        cdef const double* before = pointer(self.anchor_slope)
         for i in range(0 if block.in_order else block.count):  # these arrive during the products
             slbfgs_prefetch(&self.target[block.index[i]])
-            if reduced:
-                slbfgs_prefetch(&self.anchor_slope[block.index[i] * outputs])
+            if before != NULL and outputs == 1:
+                slbfgs_prefetch(before + block.index[i])
         self.find_margins(block, task, &at)
         self.loss(block, task, &at)
-        if outputs == 1 and reduced:
+        if before == NULL:
+            for i in range(block.count):
+                for k in range(i * outputs, (i + 1) * outputs):
+                    at.slope[k] *= factor[i]
+        elif outputs == 1:
             for i in range(block.count):
                 at.slope[i] = factor[i] * (at.slope[i] - self.anchor_slope[row_of(block, i)])
         else:
             for i in range(block.count):
-                first = row_of(block, i) * outputs
-                for k in range(outputs):
-                    if reduced:
-                        at.slope[i * outputs + k] -= self.anchor_slope[first + k]
-                    at.slope[i * outputs + k] *= factor[i]
+                for k in range(0, outputs + 7, 8):
+                    slbfgs_prefetch(before + row_of(block, min(i + 4, block.count - 1)) * outputs + k)
+                change_of_odds(
+                    outputs, <Py_ssize_t>self.target[row_of(block, i)], factor[i],
+                    &self.anchor_slope[row_of(block, i) * outputs], at.slope + i * outputs,
+                )
         self.accumulate(block, at.slope, sums)
 
     cdef void hessian_block(
@@ -417,8 +428,8 @@ cdef class LinearKernel(ThreadedKernel):
         """The value and the sums of a full pass, without the penalty.
 
         The sums are the gradient, then with `moments` the curvature-weighted sums of the columns,
-        of their squares and of ones. `per_row` receives the margins, slopes and curvatures, and
-        `norms` the squared norms of the rows in `metric`.
+        of their squares and of ones. `per_row` receives the margins, slopes and curvatures, or for
+        a softmax the probabilities alone; and `norms` the squared norms of the rows in `metric`.
         """
         cdef Task task = new_task(FULL_PASS, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
         cdef Py_ssize_t width = self.n_params + moments * (2 * self.n_coef + self.outputs)
@@ -426,7 +437,9 @@ cdef class LinearKernel(ThreadedKernel):
         cdef double value
         task.damping, task.moments = damping, moments
         if per_row is not None:
-            task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
+            task.curvature = &per_row[per_row.shape[0] - 1, 0]
+        if per_row is not None and self.outputs == 1:
+            task.margin, task.slope = &per_row[0, 0], &per_row[1, 0]
         if norms is not None:
             task.metric, task.norms = &metric[0], &norms[0]
         with nogil:

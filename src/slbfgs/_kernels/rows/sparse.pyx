@@ -3,7 +3,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t
 
 from slbfgs._kernels.rows.csr_row cimport (
-    ROW_LEAD, STREAM_LEAD, entries, entry, row_add, row_dot, selected,
+    ROW_LEAD, STREAM_LEAD, entries, entry, prefetch_row, row_add, row_dot, selected,
 )
 from slbfgs._kernels.rows.csr_types cimport integer, real
 from slbfgs._kernels.rows.rows cimport PLACES, Block, Rows, row_of
@@ -194,7 +194,7 @@ cdef void accumulate_rows(const real* data, const integer* columns, const Job* j
 
 
 cdef void perform(const real* all_data, const integer* all_columns, const Job* job) noexcept nogil:
-    cdef Py_ssize_t i, count
+    cdef Py_ssize_t i, count, later
     cdef const real* data
     cdef const integer* columns
     cdef const double* given = job.given
@@ -211,6 +211,8 @@ cdef void perform(const real* all_data, const integer* all_columns, const Job* j
         data, columns = all_data + job.starts[i], all_columns + job.starts[i]
         count = job.stops[i] - job.starts[i]
         if several:
+            later = min(i + 2 * ROW_LEAD, job.block.count - 1)
+            prefetch_row(all_data, all_columns, job.starts[later], job.stops[later])
             if i + 1 < job.block.count:
                 prefetch_outputs(all_columns, job.starts[i + 1], job.stops[i + 1], job)
             row_of_outputs(data, columns, count, shift, i, job)
