@@ -11,7 +11,14 @@ from common import ROOT, parser, show
 
 sys.path.insert(0, str(ROOT / "tests"))
 
-from random_problems import lasso_verdict, verdict
+from random_problems import exact_fit_verdict, lasso_verdict, verdict
+
+# Each with the share that must converge. A quarter of the exact fits are denied a factorisation.
+SWEEPS = {
+    "sweep": (verdict, 0.999),
+    "lasso sweep": (lasso_verdict, 0.999),
+    "exact sweep": (exact_fit_verdict, 0.85),
+}
 
 
 def main():
@@ -19,10 +26,13 @@ def main():
     options.add_argument("--count", type=int, default=2000)
     options.add_argument("--first-seed", type=int, default=0)
     options.add_argument("--lasso", action="store_true", help="L1 penalties on categories instead")
+    options.add_argument("--exact", action="store_true", help="models that fit every row instead")
     args = options.parse_args()
+    title = "lasso sweep" if args.lasso else "exact sweep" if args.exact else "sweep"
+    judge, least = SWEEPS[title]
     seeds = range(args.first_seed, args.first_seed + args.count)
     with multiprocessing.Pool() as pool:
-        verdicts = pool.map(lasso_verdict if args.lasso else verdict, seeds, chunksize=10)
+        verdicts = pool.map(judge, seeds, chunksize=10)
     for seed, outcome in zip(seeds, verdicts, strict=True):
         if outcome != "converged":
             print(f"seed {seed}: {outcome}")
@@ -32,12 +42,12 @@ def main():
         f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.most_common()
     )
     show(
-        "lasso sweep" if args.lasso else "sweep",
+        title,
         f"Seeds {seeds[0]:,} to {seeds[-1]:,}. {listed.capitalize()}.",
         args.publish,
     )
     sys.exit(
-        counts["false success"] or counts["false bound"] or counts["converged"] < 0.999 * args.count
+        counts["false success"] or counts["false bound"] or counts["converged"] < least * args.count
     )
 
 

@@ -118,14 +118,17 @@ def verdict(seed):
     reference, tol = random_problem(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = random_fit(reference, tol, seed)
-        value = reference.value(result.x)
-        # From zero it is independent; from our point it can only be stricter.
-        if reference.loss in KINKED:
-            optimum = min(reference.interior_point(), value)
-        else:
-            optimum = min(reference.newton(), reference.newton(result.x, 30))
-        natural = replace(reference, l2=0.0).value(np.zeros(reference.size))
+        return judged(reference, tol, random_fit(reference, tol, seed))
+
+
+def judged(reference, tol, result, optimum=np.inf):
+    value = reference.value(result.x)
+    # From zero it is independent; from our point it can only be stricter.
+    if reference.loss in KINKED:
+        optimum = min(optimum, reference.interior_point(), value)
+    elif optimum == np.inf:
+        optimum = min(reference.newton(), reference.newton(result.x, 30))
+    natural = replace(reference, l2=0.0).value(np.zeros(reference.size))
     optimum = max(optimum, 0.0)  # no loss is negative, but the reference's rounding can be
     gap = value - optimum - 1e-13 * np.sqrt(abs(value) * natural) - 1e-15 * natural
     if result.gap_bound is not None and result.gap_bound < gap:
@@ -134,6 +137,57 @@ def verdict(seed):
         return result.status.name.lower()
     least = (1e-6 if reference.loss in KINKED else 1e-12) * natural
     return "converged" if gap <= 10 * tol * max(optimum, least) else "false success"
+
+
+def random_exact_fit(seed):
+    """Raw units under a weak l2, where the model can fit every row, and f* is tiny."""
+    rng = np.random.default_rng([seed, 4])
+    loss = [*["squared_hinge"] * 4, *LOSSES][rng.integers(4 + len(LOSSES))]
+    d = int(10 ** rng.uniform(1, 1.7 if loss == "multinomial" else 2.45))
+    n = max(int(d * 10 ** rng.uniform(-0.8, 1 if loss in CLASSIFIERS else 0)), 8)
+    X = rng.normal(size=(n, d)) + rng.choice([0, 3]) * rng.normal(size=d)
+    X = (X + rng.choice([0, 2]) * rng.normal(size=(n, 1))) * (
+        rng.random((n, d)) < rng.choice([0.3, 1])
+    )
+    z = (X - X.mean(axis=0)) @ rng.normal(size=d)
+    y = targets(loss, z * (1e9 if loss in CLASSIFIERS else d**-0.5), rng)
+    X *= 10 ** (rng.uniform(0, 3) + rng.choice([0, 1]) * rng.uniform(-1, 1, d))
+    form = scipy.sparse.csr_array if rng.random() < 0.3 else np.asarray
+    weights = rng.exponential(size=n) if rng.random() < 0.2 else None
+    l2 = 10 ** rng.uniform(-4, 0) / n
+    return Linear(form(X), y, loss, l2, 0.0, bool(rng.random() < 0.8), weights), 10 ** -rng.uniform(
+        4, 9
+    )
+
+
+def least_squared_hinge(reference):
+    """By Lawson and Hanson's least-distance programming, where Newton's method jams.
+
+    The intercept gets a column so large that its penalty vanishes.
+    """
+    signs = np.where(reference.y > 0, 1.0, -1.0)
+    A = reference.A * signs[:, None] / reference.l2**0.5
+    size = np.linalg.norm(A[:, : reference.X.shape[1]], axis=1).mean()
+    units = np.where(reference.ridge > 0, 1.0, 1e3 * size * reference.l2**0.5)
+    rows = np.hstack([A * units, np.diag(reference.share**-0.5)]) / size
+    system, aim = np.vstack([rows.T, np.ones(len(rows))]), np.eye(rows.shape[1] + 1)[-1]
+    active = scipy.optimize.nnls(system, aim, maxiter=100 * len(rows))[0] > 0
+    solution = np.linalg.lstsq(rows[active], np.ones(active.sum()), rcond=None)[0]
+    return reference.value(solution[: reference.size] * units / size / reference.l2**0.5)
+
+
+def exact_fit_verdict(seed):
+    """As `verdict`. A quarter of the fits go as if they were too large to factorise."""
+    reference, tol = random_exact_fit(seed)
+    largest = np.random.default_rng([seed, 5]).choice([0, 3000], p=[0.25, 0.75])
+    with warnings.catch_warnings(), mock.patch.object(strategy, "_LARGEST_FACTOR", largest):
+        warnings.simplefilter("ignore")
+        result = slbfgs.minimize(reference.problem(), tol=tol, rng=seed)
+        if reference.loss == "squared_hinge":
+            optimum = least_squared_hinge(reference)
+        else:  # a deviance's terms are near one, and Newton's method finds their rounding
+            optimum = reference.newton(result.x, 30) + 1e-14
+        return judged(reference, tol, result, optimum)
 
 
 def random_lasso(seed):

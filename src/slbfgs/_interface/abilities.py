@@ -45,6 +45,16 @@ class Subsamples(ABC):
         """An objective on so many rows, whose solution is a good start."""
 
 
+class Stiffens(ABC):
+    @abstractmethod
+    def room_to_stiffen(self, anchor: Anchor) -> float:
+        """The multiple of l2 at which the rows would cease to act as constraints; 1 if none do."""
+
+    @abstractmethod
+    def stiffer(self, times: float) -> Objective:
+        """In the same coordinates, with this multiple of l2."""
+
+
 class GathersMoments(ABC):
     @abstractmethod
     def wants_moments(self, anchor: Anchor | None, preconditioner: Preconditioner | None) -> bool:

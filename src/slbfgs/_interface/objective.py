@@ -38,6 +38,7 @@ class PassRequest:
     moments: bool = False  # the Hessian's diagonal
     seed: int | None = None  # if batches will follow, for data that is sampled while it is read
     beyond: tuple[Array, ...] = ()  # leave out rows whose loss vanishes along these steps
+    remaining: float = 1.0  # about f over its natural size, for an objective that `has_band`
     # As a working set leaves it: the gradient is rough where the L1 penalty provably holds a zero.
     screened: bool = False
 
@@ -67,6 +68,7 @@ class Traits:
     nonnegative: bool = False  # then f itself bounds the gap
     starts_at_null_model: bool = False  # where f is about `reference`
     damping: float = 0.0  # of the first PassRequest
+    has_band: bool = False  # rows just beyond a hinge keep their curvature
     pairs: int = 10  # to keep
     start_noise: float = 0.0  # the spread of the published methods' start around zero
     # Row gradients that one row of a variance-reduced gradient, or of a Hessian product, costs
@@ -125,6 +127,13 @@ class LeftRegion(Exception):
 
     def __init__(self, last_safe: Array):
         self.last_safe = last_safe
+
+
+def remaining(objective: Objective, anchor: Anchor | None) -> float:
+    """For the request of a pass that follows this anchor."""
+    if anchor is None or not (objective.traits.has_band and anchor.value < objective.reference):
+        return 1.0
+    return anchor.value / objective.reference
 
 
 def user_gradient(objective: Objective, anchor: Anchor) -> Array:

@@ -18,6 +18,7 @@ from slbfgs._interface.abilities import (
     GathersMoments,
     PlansEpochs,
     ProvesGap,
+    Stiffens,
     Subsamples,
     WarmStarts,
     no_minimum,
@@ -30,6 +31,7 @@ from slbfgs._interface.objective import (
     Objective,
     PassRequest,
     new_seed,
+    remaining,
     rounding_level,
     threshold,
 )
@@ -50,6 +52,7 @@ from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
 from slbfgs._methods.planner import Planner
 from slbfgs._methods.polish import polish
+from slbfgs._methods.solvers.continuation import by_continuation
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets
@@ -79,6 +82,7 @@ _NEAR_MISS = 10 * PROMISE
 _LEAST_BUDGET_FOR_SUBSAMPLE, _SUBSAMPLE_EPOCHS = 5, 8
 # The stopping rule's step replaces an epoch if it found this many times the decrement.
 _SURPRISE = 4
+_STALE_BAND = 100  # times as wide as it should be, a band still holds few rows
 
 
 class Auto(Method):
@@ -111,7 +115,12 @@ class Auto(Method):
     def epoch(self) -> None:
         start = self.anchor
         self.objective.budget.require(self.objective.n_rows)
-        move = self._solver_move() or self._suggested_move() or self._planned_move()
+        move = (
+            self._solver_move()
+            or self._continued_move()
+            or self._suggested_move()
+            or self._planned_move()
+        )
         self.anchor, share, furthest = self._search_towards(move)
         self.objective.budget.assign(move.work)
         self._learn_curvature(move, start, furthest, share)
@@ -123,6 +132,30 @@ class Auto(Method):
         if (move := solver.solve(self.anchor)) is None:
             self.objective.budget.assign(solver.work)
         return move
+
+    def _continued_move(self) -> Move | None:
+        objective = self.objective
+        if not (self.control.jammed and self.options.automatic and isinstance(objective, Stiffens)):
+            return None
+        if (x := by_continuation(objective, self.anchor, self._rough_fit)) is None:
+            return None
+        self.control.jams, self._suggestion = -1, None
+        return Move(x, Work.NEWTON)
+
+    def _rough_fit(self, objective: Objective, x: Array | None, tol: float, epochs: int) -> Array:
+        """Of a related objective, until its decrement alone says that it is within `tol`."""
+        fit = Auto(objective, Options(), tol, self.rng)
+        fit.control.jams = -1
+        if x is None:
+            fit.begin(None)
+        else:
+            fit.begin_at(x)
+        for _ in range(epochs):
+            step = fit._step_under(fit._next_preconditioner())
+            if not step.estimate > threshold(objective, fit.anchor.value, tol):
+                break
+            fit.epoch()
+        return fit.anchor.x
 
     def _suggested_move(self) -> Move | None:
         if self._suggestion is None:
@@ -205,7 +238,12 @@ class Auto(Method):
         moments = isinstance(objective, GathersMoments) and objective.wants_moments(
             anchor, self.preconditioner
         )
-        return PassRequest(self.control.damping, moments, new_seed(self.rng))
+        return PassRequest(
+            self.control.damping,
+            moments,
+            new_seed(self.rng),
+            remaining=remaining(objective, anchor),
+        )
 
     # The Newton step
 
@@ -327,12 +365,14 @@ class Auto(Method):
         return verdict.ending
 
     def _lift_damping(self) -> bool:
-        """Repeat the anchor's pass if damping could hide a gap."""
-        anchor = self.anchor
-        if anchor.request.damping <= LEAST_DAMPING:
+        """Repeat the anchor's pass if damping, or too wide a band, could hide a gap."""
+        anchor, request = self.anchor, self.anchor.request
+        share = remaining(self.objective, anchor)
+        if request.damping <= LEAST_DAMPING and request.remaining <= _STALE_BAND * share:
             return False
-        self.control.damping = LEAST_DAMPING
-        again = self.objective.full_pass(anchor.x, replace(anchor.request, damping=LEAST_DAMPING))
+        self.control.damping = min(self.control.damping, LEAST_DAMPING)
+        request = replace(request, damping=min(request.damping, LEAST_DAMPING), remaining=share)
+        again = self.objective.full_pass(anchor.x, request)
         self.anchor = replace(again, value=anchor.value)
         return True
 
@@ -399,16 +439,8 @@ class Auto(Method):
         seed = new_seed(self.rng)
         if n_rows is None or not isinstance(objective, Subsamples):
             return None
-        fit = Auto(
-            objective.subproblem(n_rows, seed), Options(), objective.n_params / n_rows, self.rng
-        )
-        fit.begin(None)
-        for _ in range(_SUBSAMPLE_EPOCHS):
-            step = fit._step_under(fit._next_preconditioner())
-            if not step.estimate > threshold(fit.objective, fit.anchor.value, fit.tol):
-                break
-            fit.epoch()
-        return fit.anchor.x
+        sample = objective.subproblem(n_rows, seed)
+        return self._rough_fit(sample, None, objective.n_params / n_rows, _SUBSAMPLE_EPOCHS)
 
     def follow(self, other: "Auto", stride: float) -> None:
         """Take over the solutions, the curvature and the step size of a fit that differs only in

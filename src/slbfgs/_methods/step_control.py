@@ -19,6 +19,7 @@ _GROWTH, _CUT, _HARD_CUT = 1.15, 0.7, 0.5
 _LEAST_SCALE = 0.15
 # Of an epoch that the line search keeps so little, the quadratic model itself was wrong.
 _FAR_OVERSHOOT = 0.1
+_JAMS = 8  # more such epochs than an ordinary run has
 # Newton steps do far better than this rate, unless the Hessian's sample has missed something.
 _SLOW_RATE = 0.25
 # At a steady rate to 1e-8, this share of a run gains over a digit, and costs little to wait for.
@@ -64,6 +65,11 @@ class StepControl:
     patience: int = 2  # the streak that earns smaller samples again
     unmeasured: bool = True  # the StepSize needs measuring
     batches_lag: bool = False  # under a rough H0, they have been slower than conjugate gradients
+    jams: int = 0  # epochs that far overshot; negative once continuation has had its one turn
+
+    @property
+    def jammed(self) -> bool:
+        return self.jams >= _JAMS
 
     @property
     def first_epoch(self) -> bool:
@@ -132,6 +138,7 @@ class StepControl:
 
     def _after_overshoot(self, epoch: Outcome, progress: bool, batches_grow: bool) -> None:
         self.unmeasured = True
+        self.jams += epoch.share < _FAR_OVERSHOOT and self.jams >= 0
         if epoch.share < _FAR_OVERSHOOT and progress:
             self.damping = min(1.0, max(100 * self.damping, 1e-2))
         if epoch.sampled:

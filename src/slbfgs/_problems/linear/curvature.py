@@ -292,8 +292,16 @@ class PreconditionerBuilder:
         ridge = times * l2
         if self.l1 is not None:
             ridge += self._against_pull(self.l1[: self.n_coef], variance, x[: self.n_coef])
-        least = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0).min()
-        return ridge, max(min(float(least), 1 / 4), ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR)
+        shares = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0)
+        least, floor = (
+            min(float(shares.min()), 1 / 4),
+            ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR,
+        )
+        # Among any more columns than rows, some direction has the penalty's curvature alone.
+        if smooth and least < floor and rows < np.count_nonzero(shares):
+            penalised = shares[shares > 0]
+            floor = min(floor, float(np.partition(penalised, int(rows))[int(rows)]) / 10)
+        return ridge, max(least, floor)
 
     def _against_pull(self, l1: Array, variance: Array, coef: Array) -> Array:
         """An L1 penalty pulls on a coefficient even if its rows have no curvature left.

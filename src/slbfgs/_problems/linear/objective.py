@@ -28,12 +28,13 @@ from slbfgs._interface.abilities import (
     Line,
     PlansEpochs,
     ProvesGap,
+    Stiffens,
     Subsamples,
     WarmStarts,
 )
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
-from slbfgs._interface.objective import PROMISE, Anchor, Objective, PassRequest, Traits
+from slbfgs._interface.objective import PROMISE, Anchor, Objective, PassRequest, Traits, remaining
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.kernel import Kernel
@@ -69,6 +70,7 @@ class LinearObjective(
     ChoosesStart,
     PlansEpochs,
     Subsamples,
+    Stiffens,
     GathersMoments,
     HasCheapLine,
     HasDual,
@@ -101,6 +103,7 @@ class LinearObjective(
             nonnegative=data.loss._nonnegative,
             starts_at_null_model=True,
             damping=1.0 * data.loss._needs_damping,
+            has_band=data.loss._curvature_jumps and not published,
             reduced_cost=1,
         )
         centred = self.outputs > 1 and data.intercept and not published
@@ -183,14 +186,14 @@ class LinearObjective(
         self, start: Anchor, gap: float, guess: Callable[[], Array] | None = None
     ) -> Anchor | None:
         assert isinstance(self.term, InMemoryTerm) and self.constraints is not None
-        request = PassRequest(self.traits.damping)
+        request = PassRequest(self.traits.damping, remaining=remaining(self, start))
         damping = self._with_band(start.x, request).damping
         found = self.working_set.round(
             self.term, self.constraints, start.detail, guess, gap, damping, self.budget
         )
-        return found and self._anchor(
-            found, PassRequest(request.damping, screened=found.request.screened)
-        )
+        if found is not None and found.request.screened:
+            request = replace(request, screened=True)
+        return found and self._anchor(found, request)
 
     @cached_property
     def builder(self) -> PreconditionerBuilder:
@@ -256,6 +259,19 @@ class LinearObjective(
         spec = replace(self.spec, l2=self.l2 + self._padded(np.repeat(prior, self.outputs), 0.0))
         return self.on_term(self.term.subsample(n_rows, seed, spec), n_rows)
 
+    def room_to_stiffen(self, anchor: Anchor) -> float:
+        """Once the classes are separated, f* grows in proportion to l2 up to its natural size."""
+        loss = anchor.detail.value
+        separated = loss < 0.5 / self.n_rows  # one row on the wrong side would cost more
+        if not (self.traits.has_band and self.constraints is None and separated):
+            return 1.0
+        penalty = anchor.value - loss
+        return self.reference / penalty if penalty > _EPSILON * self.reference else 1.0
+
+    def stiffer(self, times: float) -> Objective:
+        spec = replace(self.spec, l2=times * self.l2)
+        return self.on_term(self.data.term(self.scaling, spec, self.n_threads), self.n_rows)
+
     def on_term(self, term: DataTerm, n_rows: int) -> "LinearObjective":
         """A smooth objective in the same coordinates, on other rows or with another loss."""
         other = object.__new__(LinearObjective)
@@ -307,10 +323,15 @@ class LinearObjective(
 
     def _with_band(self, x: Array, request: PassRequest) -> PassRequest:
         """A huge row that a line search has left just beyond the hinge would block every Newton
-        step. So rows that are within the search's resolution of it keep their curvature."""
-        if not self.data.loss._curvature_jumps or self.published:
+        step. So rows that are within the search's resolution of it keep their curvature.
+
+        The band must be narrow beside the other rows' slacks, or it would hold those that are
+        to be released, and hide the gain. Where the classes are separated, slacks shrink with f.
+        """
+        if not self.traits.has_band:
             return request
-        return replace(request, damping=min(max(self._resolution(x), _LEAST_BAND), _MOST_BAND))
+        least = _LEAST_BAND * request.remaining
+        return replace(request, damping=min(max(self._resolution(x), least), _MOST_BAND))
 
     def _resolution(self, x: Array) -> float:
         return _RESOLUTION * float(self.stats.peak @ abs(x[: self.n_coef]))

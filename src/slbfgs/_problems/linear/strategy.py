@@ -104,9 +104,10 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
     few_rows = costs.n_rows <= min(0.7 * costs.width, _LARGEST_FACTOR) and costs.width > 200
     if not (few_rows and costs.outputs == 1 and costs.smooth and costs.sample_limit is None):
         return False
-    # The identity loses as many digits as the data's curvature has over the penalty's.
+    # The identity loses as many digits as the data's curvature has over the penalty's. Even
+    # with one left, it beats a diagonal H0, whose steps leave the span of the rows.
     l2 = costs.spec.l2[: len(stats.square)]
-    return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e11
+    return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e15
 
 
 def _suits_bordering(costs: Costs) -> bool:
