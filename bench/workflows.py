@@ -37,6 +37,13 @@ def cross_validation(X, y, solver):
         theirs = timed(lambda peer=peer: peer.fit(X, y))[0]
         if (values(peer) / optima - 1).max() <= GAP:
             break
+    our_best, their_best = (
+        min(
+            alone,
+            *(timed(lambda model=model: model.set_params(n_jobs=2).fit(X, y))[0] for _ in range(2)),
+        )
+        for model, alone in ((ours, seconds), (peer, theirs))
+    )
     size = X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes + X.indices.nbytes
     return (
         f"{seconds:.2f} s",
@@ -44,6 +51,7 @@ def cross_validation(X, y, solver):
         solver,
         f"{theirs:.1f} s",
         f"{theirs / seconds:.1f}x",
+        f"{their_best / our_best:.1f}x",
     )
 
 
@@ -78,6 +86,7 @@ def main():
         "scikit-learn's solver",
         "its time",
         "speed-up",
+        "with `n_jobs=2` where that is faster",
     ]
     show("workflows", f"{markdown(header, rows)}\n\n{many_classes()}", args.publish)
 

@@ -108,6 +108,7 @@ CHECKPOINTED_3 = {
     "zero-weights": (PICKLED_PROBLEMS["dense"], {}),
     "bordered": (with_ids, {}),
     "batches-lag": (PICKLED_PROBLEMS["dense"], {}),
+    "jams": (lambda: LinearModel(100 * X, X[:, 0] > X[:, 1], loss="squared_hinge", l2=0.01), {}),
 }
 
 

@@ -1,12 +1,15 @@
 """Raw units under a weak l2, where the model fits every row and the penalty is nearly all of f."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import assert_same_run
 from random_problems import exact_fit_verdict, least_squared_hinge
 from reference import Linear
 
-from slbfgs import minimize
+from slbfgs import Status, minimize
+from slbfgs._interface.budget import Budget
 
 
 def separable(n_rows, n_columns, size, seed=0):
@@ -53,6 +56,19 @@ def test_a_jammed_run_resumes_to_the_same_bits(share, tmp_path):
     assert_same_run(minimize(problem, **options), whole)
     with np.load(tmp_path / "a.npz") as saved:
         assert saved["run/method/control/jams"] < 0
+
+
+@pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
+@pytest.mark.parametrize("loss", ["squared_hinge", "hinge"])
+def test_brief_calls_get_through_an_epoch_of_several_fits(loss, tmp_path, monkeypatch):
+    problem = replace(separable(300, 60, 300), loss=loss).problem()
+    whole = minimize(problem, rng=0)
+    monkeypatch.setattr(Budget, "seconds", property(lambda budget: budget.passes))
+    for _ in range(3 * whole.nit):
+        result = minimize(problem, rng=0, max_time=15, checkpoint=tmp_path / "a.npz")
+        if result.status is not Status.OUT_OF_BUDGET:
+            break
+    assert_same_run(result, whole)
 
 
 def wide_ridge(n_rows, n_columns, size):

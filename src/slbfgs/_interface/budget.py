@@ -43,6 +43,7 @@ class Budget:
         self.cut_short = False  # an epoch ended early, for want of passes or time
         # With a checkpoint, time cuts none short, or a series of brief calls would get nowhere.
         self.checkpointed = False
+        self.epoch_began = math.inf  # at this count of rows, while one runs
         self._started = time.perf_counter()
         self.earlier_seconds = 0.0  # before a checkpoint
 
@@ -57,7 +58,7 @@ class Budget:
     def require(self, rows: float) -> None:
         """Raise OutOfBudget unless there is time left, and room for this many rows."""
         self._check_passes(rows)
-        if self._out_of_time():
+        if self._out_of_time() and not (self.checkpointed and self.rows > self.epoch_began):
             raise OutOfBudget(f"max_time = {self.max_time:g} seconds")
 
     def has_room(self, rows: float) -> bool:

@@ -91,7 +91,9 @@ cdef inline double total_of(const double* values, Py_ssize_t count) noexcept nog
     return pair_low(low + high) + pair_high(low + high)
 
 
-cdef inline double inner(const double* first, const double* second, Py_ssize_t count) noexcept nogil:
+cdef inline double inner(
+    const double* first, const double* second, Py_ssize_t count
+) noexcept nogil:
     """Not by BLAS, which a small fit has not limited to one thread."""
     cdef Py_ssize_t k
     cdef Pair a = pair(0, 0), b = a, c = a, d = a

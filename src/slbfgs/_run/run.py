@@ -166,7 +166,9 @@ class Run:
             while (ending := self.method.ending()) is None:
                 if len(self.history) >= self.limits.max_epochs:
                     raise OutOfBudget(f"max_iter = {self.limits.max_epochs}")
+                self.budget.epoch_began = self.budget.rows
                 self.method.epoch()
+                self.budget.epoch_began = np.inf
                 self._record()
                 self._save()
                 if self._callback_stops():

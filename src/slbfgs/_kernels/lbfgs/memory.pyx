@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 from slbfgs._kernels.blas cimport matrix_times
 from slbfgs._kernels.kernel cimport parts_for, run_parts
 from slbfgs._kernels.lbfgs.operators cimport Operator
-from slbfgs._kernels.long_rows cimport LongRows, share_expansion, share_projection
+from slbfgs._kernels.long_rows cimport LongRows, find_dots, share_expansion
 
 import numpy as np
 
@@ -170,13 +170,8 @@ cdef class Memory:
         """dots = rows @ vector"""
         cdef LongRows job = LongRows(rows, self.count, self.size, <double*>vector,
                                      &self.partial[0, 0], self.partial.shape[1], 0)
-        cdef Py_ssize_t i
-        cdef int part
-        run_parts(share_projection, &job, self.parts)
-        for i in range(self.count):
-            self.dots[i] = self.partial[0, i]
-            for part in range(1, self.parts):
-                self.dots[i] += self.partial[part, i]
+        find_dots(job, self.parts)
+        memcpy(&self.dots[0], job.dots, self.count * sizeof(double))
 
     cdef void expand(self, const double* rows, double* vector, double scale) noexcept nogil:
         """vector = scale * vector + dots @ rows"""

@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
 from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, pointer
+from slbfgs._kernels.rows.csr_row cimport ROW_LEAD
 from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from slbfgs._kernels.vectors cimport (
     LossBlock, Simd, loss_kind, slbfgs_prefetch, slbfgs_simd, total_of,
@@ -21,7 +22,7 @@ cdef struct Task:
     const double* x
     const double* v
     double step, damping
-    # What a full pass leaves for each row. A softmax leaves only the last, which implies its slopes.
+    # What a full pass leaves for each row. A softmax leaves only the last.
     double* margin
     double* slope
     double* curvature
@@ -258,7 +259,7 @@ cdef class LinearKernel(ThreadedKernel):
     cdef void gradient_block(
         self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
     ) noexcept nogil:
-        cdef Py_ssize_t i, k, outputs = self.outputs
+        cdef Py_ssize_t i, k, later, outputs = self.outputs
         cdef const double* before = pointer(self.anchor_slope)
         for i in range(0 if block.in_order else block.count):  # these arrive during the products
             slbfgs_prefetch(&self.target[block.index[i]])
@@ -275,8 +276,9 @@ cdef class LinearKernel(ThreadedKernel):
                 at.slope[i] = factor[i] * (at.slope[i] - self.anchor_slope[row_of(block, i)])
         else:
             for i in range(block.count):
+                later = row_of(block, min(i + ROW_LEAD, block.count - 1))
                 for k in range(0, outputs + 7, 8):
-                    slbfgs_prefetch(before + row_of(block, min(i + 4, block.count - 1)) * outputs + k)
+                    slbfgs_prefetch(before + later * outputs + k)
                 change_of_odds(
                     outputs, <Py_ssize_t>self.target[row_of(block, i)], factor[i],
                     &self.anchor_slope[row_of(block, i) * outputs], at.slope + i * outputs,

@@ -3,7 +3,7 @@ from libc.math cimport sqrt
 
 from slbfgs._kernels.blas cimport add_row_gram, add_row_products
 from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
-from slbfgs._kernels.long_rows cimport LongRows, share_expansion, share_projection
+from slbfgs._kernels.long_rows cimport LongRows, find_dots, share_expansion
 from slbfgs._kernels.rows.rows cimport DenseRows
 from slbfgs._kernels.vectors cimport slbfgs_prefetch
 
@@ -85,17 +85,14 @@ def margins(const double[:, ::1] store, const double[::1] coef, int n_threads):
 
 
 def gradient(const double[:, ::1] store, const double[::1] slope, int n_threads):
-    cdef Py_ssize_t j, count = store.shape[0]
-    cdef int part, parts = parts_for(count * store.shape[1] / 4.0, n_threads)
+    cdef Py_ssize_t count = store.shape[0]
+    cdef int parts = parts_for(count * store.shape[1] / 4.0, n_threads)
     cdef double[::1] dots = np.empty(parts * (count + LINE))
     cdef LongRows job = LongRows(
         &store[0, 0], count, store.shape[1], <double*>&slope[0], &dots[0], count + LINE, 0
     )
     with nogil:
-        run_parts(share_projection, &job, parts)
-        for part in range(1, parts):
-            for j in range(count):
-                dots[j] += dots[part * job.stride + j]
+        find_dots(job, parts)
     return dots.base[:count]
 
 
