@@ -484,10 +484,9 @@ class InMemoryTerm(DataTerm):
         return self.pass_from(at.rows.margin + move, x, PassRequest())
 
     def line(self, start: Pass, end: Pass) -> Line:
-        ends = [
-            at.rows.margin if self.spec.outputs == 1 else self.margins(at.x) for at in (start, end)
-        ]
-        return partial(self._kernel.line, *ends)
+        if self.spec.outputs > 1:
+            return partial(self._kernel.line, self.margins(start.x), self.margins(end.x))
+        return lambda share: self._kernel.line(start.rows.margin, end.rows.margin, share)
 
     def subsample(self, size: int, seed: int, spec: ModelSpec) -> DataTerm:
         table = self.table.take(sampling.strata(self.n_rows, 1, size, seed)[0], 1.0)

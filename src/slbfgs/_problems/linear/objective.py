@@ -191,9 +191,9 @@ class LinearObjective(
         found = self.working_set.round(
             self.term, self.constraints, start.detail, guess, gap, damping, self.budget
         )
-        if found is not None and found.request.screened:
-            request = replace(request, screened=True)
-        return found and self._anchor(found, request)
+        if found is None:
+            return None
+        return self._anchor(found, replace(request, screened=found.request.screened))
 
     @cached_property
     def builder(self) -> PreconditionerBuilder:
