@@ -8,7 +8,7 @@ import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -37,7 +37,6 @@ from slbfgs._interface.objective import (
 )
 from slbfgs._interface.preconditioner import Measurable, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import FEWEST_BATCHES, SolverName, Strategy, secant_pairs
-from slbfgs._kernels.lbfgs.memory import Memory
 from slbfgs._methods.conjugate_gradients import truncated_newton
 from slbfgs._methods.line_search import line_search, projected_search
 from slbfgs._methods.method import (
@@ -97,18 +96,18 @@ class Auto(Method):
         self.stopping_rule = StoppingRule(objective, tol, rng)
         self.planner = Planner(objective, options, rng)
         self.control = StepControl(damping=objective.traits.damping)
+        self.memory = new_memory(objective, options.memory or self._default_pairs())
         self.preconditioner: Preconditioner | None = None
         self._step: NewtonStep | None = None
         self._suggestion: Array | None = None  # a step that the stopping rule found
         self._trail: list[Solution] = []  # of the fits before, on a path
         self._last: Anchor | None = None  # of the newest of them, until this has begun
 
-    @cached_property
-    def memory(self) -> Memory:
-        objective, pairs = self.objective, self.objective.traits.pairs
-        if objective.always_samples:
-            pairs = secant_pairs(objective.n_params)
-        return new_memory(objective, self.options.memory or pairs)
+    def _default_pairs(self) -> int:
+        objective = self.objective
+        return (
+            secant_pairs(objective.n_params) if objective.always_samples else objective.traits.pairs
+        )
 
     # The epoch
 
@@ -305,9 +304,8 @@ class Auto(Method):
         if (solver := self._solver()) is not None:
             if not solver.has_solved(anchor):
                 return None
-            return self.stopping_rule.converged(
-                anchor, self.stopping_rule.bound(anchor), "at most"
-            ).ending
+            bound = self.stopping_rule.bound(anchor)
+            return self.stopping_rule.converged(anchor, bound, "at most").ending
         # A solver that asked for no moments holds its point to be within tol.
         if old is None and not self.control.first_epoch and not anchor.request.moments:
             bound = self.stopping_rule.bound(anchor, tight=objective.constraints is None)

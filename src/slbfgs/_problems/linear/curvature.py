@@ -293,10 +293,8 @@ class PreconditionerBuilder:
         if self.l1 is not None:
             ridge += self._against_pull(self.l1[: self.n_coef], variance, x[: self.n_coef])
         shares = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0)
-        least, floor = (
-            min(float(shares.min()), 1 / 4),
-            ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR,
-        )
+        least = min(float(shares.min()), 1 / 4)
+        floor = ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR
         # Among any more columns than rows, some direction has the penalty's curvature alone.
         if smooth and least < floor and rows < np.count_nonzero(shares):
             penalised = shares[shares > 0]
