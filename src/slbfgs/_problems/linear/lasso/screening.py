@@ -2,7 +2,7 @@
 
 Along a path, the rows' slopes stay close to a combination of their last few values, whose products
 with X are known. Cauchy and Schwarz bound what the remainder adds to a column's gradient. On the
-paths of bench/lasso_paths.py that spares half to four fifths of the passes.
+wide paths of bench/lasso_paths.py that spares over half of the passes.
 """
 
 import numpy as np
