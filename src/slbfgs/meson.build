@@ -9,10 +9,12 @@ if host_machine.cpu_family() == 'x86_64'
   dispatch_args = ['-DSLBFGS_X86']
 endif
 
+# Vectors are written out there. Lookups by column are faster one at a time.
+as_written = cc.get_supported_arguments('-fno-tree-slp-vectorize')
 foreach name, flags : instruction_sets
   variants += static_library(
-    name, '_kernels/simd/dense.c', '_kernels/simd/losses.c',
-    c_args: flags + ['-DISA=' + name, '-ffp-contract=fast'],
+    name, '_kernels/simd/dense.c', '_kernels/simd/losses.c', '_kernels/simd/sparse.c',
+    c_args: flags + as_written + ['-DISA=' + name, '-ffp-contract=fast'],
     gnu_symbol_visibility: 'hidden',
   )
 endforeach

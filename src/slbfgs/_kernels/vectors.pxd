@@ -1,9 +1,9 @@
 # The vector primitives; simd/simd.h says what each does.
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t, uintptr_t
 
 
 cdef extern from "simd/simd.h" nogil:
-    enum: CACHE_LINE
+    enum: CACHE_LINE, RUN_LINES, RUN_SLACK
 
     ctypedef struct DenseBlock:
         const void** rows
@@ -14,6 +14,29 @@ cdef extern from "simd/simd.h" nogil:
         int single
         const char* stream
         Py_ssize_t stride
+
+    ctypedef struct SparseBlock:
+        const void* data
+        const void* columns
+        int single
+        int wide
+        int64_t n_entries
+        const double* shift
+        const int64_t* starts
+        const int64_t* stops
+        Py_ssize_t count
+        Py_ssize_t ahead
+
+    ctypedef struct Run:
+        Py_ssize_t count
+        const int64_t* starts
+        double* values
+        uint32_t* columns
+        double* terms
+        uint32_t* places
+        uintptr_t* lines
+        uintptr_t* next
+        uintptr_t* last
 
     ctypedef struct ThinProduct "Product":
         Py_ssize_t lines
@@ -57,7 +80,12 @@ cdef extern from "simd/simd.h" nogil:
         void (*marks)(const DenseBlock*, uint64_t*) noexcept nogil
         void (*add_product)(const ThinProduct*) noexcept nogil
         LossFunction loss
+        void (*pack_run)(const SparseBlock*, Run*) noexcept nogil
+        void (*run_dots)(Run*, const double*, int, double*) noexcept nogil
+        void (*run_combine)(Run*, const double*, int, double*) noexcept nogil
+        void (*run_stats)(Run*, const double*, double*) noexcept nogil
 
+    void prefetch_ahead(Run*, Py_ssize_t)
     const Simd* slbfgs_simd()
     int slbfgs_loss_kind(const char*)
     void slbfgs_prefetch(const void*)

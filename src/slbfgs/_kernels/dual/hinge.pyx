@@ -46,7 +46,7 @@ cdef void visit_rows(
         row, later = sweep.rows + order[i], sweep.rows + order[min(i + ENTRY_LEAD, count - 1)]
         start, length = row.start, row.stop - row.start
         slack = 1 - row.label * (sweep.intercept + row.offset + row_dot(
-            data + start, columns + start, length, NULL, sweep.coef, False,
+            data + start, columns + start, length, sweep.coef, False,
             later.start - start, later.stop - start,
         ))
         sweep.loss += row.weight * max(slack, 0.0)
@@ -67,7 +67,7 @@ cdef void visit_rows(
         size = max(0.0, min(row.weight, row.size + slack * row.inverse))
         row.size, change = size, row.label * (size - row.size)
         sweep.intercept += sweep.intercept_reach * change
-        row_add(data + start, columns + start, length, NULL, sweep.reach * change, sweep.coef)
+        row_add(data + start, columns + start, length, sweep.reach * change, sweep.coef)
     shared[0] = sweep
     extrapolate(data, columns, order, shared)
 
@@ -91,7 +91,7 @@ cdef void extrapolate(
         row.before, row.size = row.size, size
         if size != ahead:
             row_add(
-                data + row.start, columns + row.start, row.stop - row.start, NULL,
+                data + row.start, columns + row.start, row.stop - row.start,
                 sweep.reach * row.label * (size - ahead), sweep.coef,
             )
 

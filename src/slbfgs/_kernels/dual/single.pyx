@@ -36,7 +36,7 @@ cdef inline double short_dot(
         return 0
     cdef Pair sums = pair(<double>odd * data[start] * coef[columns[start]], 0)
     for k in range(start + odd, stop, 2):
-        sums += entries(data, columns, k, NULL) * selected(coef, columns + k)
+        sums += entries(data + k) * selected(coef, columns + k)
     return pair_low(sums) + pair_high(sums)
 
 
@@ -50,7 +50,7 @@ cdef inline void short_add(
         return
     coef[columns[start]] += factor * (<double>odd * data[start])
     for k in range(start + odd, stop, 2):
-        moved = selected(coef, columns + k) + times * entries(data, columns, k, NULL)
+        moved = selected(coef, columns + k) + times * entries(data + k)
         coef[columns[k]], coef[columns[k + 1]] = pair_low(moved), pair_high(moved)
 
 
@@ -78,7 +78,7 @@ cdef void visit_rows(
         else:
             later = sweep.rows + order[min(i + ROW_LEAD, count - 1)]
             margin = row_dot(
-                data + start, columns + start, stop - start, NULL, coef, False,
+                data + start, columns + start, stop - start, coef, False,
                 later.start - start, later.stop - start,
             )
         if row.reach < 0:
@@ -94,7 +94,7 @@ cdef void visit_rows(
         if sweep.short_rows:
             short_add(data, columns, start, stop, change, coef)
         elif change != 0:
-            row_add(data + start, columns + start, stop - start, NULL, change, coef)
+            row_add(data + start, columns + start, stop - start, change, coef)
     shared.intercept, shared.value, shared.gap = sweep.intercept, value, gap / 2
 
 

@@ -32,7 +32,7 @@ cdef void share_products(void* shared, int part, int parts) noexcept nogil:
             prefetch_row(job.values, job.slots, job.starts[row], job.stops[row])
             row = column.rows[k]
             start = job.starts[row]
-            row_add(job.values + start, job.slots + start, job.stops[row] - start, NULL,
+            row_add(job.values + start, job.slots + start, job.stops[row] - start,
                     column.values[k] * job.weight[row], job.out + j * job.stride)
         j += parts
 

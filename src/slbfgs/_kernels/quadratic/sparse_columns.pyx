@@ -81,7 +81,7 @@ cdef void share_margins(void* shared, int part, int parts) noexcept nogil:
     while j < job.count:
         column = job.table[job.some[j]]
         if job.given[j] != 0:
-            row_add(<const double*>column.values, <const int32_t*>column.rows, column.size, NULL,
+            row_add(<const double*>column.values, <const int32_t*>column.rows, column.size,
                     job.given[j], job.out + part * job.stride)
         j += parts
 
@@ -96,7 +96,7 @@ cdef void share_gradient(void* shared, int part, int parts) noexcept nogil:
         slbfgs_prefetch(column.rows)
         column = job.table[job.some[j]]
         job.out[j] = row_dot(<const double*>column.values, <const int32_t*>column.rows,
-                             column.size, NULL, job.given, True, 0, 0)
+                             column.size, job.given, True, 0, 0)
         j += parts
 
 

@@ -166,7 +166,7 @@ cdef class CodedRows(Rows):
         self.gram_size = self.lines * (self.stride + ((self.n_numbers + 2) & ~1))
         self.gram_size += (self.n_numbers + 1) ** 2
 
-    cdef void locate(self, const Block* block) noexcept nogil:
+    cdef void locate(self, Block* block) noexcept nogil:
         if self.n_numbers:
             self.dense.locate(block)
 

@@ -25,31 +25,20 @@ cdef inline void prefetch_row(
     slbfgs_prefetch(columns + stop)
 
 
-cdef inline double entry(
-    const real* data, const integer* columns, Py_ssize_t k, const double* shift
-) noexcept nogil:
-    return data[k] if shift == NULL else data[k] - shift[columns[k]]
-
-
 cdef inline Pair selected(const double* table, const integer* columns) noexcept nogil:
     return pair(table[columns[0]], table[columns[1]])
 
 
-cdef inline Pair entries(
-    const real* data, const integer* columns, Py_ssize_t k, const double* shift
-) noexcept nogil:
-    """Entries k and k + 1."""
-    cdef Pair values
+cdef inline Pair entries(const real* data) noexcept nogil:
     if real is float:
-        values = pair_at_floats(data + k)
+        return pair_at_floats(data)
     else:
-        values = pair_at(data + k)
-    return values if shift == NULL else values - selected(shift, columns + k)
+        return pair_at(data)
 
 
 cdef inline double row_dot(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    const double* coef, bint streaming, Py_ssize_t ahead, Py_ssize_t ahead_stop
+    const real* data, const integer* columns, Py_ssize_t count, const double* coef,
+    bint streaming, Py_ssize_t ahead, Py_ssize_t ahead_stop
 ) noexcept nogil:
     """Meanwhile prefetches the stream of entries, or else those from `ahead` to `ahead_stop`."""
     cdef Pair a = pair(0, 0), b = a  # two chains hide the latency of an addition
@@ -60,27 +49,26 @@ cdef inline double row_dot(
         slbfgs_prefetch(data + ahead)
         slbfgs_prefetch(columns + ahead)
         ahead += 8
-        a += entries(data, columns, k, shift) * selected(coef, columns + k)
-        b += entries(data, columns, k + 2, shift) * selected(coef, columns + k + 2)
-        a += entries(data, columns, k + 4, shift) * selected(coef, columns + k + 4)
-        b += entries(data, columns, k + 6, shift) * selected(coef, columns + k + 6)
+        a += entries(data + k) * selected(coef, columns + k)
+        b += entries(data + k + 2) * selected(coef, columns + k + 2)
+        a += entries(data + k + 4) * selected(coef, columns + k + 4)
+        b += entries(data + k + 6) * selected(coef, columns + k + 6)
     for k in range(whole, count):
-        rest += entry(data, columns, k, shift) * coef[columns[k]]
+        rest += data[k] * coef[columns[k]]
     if not streaming:
         prefetch_row(data, columns, ahead, ahead_stop)
     return pair_low(a + b) + pair_high(a + b) + rest
 
 
 cdef inline void row_add(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    double factor, double* out
+    const real* data, const integer* columns, Py_ssize_t count, double factor, double* out
 ) noexcept nogil:
     cdef Py_ssize_t k, whole = count & ~3
     cdef Pair a, b, times = pair(factor, factor)
     for k in range(0, whole, 4):  # a row's columns differ, so the loads need not wait for stores
-        a = selected(out, columns + k) + times * entries(data, columns, k, shift)
-        b = selected(out, columns + k + 2) + times * entries(data, columns, k + 2, shift)
+        a = selected(out, columns + k) + times * entries(data + k)
+        b = selected(out, columns + k + 2) + times * entries(data + k + 2)
         out[columns[k]], out[columns[k + 1]] = pair_low(a), pair_high(a)
         out[columns[k + 2]], out[columns[k + 3]] = pair_low(b), pair_high(b)
     for k in range(whole, count):
-        out[columns[k]] += factor * entry(data, columns, k, shift)
+        out[columns[k]] += factor * data[k]

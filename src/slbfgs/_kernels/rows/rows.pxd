@@ -31,7 +31,7 @@ cdef class Rows:
     cdef const int64_t[::1] chosen
     cdef readonly Py_ssize_t gram_size
 
-    cdef void locate(self, const Block* block) noexcept nogil
+    cdef void locate(self, Block* block) noexcept nogil
     cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil

@@ -38,8 +38,8 @@ cdef class Rows:
         self.shift_array = shift
         self.shift = pointer(shift)
 
-    cdef void locate(self, const Block* block) noexcept nogil:
-        """Comes before anything else on a block."""
+    cdef void locate(self, Block* block) noexcept nogil:
+        """Comes before anything else on a block, and may shorten it."""
 
     cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
         """Give the loss its part of the next block to prefetch."""
@@ -116,7 +116,7 @@ cdef class DenseRows(Rows):
         cdef bint streams = block.in_order and block.outputs == 1 and self.chosen is None
         return 0 if streams and block.with_loss else block.ahead
 
-    cdef void locate(self, const Block* block) noexcept nogil:
+    cdef void locate(self, Block* block) noexcept nogil:
         cdef Py_ssize_t i, count = block.count + self.listed_ahead(block)
         cdef Py_ssize_t stride = self.data.shape[1]
         cdef const unsigned char* first = &self.data[0, 0]

@@ -1,15 +1,13 @@
-"""Row kernels for CSR matrices."""
-from libc.math cimport fabs
-from libc.stdint cimport int32_t, int64_t
+"""Row kernels for CSR matrices. Most work on a packed copy of each block; see simd/sparse.c."""
+from libc.stdint cimport int32_t, int64_t, uint32_t, uintptr_t
+from libc.string cimport memset
 
-from slbfgs._kernels.rows.csr_row cimport (
-    ROW_LEAD, STREAM_LEAD, entries, entry, prefetch_row, row_add, row_dot, selected,
-)
+from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
-from slbfgs._kernels.rows.rows cimport PLACES, Block, Rows, row_of
+from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from slbfgs._kernels.vectors cimport (
-    DenseBlock, Pair, Simd, pair, pair_at, pair_high, pair_low, put_pair,
-    slbfgs_prefetch, slbfgs_simd,
+    RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
+    slbfgs_simd,
 )
 
 import numpy as np
@@ -18,223 +16,126 @@ from slbfgs._kernels.rows.rows import gram_slots, mirrored
 
 cdef const Simd* simd = slbfgs_simd()
 
-cdef enum Operation:
-    MULTIPLY, ACCUMULATE, MOMENTS, STATS, NORMS, GRAM
-
 cdef enum:
-    RUN = 64  # entries handed to a vector primitive at once
+    USUAL_RUN = 1024  # entries
+    LONGEST_RUN = 4 * USUAL_RUN  # unless one row is longer
+    SELECTED = 64  # rows of coefficients or sums that go to a vector primitive at once
+    SELECTION_LEAD = 12  # and those that are prefetched ahead of them
 
-cdef struct Job:
-    Operation operation
-    const Block* block
-    const double* given  # the coefficients, the metric, or a factor a row
+cdef struct Scratch:
+    SparseBlock stored
+    bint is_packed
+    Run run
+    int64_t starts[MAX_BLOCK + 1]
+    uintptr_t lines[RUN_LINES + RUN_SLACK]
+
+
+cdef inline Run* run_of(const Block* block) noexcept nogil:
+    cdef Scratch* scratch = <Scratch*>block.scratch
+    if not scratch.is_packed:
+        simd.pack_run(&scratch.stored, &scratch.run)
+        scratch.is_packed = True
+    return &scratch.run
+
+
+# Each of these two loops is a function of its own, and meson.build keeps it so, since the compiler
+# otherwise runs out of registers.
+
+cdef void multiply_rows(
+    const real* data, const integer* columns, const SparseBlock* rows, const double* coef,
     double* out
-    double* second
-    const double* shift
-    Py_ssize_t n_columns
-    const int32_t* slots  # for a Gram matrix of some columns: each one's place in it, or -1
-    Py_ssize_t stride     # of that matrix
-    const int64_t* starts
-    const int64_t* stops
-
-
-cdef inline void row_moments(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    double factor, double* first, double* second
 ) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef double value
-    for k in range(count):
-        value = entry(data, columns, k, shift)
-        first[columns[k]] += factor * value
-        second[columns[k]] += factor * value * value
+    cdef Py_ssize_t i, start, count, later
+    for i in range(rows.count):
+        start, count = rows.starts[i], rows.stops[i] - rows.starts[i]
+        if rows.stops == rows.starts + 1:
+            out[i] = row_dot(data + start, columns + start, count, coef, True, 0, 0)
+            continue
+        later = min(i + ROW_LEAD, rows.count + rows.ahead - 1)
+        out[i] = row_dot(
+            data + start, columns + start, count, coef, False, rows.starts[later] - start,
+            rows.stops[later] - start,
+        )
 
 
-cdef inline void row_stats(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    double factor, double* out
+cdef void accumulate_rows(
+    const real* data, const integer* columns, const SparseBlock* rows, const double* factor,
+    double* out
 ) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef double value
-    cdef double* sums
-    for k in range(count):
-        slbfgs_prefetch(data + k + STREAM_LEAD)
-        slbfgs_prefetch(columns + k + STREAM_LEAD)
-        value, sums = entry(data, columns, k, shift), out + 3 * <Py_ssize_t>columns[k]
-        put_pair(sums, pair_at(sums) + pair(factor * value, factor * value * value))
-        sums[2] = max(sums[2], fabs(value))
+    cdef Py_ssize_t i, start
+    for i in range(rows.count):
+        start = rows.starts[i]
+        if factor[i] != 0:
+            row_add(data + start, columns + start, rows.stops[i] - start, factor[i], out)
 
 
-cdef inline double row_norm(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    const double* metric
+cdef inline void product_of(
+    const real* data, const integer* columns, const SparseBlock* rows, bint transposed,
+    const double* given, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t k
-    cdef Pair a, b, sums = pair(0, 0)
-    cdef double value, rest = 0
-    for k in range(0, count - 3, 4):
-        slbfgs_prefetch(data + k + STREAM_LEAD)
-        slbfgs_prefetch(columns + k + STREAM_LEAD)
-        a, b = entries(data, columns, k, shift), entries(data, columns, k + 2, shift)
-        sums += a * selected(metric, columns + k) * a + b * selected(metric, columns + k + 2) * b
-    for k in range(count & ~3, count):
-        value = entry(data, columns, k, shift)
-        rest += value * metric[columns[k]] * value
-    return pair_low(sums) + pair_high(sums) + rest
+    if transposed:
+        accumulate_rows(data, columns, rows, given, out)
+    else:
+        multiply_rows(data, columns, rows, given, out)
+
+
+cdef void product_in_place(
+    const Block* block, bint transposed, const double* given, double* out
+) noexcept nogil:
+    cdef const SparseBlock* rows = &(<Scratch*>block.scratch).stored
+    cdef const void* data = rows.data
+    if rows.single and rows.wide:
+        product_of(<const float*>data, <const int64_t*>rows.columns, rows, transposed, given, out)
+    elif rows.single:
+        product_of(<const float*>data, <const int32_t*>rows.columns, rows, transposed, given, out)
+    elif rows.wide:
+        product_of(<const double*>data, <const int64_t*>rows.columns, rows, transposed, given, out)
+    else:
+        product_of(<const double*>data, <const int32_t*>rows.columns, rows, transposed, given, out)
 
 
 cdef inline void row_gram(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    double factor, const Job* job
+    const double* values, const int32_t* columns, Py_ssize_t count, double factor,
+    Py_ssize_t ones, Py_ssize_t stride, double* out
 ) noexcept nogil:
     cdef Py_ssize_t k
-    cdef double* last = job.out + job.n_columns * job.stride
     for k in range(count):
-        row_add(data, columns, k + 1, shift, factor * entry(data, columns, k, shift),
-                job.out + columns[k] * job.stride)
-    row_add(data, columns, count, shift, factor, last)
-    last[job.n_columns] += factor
+        row_add(values, columns, k + 1, factor * values[k], out + columns[k] * stride)
+    row_add(values, columns, count, factor, out + ones * stride)
+    out[ones * stride + ones] += factor
 
 
-cdef inline void row_gram_of_some(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    double factor, const Job* job
+cdef void with_outputs(
+    Run* run, Py_ssize_t outputs, const double* table, const double* values, const double* factor,
+    double* margins
 ) noexcept nogil:
-    cdef double* values = job.block.scratch
-    cdef int32_t* slots = <int32_t*>(values + job.n_columns + 1)
-    cdef Py_ssize_t k, kept = 0, apart = -1
-    cdef double value
-    cdef double* out
-    for k in range(count):
-        slots[kept], values[kept] = job.slots[columns[k]], entry(data, columns, k, shift)
-        apart = k if slots[kept] > job.n_columns else apart
-        kept += <size_t>slots[kept] < <size_t>job.n_columns
-    row_gram(<const double*>values, <const int32_t*>slots, kept, NULL, factor, job)
-    if apart >= 0:
-        value = entry(data, columns, apart, shift)
-        out = job.out + job.slots[columns[apart]] * job.stride
-        row_add(<const double*>values, <const int32_t*>slots, kept, NULL, factor * value, out)
-        out[job.n_columns] += factor * value
-        out[job.n_columns + 1] += factor * value * value
-
-
-cdef inline void row_of_outputs(
-    const real* data, const integer* columns, Py_ssize_t count, const double* shift,
-    Py_ssize_t i, const Job* job
-) noexcept nogil:
-    """With several outputs, an entry selects a short dense row of coefficients or of sums."""
-    cdef const void* rows[RUN]
-    cdef double values[RUN]
-    cdef Py_ssize_t k, start = 0, outputs = job.block.outputs
+    """An entry selects a short dense row of the table, which goes into the `margins`. Without
+    those, the table holds sums, and that row gains the entry's share of `factor`."""
+    cdef const void* rows[SELECTED]
     cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, outputs, NULL, False, NULL, 0)
-    cdef const double* table = job.given if job.operation == MULTIPLY else job.out
-    if job.operation == MULTIPLY:
-        for k in range(outputs):
-            job.out[i * outputs + k] = 0
-    while start < count:
-        dense.count = min(<Py_ssize_t>RUN, count - start)
-        for k in range(dense.count):
-            rows[k] = table + columns[start + k] * outputs
-            values[k] = entry(data, columns, start + k, shift)
-        start += dense.count
-        if job.operation == MULTIPLY:
-            simd.combine(&dense, values, job.out + i * outputs)
-            continue
-        simd.spread(&dense, values, job.given + i * outputs)
-        if job.operation == MOMENTS:
+    cdef Py_ssize_t i, j, k, start = 0, asked = 0, size = run.starts[run.count]
+    for i in range(run.count):
+        while start < run.starts[i + 1]:
+            dense.count = min(<Py_ssize_t>SELECTED, run.starts[i + 1] - start)
+            while asked < min(start + dense.count + SELECTION_LEAD, size):
+                prefetch_ahead(run, 1)
+                for j in range(0, outputs + 7, 8):
+                    slbfgs_prefetch(table + run.columns[asked] * outputs + min(j, outputs - 1))
+                asked += 1
             for k in range(dense.count):
-                rows[k] = job.second + (<const double*>rows[k] - table)
-                values[k] *= values[k]
-            simd.spread(&dense, values, job.given + i * outputs)
-
-
-cdef inline void prefetch_outputs(
-    const integer* columns, Py_ssize_t start, Py_ssize_t stop, const Job* job
-) noexcept nogil:
-    """The coefficients or sums that these entries select."""
-    cdef Py_ssize_t j, k, outputs = job.block.outputs
-    cdef const double* table = job.given if job.operation == MULTIPLY else job.out
-    for k in range(start, min(stop, start + RUN)):
-        for j in range(0, outputs + 7, 8):
-            slbfgs_prefetch(table + columns[k] * outputs + min(j, outputs - 1))
-
-
-# The loops that take most of a fit. Each is a function of its own, and meson.build keeps it so,
-# since the compiler otherwise runs out of registers.
-
-cdef void multiply_rows(const real* data, const integer* columns, const Job* job) noexcept nogil:
-    cdef Py_ssize_t i, start, count, later, ahead, ahead_stop
-    for i in range(job.block.count):
-        start, count = job.starts[i], job.stops[i] - job.starts[i]
-        if job.block.in_order and job.shift == NULL:  # the usual cases get shorter loops
-            job.out[i] = row_dot(data + start, columns + start, count, NULL, job.given, True, 0, 0)
-            continue
-        later = min(i + ROW_LEAD, job.block.count + job.block.ahead - 1)
-        ahead, ahead_stop = job.starts[later] - start, job.stops[later] - start
-        if job.shift == NULL:
-            job.out[i] = row_dot(
-                data + start, columns + start, count, NULL, job.given, False, ahead, ahead_stop
-            )
-        else:
-            job.out[i] = row_dot(
-                data + start, columns + start, count, job.shift, job.given, False, ahead, ahead_stop
-            )
-
-
-cdef void accumulate_rows(const real* data, const integer* columns, const Job* job) noexcept nogil:
-    cdef Py_ssize_t i, start, count
-    for i in range(job.block.count):
-        start, count = job.starts[i], job.stops[i] - job.starts[i]
-        if job.given[i] == 0:
-            continue
-        if job.shift == NULL:
-            row_add(data + start, columns + start, count, NULL, job.given[i], job.out)
-        else:
-            row_add(data + start, columns + start, count, job.shift, job.given[i], job.out)
-
-
-cdef void perform(const real* all_data, const integer* all_columns, const Job* job) noexcept nogil:
-    cdef Py_ssize_t i, count, later
-    cdef const real* data
-    cdef const integer* columns
-    cdef const double* given = job.given
-    cdef const double* shift = job.shift
-    cdef Operation operation = job.operation
-    cdef bint several = job.block.outputs > 1 and operation != NORMS and operation != GRAM
-    if operation == MULTIPLY and not several:
-        multiply_rows(all_data, all_columns, job)
-        return
-    if operation == ACCUMULATE and not several:
-        accumulate_rows(all_data, all_columns, job)
-        return
-    for i in range(job.block.count):
-        data, columns = all_data + job.starts[i], all_columns + job.starts[i]
-        count = job.stops[i] - job.starts[i]
-        if several:
-            later = min(i + 2 * ROW_LEAD, job.block.count - 1)
-            prefetch_row(all_data, all_columns, job.starts[later], job.stops[later])
-            if i + 1 < job.block.count:
-                prefetch_outputs(all_columns, job.starts[i + 1], job.stops[i + 1], job)
-            row_of_outputs(data, columns, count, shift, i, job)
-        elif operation == STATS:
-            row_stats(data, columns, count, shift, given[i], job.out)
-        elif operation == NORMS:
-            job.out[i] = row_norm(data, columns, count, shift, given)
-        elif given[i] == 0:
-            continue
-        elif operation == MOMENTS:
-            row_moments(data, columns, count, shift, given[i], job.out, job.second)
-        elif job.slots != NULL:
-            row_gram_of_some(data, columns, count, shift, given[i], job)
-        else:
-            row_gram(data, columns, count, shift, given[i], job)
+                rows[k] = table + run.columns[start + k] * outputs
+            if margins != NULL:
+                simd.combine(&dense, values + start, margins + i * outputs)
+            else:
+                simd.spread(&dense, values + start, factor + i * outputs)
+            start += dense.count
 
 
 cdef inline void find_spans(
     const integer[::1] indptr, const int64_t* chosen, const Block* block
 ) noexcept nogil:
     """Where the rows start; and unless each stops where the next starts, where they stop."""
-    cdef Py_ssize_t i, row, count = block.count + min(block.ahead, ROW_LEAD)
+    cdef Py_ssize_t i, row, count = block.count + block.ahead
     cdef int64_t* places = block.places
     if block.in_order and chosen == NULL:
         row = block.index[0]
@@ -257,12 +158,17 @@ cdef class SparseRows(Rows):
     cdef const int32_t[::1] narrow_starts
     cdef const int64_t[::1] wide_starts
     cdef const int32_t[::1] slots
-    cdef bint single, wide_columns, wide
-    cdef Py_ssize_t stride
+    cdef bint single, wide_columns, wide, in_place
+    cdef Py_ssize_t stride, n_entries
+    cdef Py_ssize_t room  # in each array of a run
 
     def __init__(self, matrix, const double[::1] shift=None, only=None, apart=None, chosen=None):
         super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift, chosen)
         self.sparse, self.slots, self.stride = True, None, self.n_columns + 1
+        self.n_entries = min(len(matrix.data), len(matrix.indices))
+        self.room = (min(max(LONGEST_RUN, self.n_columns), self.n_entries) + 2 * RUN_SLACK) & ~15
+        # The two products gain by that on long rows: 1.3x on a pass over imdb.
+        self.in_place = self.row_entries >= SHORT_ROW and shift is None
         if only is not None:
             self.slots, (lines, self.stride) = gram_slots(self.n_columns, only, apart)
             self.n_columns, self.gram_size = len(only), lines * self.stride
@@ -277,61 +183,118 @@ cdef class SparseRows(Rows):
         else:
             self.narrow_starts = matrix.indptr
 
-    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
-        return 2 * (self.n_columns + 1) if gram else 0
+    cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
+        cdef Py_ssize_t rows = <Py_ssize_t>(USUAL_RUN / (self.row_entries + 1))
+        return max(8, min(<Py_ssize_t>MAX_BLOCK, rows + 4) & ~7)
 
-    cdef void locate(self, const Block* block) noexcept nogil:
+    cdef Py_ssize_t gram_rows(self) noexcept nogil:
+        return self.block_rows(1)
+
+    cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
+        return sizeof(Scratch) // sizeof(double) + 3 * self.room + 16
+
+    cdef void locate(self, Block* block) noexcept nogil:
         cdef const int64_t* chosen = NULL if self.chosen is None else &self.chosen[0]
+        cdef const int64_t* starts = block.places
+        cdef bint adjacent = block.in_order and chosen == NULL
+        cdef const int64_t* stops = starts + (1 if adjacent else PLACES // 2)
+        cdef Scratch* scratch = <Scratch*>block.scratch
+        cdef Run* run = &scratch.run
+        cdef Py_ssize_t i, size = 0
         if self.wide:
             find_spans(self.wide_starts, chosen, block)
         else:
             find_spans(self.narrow_starts, chosen, block)
-
-    cdef void dispatch(
-        self, Operation operation, const Block* block, const double* given, double* out,
-        double* second
-    ) noexcept nogil:
-        cdef const int32_t* slots = NULL if self.slots is None else &self.slots[0]
-        cdef Job job = Job(
-            operation, block, given, out, second, self.shift, self.n_columns, slots, self.stride,
-            block.places,
-            block.places + (1 if block.in_order and self.chosen is None else PLACES // 2),
+        scratch.starts[0], scratch.is_packed = 0, False
+        for i in range(block.count):
+            size += stops[i] - starts[i]
+            scratch.starts[i + 1] = size
+        while scratch.starts[block.count] > self.room - RUN_SLACK:
+            block.count -= 1
+        run.count, run.starts, run.lines = block.count, &scratch.starts[0], &scratch.lines[0]
+        run.values = <double*>((<size_t>(scratch + 1) + 63) & ~<size_t>63)
+        run.terms = run.values + self.room
+        run.columns = <uint32_t*>(run.terms + self.room)
+        run.places = run.columns + self.room
+        scratch.stored = SparseBlock(
+            &self.data[0], &self.columns[0], self.single, self.wide_columns, self.n_entries,
+            self.shift, starts, stops, block.count, block.ahead,
         )
-        cdef const void* data = &self.data[0]
-        cdef const void* columns = &self.columns[0]
-        if self.single and self.wide_columns:
-            perform(<const float*>data, <const int64_t*>columns, &job)
-        elif self.single:
-            perform(<const float*>data, <const int32_t*>columns, &job)
-        elif self.wide_columns:
-            perform(<const double*>data, <const int64_t*>columns, &job)
-        else:
-            perform(<const double*>data, <const int32_t*>columns, &job)
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
-        self.dispatch(MULTIPLY, block, coef, out, NULL)
+        if block.outputs > 1:
+            memset(out, 0, block.count * block.outputs * sizeof(double))
+            with_outputs(run_of(block), block.outputs, coef, run_of(block).values, NULL, out)
+        elif self.in_place:
+            product_in_place(block, False, coef, out)
+        else:
+            simd.run_dots(run_of(block), coef, False, out)
 
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
-        self.dispatch(ACCUMULATE, block, factor, out, NULL)
+        if block.outputs > 1:
+            with_outputs(run_of(block), block.outputs, out, run_of(block).values, factor, NULL)
+        elif self.in_place:
+            product_in_place(block, True, factor, out)
+        else:
+            simd.run_combine(run_of(block), factor, False, out)
 
     cdef void moments(
         self, const Block* block, const double* factor, double* first, double* second
     ) noexcept nogil:
-        self.dispatch(MOMENTS, block, factor, first, second)
+        cdef Run* run = run_of(block)
+        cdef Py_ssize_t k
+        self.accumulate(block, factor, first)
+        if block.outputs == 1:
+            simd.run_combine(run, factor, True, second)
+            return
+        for k in range(run.starts[run.count]):
+            run.terms[k] = run.values[k] * run.values[k]
+        with_outputs(run, block.outputs, second, run.terms, factor, NULL)
 
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        self.dispatch(STATS, block, factor, out, NULL)
+        simd.run_stats(run_of(block), factor, out)
 
     def arranged_stats(self, sums):
         return sums.reshape(-1, 3).T  # a column's three numbers share a cache line
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
-        self.dispatch(NORMS, block, metric, out, NULL)
+        simd.run_dots(run_of(block), metric, True, out)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        self.dispatch(GRAM, block, factor, out, NULL)
+        cdef Run* run = run_of(block)
+        cdef Py_ssize_t i, start
+        for i in range(block.count):
+            start = run.starts[i]
+            prefetch_ahead(run, 5 + (run.starts[i + 1] - start) // 4)
+            if factor[i] == 0:
+                continue
+            if self.slots is not None:
+                self.gram_of_some(run, i, factor[i], out)
+            else:
+                row_gram(
+                    run.values + start, <const int32_t*>run.columns + start,
+                    run.starts[i + 1] - start, factor[i], self.n_columns, self.stride, out,
+                )
+
+    cdef inline void gram_of_some(
+        self, const Run* run, Py_ssize_t i, double factor, double* out
+    ) noexcept nogil:
+        cdef double* values = run.terms
+        cdef int32_t* slots = <int32_t*>run.places
+        cdef Py_ssize_t k, kept = 0, apart = -1, ones = self.n_columns
+        for k in range(run.starts[i], run.starts[i + 1]):
+            slots[kept], values[kept] = self.slots[run.columns[k]], run.values[k]
+            apart = k if slots[kept] > ones else apart
+            kept += <size_t>slots[kept] < <size_t>ones
+        row_gram(values, slots, kept, factor, ones, self.stride, out)
+        if apart >= 0:
+            factor *= run.values[apart]
+            out += self.slots[run.columns[apart]] * self.stride
+            row_add(<const double*>values, <const int32_t*>slots, kept, factor, out)
+            out[ones] += factor
+            out[ones + 1] += factor * run.values[apart]
 
     def finish_gram(self, sums):
         return mirrored(sums.reshape(-1, self.stride), self.n_columns + 1)

@@ -425,10 +425,15 @@ static void add_product(const Product *given) {
 }
 
 double PER_ISA(loss)(const LossBlock *);
+void PER_ISA(pack_run)(const SparseBlock *, Run *);
+void PER_ISA(run_dots)(Run *, const double *, int, double *);
+void PER_ISA(run_combine)(Run *, const double *, int, double *);
+void PER_ISA(run_stats)(Run *, const double *, double *);
 
 #define QUOTE_(name) #name
 #define QUOTE(name) QUOTE_(name)
 
 const Simd PER_ISA(table) = {QUOTE(ISA), dots, combine, spread,
                              norms, moments, pack, roots, gram, marks, add_product,
-                             PER_ISA(loss)};
+                             PER_ISA(loss), PER_ISA(pack_run), PER_ISA(run_dots),
+                             PER_ISA(run_combine), PER_ISA(run_stats)};

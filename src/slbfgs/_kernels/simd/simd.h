@@ -21,6 +21,30 @@ typedef struct {
     ptrdiff_t stride;   /* at most a line */
 } DenseBlock;
 
+/* CSR rows, as they are stored. Only stored entries are shifted. */
+typedef struct {
+    const void *data, *columns;
+    int single, wide;  /* the data is float32; the columns have 64 bits */
+    int64_t n_entries; /* in those arrays */
+    const double *shift;
+    const int64_t *starts, *stops; /* adjacent rows have stops == starts + 1 */
+    ptrdiff_t count, ahead;
+} SparseBlock;
+
+#define RUN_SLACK 16   /* that each array of a run has beyond its entries or lines */
+#define RUN_LINES 2048 /* that a run may have to prefetch */
+
+/* The same rows, shifted and packed. */
+typedef struct {
+    ptrdiff_t count;
+    const int64_t *starts; /* one more than there are rows, from zero */
+    double *values;
+    uint32_t *columns;
+    double *terms;    /* scratch, as long as `values`... */
+    uint32_t *places; /* ...and as `columns` */
+    uintptr_t *lines, *next, *last; /* of the rows ahead; from `next` on, not yet prefetched */
+} Run;
+
 /* out += left @ right. `left` is lines x inner, with any steps; the others are C-contiguous. */
 typedef struct {
     ptrdiff_t lines, inner, columns;
@@ -78,6 +102,13 @@ typedef struct {
     /* For few columns, where BLAS spends most of its time on packing `left`. */
     void (*add_product)(const Product *);
     LossFunction loss;
+    /* Fills a run whose `count` and `starts` are set. */
+    void (*pack_run)(const SparseBlock *, Run *);
+    /* As `dots` and `combine`, perhaps with the entries squared. */
+    void (*run_dots)(Run *, const double *vector, int squared, double *out);
+    void (*run_combine)(Run *, const double *factor, int squared, double *out);
+    /* As `moments`, into three adjacent numbers a column. */
+    void (*run_stats)(Run *, const double *factor, double *out);
 } Simd;
 
 /* The widest set that the CPU has, at most the one named in SLBFGS_SIMD. */
@@ -93,5 +124,10 @@ const Simd *slbfgs_simd(void);
 #else
 #define slbfgs_prefetch(address) ((void)0)
 #endif
+
+/* So many lines of the next block. Memory keeps busy if the work on a run calls this evenly. */
+static inline void prefetch_ahead(Run *run, ptrdiff_t lines) {
+    for (; lines && run->next < run->last; lines--) slbfgs_prefetch((const void *)*run->next++);
+}
 
 #endif
