@@ -11,9 +11,13 @@ endif
 
 # Vectors are written out there. Lookups by column are faster one at a time.
 as_written = cc.get_supported_arguments('-fno-tree-slp-vectorize')
+primitives = []
+foreach name : ['dense', 'encode', 'losses', 'products', 'sparse', 'table']
+  primitives += '_kernels/simd' / name + '.c'
+endforeach
 foreach name, flags : instruction_sets
   variants += static_library(
-    name, '_kernels/simd/dense.c', '_kernels/simd/losses.c', '_kernels/simd/sparse.c',
+    name, primitives,
     c_args: flags + as_written + ['-DISA=' + name, '-ffp-contract=fast'],
     gnu_symbol_visibility: 'hidden',
   )

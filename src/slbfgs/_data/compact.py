@@ -65,10 +65,9 @@ def _from_dense(X: Matrix, shift: Array | None) -> Compact | None:
         places = np.flatnonzero(kept)
         if not repaid(len(places), most, 4 if single else 8):
             return None
-        numbers = np.empty((n_rows, len(places)), np.float32 if single else np.float64)
-        coder.run(places, numbers, np.empty((n_rows, max(most + spare, 1)), np.uint16))
+        coder.run(places, single, max(most + spare, 1))
         if coder.most <= most + spare and not (coder.rounded or coder.uneven.any()):
-            return Compact(numbers, places, coder.drop_spare_codes(), width, coder.steps)
+            return Compact(coder.numbers, places, coder.drop_spare_codes(), width, coder.steps)
         kept, single = kept | coder.uneven, single and not coder.rounded
         most, spare = coder.most, 0
     return None

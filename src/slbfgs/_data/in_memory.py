@@ -228,6 +228,7 @@ class InMemoryTerm(DataTerm):
         if norms is not None:
             self._norms = norms
         rows = RowState(_EMPTY, _EMPTY, per_row[0]) if softmax else RowState(*per_row)
+        rows.intercept_hessian = None if softmax else np.array([[kernel.total_curvature]])
         return Pass(x, request, value, sums, self.sketch(rows.curvature), rows)
 
     def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:

@@ -123,10 +123,7 @@ cdef class ThreadedKernel(Kernel):
         self, const void* task, Py_ssize_t count, double row_cost, double* sums,
         Py_ssize_t width, double* value, const Pull* pull=NULL
     ) except -1 nogil:
-        """Add the terms of `count` positions to the `width` sums; set `value`, if given.
-
-        With `pull`, the sums are overwritten by it plus the terms.
-        """
+        """Set the `width` sums to the terms of `count` positions, plus any `pull`; and `value`."""
         cdef int part, parts = parts_for(count * row_cost, self.n_threads)
         # Each further thread has its own sums to clear and add.
         parts = <int>max(1.0, min(<double>parts, count * row_cost / (width + 1)))
@@ -173,7 +170,7 @@ cdef void share_terms(void* given, int part, int parts) noexcept nogil:
     cdef double* value = &(<ThreadedKernel>job.kernel).values[part, 0]
     cdef Py_ssize_t turn, start
     # Clearing also brings the sums into this thread's cache.
-    if job.slab == 0 and parts > 1 and (part > 0 or job.pull != NULL):
+    if job.slab == 0 and (parts > 1 or job.pull == NULL):
         memset(own, 0, job.width * sizeof(double))
     for turn in range(job.turns):
         start = min(job.count, ((job.slab * job.turns + turn) * parts + part) * job.piece)

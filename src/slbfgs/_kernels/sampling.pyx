@@ -1,5 +1,6 @@
 """Batches of row indices. Each call runs its own generator from one 64-bit seed."""
 from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memset
 
 from slbfgs._kernels.kernel cimport part_start, parts_for, pointer, run_parts
 
@@ -15,6 +16,12 @@ cdef inline double uniform(uint64_t* state) noexcept nogil:
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ULL
     z = (z ^ (z >> 27)) * 0x94D049BB133111EBULL
     return <int64_t>((z ^ (z >> 31)) >> 11) * (1.0 / 9007199254740992.0)
+
+
+cdef inline double uniform_at(uint64_t seed, uint64_t place) noexcept nogil:
+    """Any thread can jump to any place in the sequence."""
+    seed += place * GOLDEN
+    return uniform(&seed)
 
 
 def subsets(Py_ssize_t n_rows, Py_ssize_t batches, Py_ssize_t size, uint64_t seed):
@@ -108,6 +115,9 @@ def importance(
     return totals.base
 
 
+cdef enum:
+    HAND = 128  # evenly spaced draws, whose rows are found together
+
 cdef struct Deal:
     const double* totals
     Py_ssize_t last  # the last row that can be drawn
@@ -118,37 +128,49 @@ cdef struct Deal:
     double* factors
 
 
-cdef void share_rounds(void* given, int part, int parts) noexcept nogil:
+cdef inline void mark_rows(
+    const Deal* job, Py_ssize_t row, double origin, int64_t* marks
+) noexcept nogil:
+    """Note each row at the first of a hand's draws that lies beyond its start, without a branch
+    that depends on the data."""
+    cdef Py_ssize_t draw
+    cdef double scale = job.batches / job.stretch
+    memset(marks, 0, HAND * sizeof(int64_t))
+    while row < job.last:
+        draw = <Py_ssize_t>(job.totals[row + 1] * scale - origin)
+        if draw >= HAND:
+            break
+        row += 1
+        marks[max(draw, 0)] = row
+
+
+cdef void share_hands(void* given, int part, int parts) noexcept nogil:
     cdef Deal job = (<Deal*>given)[0]
     cdef const double* totals = job.totals
-    cdef Py_ssize_t k, card, batch, row = 0, high = job.last, last = job.last
-    cdef Py_ssize_t first = job.size * part // parts
-    cdef double phase, point, spacing = job.stretch / job.batches
-    cdef uint64_t seed = job.seed + first * GOLDEN  # as if one thread had dealt them all
+    cdef int64_t marks[HAND]
+    cdef Py_ssize_t count = job.batches * job.size, hands = (count + HAND - 1) // HAND
+    cdef Py_ssize_t hand, draw, first = hands * part // parts, row = 0, high = job.last
+    cdef Py_ssize_t k, card = first * HAND % job.batches, batch
     while row < high:
         k = (row + high + 1) // 2
-        if totals[k] <= (first * job.batches) * spacing:
+        if totals[k] < (first * HAND - 1) * job.stretch / job.batches:
             row = k
         else:
             high = k - 1
-    for k in range(first, job.size * (part + 1) // parts):
-        # Each round starts anywhere, or it could fall in step with periodic data.
-        phase = uniform(&seed) * job.batches
-        batch = <Py_ssize_t>phase
-        phase -= batch
-        for card in range(job.batches):
-            batch = batch + 1 if batch + 1 < job.batches else 0
-            point = (k * job.batches + card + phase) * spacing
-            while row + 4 <= last and totals[row + 4] <= point:
-                row += 4
-            if row + 4 <= last:  # without branches, which would be mispredicted
-                row += ((totals[row + 1] <= point) + (totals[row + 2] <= point)
-                        + (totals[row + 3] <= point))
-            else:
-                while row < last and totals[row + 1] <= point:
-                    row += 1
+    k = first * HAND // job.batches
+    batch = <Py_ssize_t>(uniform_at(job.seed, 2 * k) * job.batches)
+    batch = (batch + card) % job.batches
+    for hand in range(first, hands * (part + 1) // parts):
+        # Hands and rounds start anywhere, or they could fall in step with periodic data.
+        mark_rows(&job, row, hand * HAND - uniform_at(job.seed, 2 * hand + 1), marks)
+        for draw in range(min(<Py_ssize_t>HAND, count - hand * HAND)):
+            row = max(row, marks[draw])
             job.rows[batch * job.size + k] = row
             job.factors[batch * job.size + k] = job.stretch / (totals[row + 1] - totals[row])
+            card, batch = card + 1, batch + 1 if batch + 1 < job.batches else 0
+            if card == job.batches:
+                card, k = 0, k + 1
+                batch = <Py_ssize_t>(uniform_at(job.seed, 2 * k) * job.batches)
 
 
 def weighted(
@@ -170,7 +192,7 @@ def weighted(
     with nogil:
         while job.last > 0 and totals[job.last] == totals[job.last + 1]:
             job.last -= 1
-        run_parts(share_rounds, &job, parts_for(last + 8 * batches * size, n_threads))
+        run_parts(share_hands, &job, parts_for(last + 8 * batches * size, n_threads))
     return rows.base, factors.base
 
 

@@ -1,5 +1,5 @@
 # The vector primitives; simd/simd.h says what each does.
-from libc.stdint cimport int64_t, uint32_t, uint64_t, uintptr_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t, uintptr_t
 
 
 cdef extern from "simd/simd.h" nogil:
@@ -14,6 +14,20 @@ cdef extern from "simd/simd.h" nogil:
         int single
         const char* stream
         Py_ssize_t stride
+
+    ctypedef struct Coding:
+        Py_ssize_t n_numbers
+        Py_ssize_t n_codes
+        const Py_ssize_t* places
+        const Py_ssize_t* stretch
+        const uint64_t* is_level
+        int single
+        void* numbers
+        uint16_t* codes
+        double* steps
+        uint8_t* uneven
+        Py_ssize_t most
+        int rounded
 
     ctypedef struct SparseBlock:
         const void* data
@@ -77,7 +91,7 @@ cdef extern from "simd/simd.h" nogil:
         void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*roots)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*gram)(const DenseBlock*, const double*, Py_ssize_t, double*) noexcept nogil
-        void (*marks)(const DenseBlock*, uint64_t*) noexcept nogil
+        void (*encode)(const DenseBlock*, Coding*) noexcept nogil
         void (*add_product)(const ThinProduct*) noexcept nogil
         LossFunction loss
         void (*pack_run)(const SparseBlock*, Run*) noexcept nogil

@@ -209,7 +209,7 @@ cdef class CompletionKernel(ThreadedKernel):
         cdef Batch batch = as_batch(None, None, self.n_ratings)
         cdef const double* given = NULL if weights is None else &weights[0]
         cdef Task task = Task(NEIGHBOURS, batch, &table[0, 0], NULL, table.shape[1], given)
-        cdef double[:, ::1] out = np.zeros((table.shape[0], table.shape[1]))
+        cdef double[:, ::1] out = np.empty((table.shape[0], table.shape[1]))
         with nogil:
             self.run(&task, batch.count, task.width + 10, &out[0, 0],
                      out.shape[0] * out.shape[1], NULL)

@@ -5,6 +5,7 @@ from slbfgs._kernels.rows.rows import Rows
 from slbfgs._support.types import Array
 
 class LinearKernel(Kernel):
+    total_curvature: float
     def __init__(
         self,
         rows: Rows,

@@ -87,6 +87,7 @@ cdef class LinearKernel(ThreadedKernel):
     rows of `out` with values, slopes and curvatures.
     """
 
+    cdef readonly double total_curvature  # of the last full pass, with one output
     cdef Rows rows
     cdef int kind
     cdef object function
@@ -232,6 +233,8 @@ cdef class LinearKernel(ThreadedKernel):
             self.rows.norms(block, task.metric, task.norms + block.index[0])
         value = self.loss(block, task, &at)
         self.accumulate(block, at.slope, sums)
+        if outputs == 1:
+            moments[task.moments * (2 * self.n_coef + 1)] += total_of(at.curvature, block.count)
         if task.moments:
             memcpy(diagonal, at.curvature, block.count * outputs * sizeof(double))
             for i in range(block.count if outputs > 1 else 0):
@@ -261,10 +264,8 @@ cdef class LinearKernel(ThreadedKernel):
     ) noexcept nogil:
         cdef Py_ssize_t i, k, later, outputs = self.outputs
         cdef const double* before = pointer(self.anchor_slope)
-        for i in range(0 if block.in_order else block.count):  # these arrive during the products
-            slbfgs_prefetch(&self.target[block.index[i]])
-            if before != NULL and outputs == 1:
-                slbfgs_prefetch(before + block.index[i])
+        if not block.in_order:
+            self.rows.prefetch_beside(block)
         self.find_margins(block, task, &at)
         self.loss(block, task, &at)
         if before == NULL:
@@ -329,10 +330,13 @@ cdef class LinearKernel(ThreadedKernel):
         cdef Block block = Block(
             &first, 0, 0, self.outputs, &self.scratch[part, 0], task.batch.rows == NULL, &places[0],
             (task.operation == FULL_PASS or task.operation == GRADIENT) and task.table == NULL,
+            [&self.target[0], &self.target[0]],
         )
         cdef const double* factor = same_factor
         cdef bint reads_rows = task.operation != LINE and task.operation != LOSSES
         cdef double term, previous, value = 0, lost = 0
+        if self.anchor_slope is not None and self.outputs == 1:
+            block.beside[1] = pointer(self.anchor_slope)
         if task.operation == GRAM:
             size = self.rows.gram_rows()
         elif reads_rows:
@@ -435,7 +439,7 @@ cdef class LinearKernel(ThreadedKernel):
         """
         cdef Task task = new_task(FULL_PASS, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
         cdef Py_ssize_t width = self.n_params + moments * (2 * self.n_coef + self.outputs)
-        cdef double[::1] sums = np.zeros(width)
+        cdef double[::1] sums = np.empty(width + 1)
         cdef double value
         task.damping, task.moments = damping, moments
         if per_row is not None:
@@ -446,8 +450,9 @@ cdef class LinearKernel(ThreadedKernel):
             task.metric, task.norms = &metric[0], &norms[0]
         with nogil:
             self.tabulate(&task)
-            self.run(&task, task.batch.count, self.row_cost, &sums[0], width, &value)
-        return value, sums.base
+            self.run(&task, task.batch.count, self.row_cost, &sums[0], width + 1, &value)
+        self.total_curvature = sums[width]
+        return value, sums.base[:width]
 
     def all_margins(self, const double[::1] x):
         cdef Task task = new_task(MARGINS, as_batch(None, None, self.rows.n_rows), &x[0], NULL)
@@ -461,7 +466,7 @@ cdef class LinearKernel(ThreadedKernel):
     def transposed_product(self, const double[::1] factors):
         """[X, 1].T @ factors, or without an intercept X.T @ factors. For one output only."""
         cdef Task task = new_task(SUMS, as_batch(None, None, self.rows.n_rows), NULL, &factors[0])
-        cdef double[::1] out = np.zeros(self.n_params)
+        cdef double[::1] out = np.empty(self.n_params)
         with nogil:
             self.run(&task, task.batch.count, self.row_cost, &out[0], self.n_params, NULL)
         return out.base
@@ -510,7 +515,7 @@ cdef class LinearKernel(ThreadedKernel):
         return value, sums[size:].copy(), self.rows.finish_gram(sums[:size])
 
     cdef gram_sums(self, const Task* task, Py_ssize_t further, double* value):
-        cdef double[::1] sums = np.zeros(self.rows.gram_size + further)
+        cdef double[::1] sums = np.empty(self.rows.gram_size + further)
         cdef double cost = self.row_cost * (1 + self.rows.row_entries / 16)
         cdef Py_ssize_t needed = self.rows.scratch_size(1, True) + 8
         if self.scratch.shape[1] < needed:

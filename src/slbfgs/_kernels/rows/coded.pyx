@@ -1,6 +1,6 @@
 """Row kernels for dense columns beside categories, each stored as the column of its level."""
 from libc.math cimport fabs
-from libc.stdint cimport int32_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint16_t
 from libc.string cimport memset
 
 from slbfgs._kernels.rows.rows cimport Block, DenseRows, Rows, row_of
@@ -29,6 +29,8 @@ cdef struct Job:
     double* out
     Py_ssize_t n_codes
     Py_ssize_t limit  # codes from here on are passed over
+    # Odd rows add to sums this much further on. Neighbours often share a level, and would wait.
+    Py_ssize_t twin
     # For a Gram matrix
     const int32_t* slots
     Py_ssize_t stride
@@ -37,21 +39,27 @@ cdef struct Job:
     double* mixed  # the levels' products with [numbers, 1]
 
 
-cdef inline void prefetch_codes(const code* codes, Job job) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(0 if job.block.in_order else job.block.ahead):
-        slbfgs_prefetch(codes + job.block.index[job.block.count + i] * job.n_codes)
+cdef inline void prefetch_row(
+    const code* codes, const Job* job, const Block* block, Py_ssize_t i, bint end
+) noexcept nogil:
+    """For row i of the next block. The product takes one half, and the sum the other."""
+    cdef int64_t row = block.index[block.count + i]
+    slbfgs_prefetch(codes + (row + end) * job.n_codes - end)
+    slbfgs_prefetch(block.beside[end] + row)
 
 
 cdef inline void one_output(const code* codes, Job job, Py_ssize_t count) noexcept nogil:
     """For the first `count` codes of each row."""
     cdef Block block = job.block[0]
-    cdef Py_ssize_t i, j
+    cdef Py_ssize_t i, j, ahead = 0 if block.in_order else block.ahead
     cdef const code* row
+    cdef double* out
     cdef double total
     if job.operation == MULTIPLY:
         for i in range(block.count):
             row, total = codes + row_of(&block, i) * job.n_codes, job.out[i]
+            if i < ahead:
+                prefetch_row(codes, &job, &block, i, False)
             for j in range(count):
                 if likely(row[j] < job.limit):
                     total += job.given[row[j]]
@@ -59,16 +67,19 @@ cdef inline void one_output(const code* codes, Job job, Py_ssize_t count) noexce
         return
     for i in range(block.count):
         row, total = codes + row_of(&block, i) * job.n_codes, job.given[i]
+        out = job.out + (i & 1) * job.twin
+        if i < ahead:
+            prefetch_row(codes, &job, &block, i, True)
         for j in range(count):
             if likely(row[j] < job.limit):
-                job.out[row[j]] += total
+                out[row[j]] += total
 
 
 cdef void in_unrolled_runs(const code* codes, Job job) noexcept nogil:
     """A loop over a row's few codes would cost more than its body."""
     cdef Py_ssize_t count, left = job.n_codes
     while left:
-        count = left if left <= 5 else 4 if left > 6 else 3
+        count = left if left <= 5 else 9 if left >= 9 else 7 if left >= 7 else 3
         if count == 1:
             one_output(codes, job, 1)
         elif count == 2:
@@ -77,8 +88,12 @@ cdef void in_unrolled_runs(const code* codes, Job job) noexcept nogil:
             one_output(codes, job, 3)
         elif count == 4:
             one_output(codes, job, 4)
-        else:
+        elif count == 5:
             one_output(codes, job, 5)
+        elif count == 7:
+            one_output(codes, job, 7)
+        else:
+            one_output(codes, job, 9)
         codes, left = codes + count, left - count
 
 
@@ -125,8 +140,10 @@ cdef void level_products(const code* codes, Job job) noexcept nogil:
 
 
 cdef void perform(const code* codes, Job job) noexcept nogil:
-    if job.operation != ACCUMULATE:
-        prefetch_codes(codes, job)
+    cdef Py_ssize_t i
+    if job.operation == GRAM or (job.operation == MULTIPLY and job.block.outputs > 1):
+        for i in range(0 if job.block.in_order else job.block.ahead):
+            prefetch_row(codes, &job, job.block, i, False)
     if job.operation == GRAM:
         level_products(codes, job)
     elif job.block.outputs > 1:
@@ -169,6 +186,9 @@ cdef class CodedRows(Rows):
     cdef void locate(self, Block* block) noexcept nogil:
         if self.n_numbers:
             self.dense.locate(block)
+
+    cdef void prefetch_beside(self, const Block* block) noexcept nogil:
+        """The loops over codes do it, at an even rate."""
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         return self.dense.block_rows(outputs) if self.n_numbers else Rows.gram_rows(self)
@@ -214,8 +234,8 @@ cdef class CodedRows(Rows):
     ) noexcept nogil:
         cdef Py_ssize_t limit = self.width + (self.steps is not None) * self.n_codes
         return Job(
-            operation, block, given, out, self.n_codes, limit, &self.slots[0], self.stride, NULL, 0,
-            self.n_numbers, NULL,
+            operation, block, given, out, self.n_codes, limit, 0, &self.slots[0], self.stride, NULL,
+            0, self.n_numbers, NULL,
         )
 
     cdef inline void add_stepped(
@@ -247,14 +267,22 @@ cdef class CodedRows(Rows):
         self, const Block* block, const double* factor, double* first, double* second
     ) noexcept nogil:
         """`second`, for the squares, may be NULL."""
-        cdef double* table = self.cleared(block, self.table_size)
-        self.run(self.new_job(ACCUMULATE, block, factor, first if self.steps is None else table))
-        if self.steps is not None:
-            self.add_stepped(block.outputs, table, False, first)
+        cdef Job job = self.new_job(ACCUMULATE, block, factor, first)
+        cdef Py_ssize_t j
+        if self.steps is None:
+            self.run(job)
             if second != NULL:
-                self.add_stepped(block.outputs, table, True, second)
-        elif second != NULL:
-            self.run(self.new_job(ACCUMULATE, block, factor, second))
+                job.out = second
+                self.run(job)
+            return
+        job.twin = self.table_size if block.outputs == 1 else 0
+        job.out = self.cleared(block, self.table_size + job.twin)
+        self.run(job)
+        for j in range(job.twin):
+            job.out[j] += job.out[job.twin + j]
+        self.add_stepped(block.outputs, job.out, False, first)
+        if second != NULL:
+            self.add_stepped(block.outputs, job.out, True, second)
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         if self.n_numbers:

@@ -16,6 +16,7 @@ cdef struct Block:
     bint in_order       # the rows are neighbours, and `index` holds the first alone
     int64_t* places     # PLACES numbers, in which `locate` notes where the rows are stored
     bint with_loss      # one runs between `multiply` and `accumulate`
+    const double* beside[2]  # arrays that it reads at each row's index, and that need prefetching
 
 
 cdef inline int64_t row_of(const Block* block, Py_ssize_t i) noexcept nogil:
@@ -32,6 +33,7 @@ cdef class Rows:
     cdef readonly Py_ssize_t gram_size
 
     cdef void locate(self, Block* block) noexcept nogil
+    cdef void prefetch_beside(self, const Block* block) noexcept nogil
     cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil

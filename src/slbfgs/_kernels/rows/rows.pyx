@@ -6,7 +6,7 @@ from libc.string cimport memset
 from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product, single_gram
 from slbfgs._kernels.kernel cimport pointer
 from slbfgs._kernels.vectors cimport (
-    CACHE_LINE, DenseBlock, LossBlock, Simd, ThinProduct, slbfgs_simd,
+    CACHE_LINE, DenseBlock, LossBlock, Simd, ThinProduct, slbfgs_prefetch, slbfgs_simd,
 )
 
 import numpy as np
@@ -40,6 +40,13 @@ cdef class Rows:
 
     cdef void locate(self, Block* block) noexcept nogil:
         """Comes before anything else on a block, and may shorten it."""
+
+    cdef void prefetch_beside(self, const Block* block) noexcept nogil:
+        """For rows out of order. They arrive during the product."""
+        cdef Py_ssize_t i
+        for i in range(block.count):
+            slbfgs_prefetch(block.beside[0] + block.index[i])
+            slbfgs_prefetch(block.beside[1] + block.index[i])
 
     cdef void share_prefetching(self, const Block* block, LossBlock* losses) noexcept nogil:
         """Give the loss its part of the next block to prefetch."""

@@ -5,7 +5,6 @@
 #include "vector.h"
 
 #define GROUP 4
-#define UNROLLED _Pragma("GCC unroll 8")
 #define EACH_ROW(rows) UNROLLED for (int k = 0; k < (rows); k++)
 
 /* Known at compile time, so that each storage kind gets its own loop. */
@@ -234,21 +233,6 @@ INLINE void roots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *f
     }
 }
 
-INLINE void marks_of(Shape shape, DenseBlock block, ptrdiff_t i, uint64_t *out) {
-    ROW_GROUP;
-    const ptrdiff_t words = (block.width + 63) / 64;
-    for (ptrdiff_t word = 0; word < words; word++) {
-        const ptrdiff_t start = 64 * word;
-        uint64_t found[GROUP] = {0};
-        EACH_VECTOR(word + 1 < words ? 64 : block.width - start, {
-            prefetch_sweep(shape, row[0], block.width, start + j);
-            EACH_ROW(shape.rows)
-                found[k] |= nonzero_lanes(entries(shape, row[k], block.shift, start + j, n)) << j;
-        });
-        EACH_ROW(shape.rows) out[(i + k) * words + word] = found[k];
-    }
-}
-
 #define ALL_GROUPS(single, shifted, function, ...)                                   \
     do {                                                                             \
         ptrdiff_t i = 0;                                                             \
@@ -275,7 +259,7 @@ INLINE void marks_of(Shape shape, DenseBlock block, ptrdiff_t i, uint64_t *out) 
     else if (block.shift) walk(0, 1, __VA_ARGS__);               \
     else walk(0, 0, __VA_ARGS__)
 
-static void dots(const DenseBlock *given, const double *vector, double *out) {
+void PER_ISA(dots)(const DenseBlock *given, const double *vector, double *out) {
     DenseBlock block = *given;
     if (block.width <= TILE * LANES && block.count % GROUP == 0 &&
         (block.stream || 2 * block.ahead >= block.count)) {
@@ -285,155 +269,33 @@ static void dots(const DenseBlock *given, const double *vector, double *out) {
     }
 }
 
-static void combine(const DenseBlock *given, const double *factor, double *out) {
+void PER_ISA(combine)(const DenseBlock *given, const double *factor, double *out) {
     DenseBlock block = *given;
     ANY_STORAGE(ALL_TILES, combine_tile, factor, out);
 }
 
-static void norms(const DenseBlock *given, const double *metric, double *out) {
+void PER_ISA(norms)(const DenseBlock *given, const double *metric, double *out) {
     const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, norms_of, metric, out);
 }
 
-static void moments(const DenseBlock *given, const double *factor, double *first, double *second,
-                    double *peak) {
+void PER_ISA(moments)(const DenseBlock *given, const double *factor, double *first,
+                      double *second, double *peak) {
     const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, moments_of, factor, first, second, peak);
 }
 
-static void pack(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
+void PER_ISA(pack)(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
     const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, pack_of, factor, out, stride);
 }
 
-static void roots(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
+void PER_ISA(roots)(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
     const DenseBlock block = *given;
     ANY_STORAGE(ALL_GROUPS, roots_of, factor, out, stride);
 }
 
-static void marks(const DenseBlock *given, uint64_t *out) {
-    const DenseBlock block = *given;
-    ANY_STORAGE(ALL_GROUPS, marks_of, out);
-}
-
-static void spread(const DenseBlock *given, const double *factor, const double *vector) {
+void PER_ISA(spread)(const DenseBlock *given, const double *factor, const double *vector) {
     const DenseBlock block = *given;
     EACH_TILE(block.width, spread_tile, block, factor, vector);
 }
-
-/* As many lines of sums as fit in the registers, three vectors wide. */
-#define LINES (LANES == 8 ? 8 : 4)
-
-typedef struct {
-    const double *packed;
-    ptrdiff_t count, stride, size;
-    const void *const *coming; /* as many rows, of which the tile prefetches... */
-    ptrdiff_t at;              /* ...this byte */
-    double *out;
-} Gram;
-
-INLINE void gram_tile(int vectors, Gram task, ptrdiff_t line, ptrdiff_t column) {
-    vec sum[LINES][3] = {{{0}}};
-    const double *row = task.packed;
-#define ADD_OUTER(first)                                                                       \
-    do {                                                                                       \
-        vec v[3];                                                                              \
-        slbfgs_prefetch((const char *)task.coming[i++] + task.at);                             \
-        UNROLLED for (int j = 0; j < vectors; j++) v[j] = load(row + column + j * LANES, LANES); \
-        EACH_ROW(LINES) {                                                                      \
-            const vec times = splat(row[line + k]);                                            \
-            UNROLLED for (int j = 0; j < vectors; j++) sum[k][first + j] += times * v[j];      \
-        }                                                                                      \
-        row += task.stride;                                                                    \
-    } while (0)
-    ptrdiff_t i = 0;
-    while (vectors == 1 && i + 1 < task.count) { /* one chain a line would wait for itself */
-        ADD_OUTER(0);
-        ADD_OUTER(1);
-    }
-    while (i < task.count) ADD_OUTER(0);
-    EACH_ROW(LINES) UNROLLED for (int j = 0; j < vectors; j++) {
-        const ptrdiff_t start = column + j * LANES, left = line + k + 1 - start;
-        if (line + k >= task.size || left <= 0) continue;
-        const vec found = vectors == 1 ? sum[k][0] + sum[k][1] : sum[k][j];
-        double *sums = task.out + (line + k) * task.size + start;
-        if (left >= LANES) store(sums, load(sums, LANES) + found, LANES);
-        else store_some(sums, load_some(sums, left) + found, left);
-    }
-}
-
-/* Memory would idle during the tiles, so each prefetches its share of the coming rows. */
-static void gram(const DenseBlock *given, const double *packed, ptrdiff_t stride, double *out) {
-    const DenseBlock block = *given;
-    const ptrdiff_t size = block.width + 1, bytes = block.width * (block.single ? 4 : 8);
-    const ptrdiff_t tiles = size * (size + 3 * LANES) / (6 * LANES * LINES) + 1;
-    const void *const *coming = block.rows + (block.ahead < block.count ? 0 : block.count);
-    Gram task = {packed, block.count, stride, size, coming, 0, out};
-    for (ptrdiff_t line = 0; line < size; line += LINES)
-        for (ptrdiff_t column = 0; column < line + LINES; column += 3 * LANES) {
-            const ptrdiff_t vectors = (line + LINES - column) / LANES;
-            if (vectors >= 3) gram_tile(3, task, line, column);
-            else if (vectors == 2) gram_tile(2, task, line, column);
-            else gram_tile(1, task, line, column);
-            task.at += 1 + bytes / tiles;
-            task.at = task.at < bytes ? task.at : bytes - 1;
-        }
-}
-
-INLINE void product_tile(int lines, int vectors, ptrdiff_t last, Product task, ptrdiff_t line,
-                         ptrdiff_t column) {
-    vec sum[LINES][3] = {{{0}}};
-    const double *left = task.left + line * task.line_step, *right = task.right + column;
-#define ADD_TERM(length)                                                         \
-    do {                                                                         \
-        vec v[3];                                                                \
-        UNROLLED for (int j = 0; j < vectors; j++)                               \
-            v[j] = load(right + j * LANES, j + 1 < vectors ? LANES : (length));  \
-        EACH_ROW(lines) {                                                        \
-            const vec times = splat(left[k * task.line_step]);                   \
-            UNROLLED for (int j = 0; j < vectors; j++) sum[k][j] += times * v[j]; \
-        }                                                                        \
-        left += task.inner_step, right += task.columns;                          \
-    } while (0)
-    /* A whole vector may run into the next row, in lanes that are never stored. */
-    const double *end = task.right + task.inner * task.columns;
-    while (end - right >= vectors * LANES) ADD_TERM(LANES);
-    while (right < end) ADD_TERM(last);
-    EACH_ROW(lines) UNROLLED for (int j = 0; j < vectors; j++) {
-        double *out = task.out + (line + k) * task.columns + column + j * LANES;
-        const ptrdiff_t n = j + 1 < vectors ? LANES : last;
-        store(out, load(out, n) + sum[k][j], n);
-    }
-}
-
-INLINE void product_panel(int vectors, ptrdiff_t last, Product task, ptrdiff_t column) {
-    ptrdiff_t line = 0;
-    for (; line + LINES <= task.lines; line += LINES)
-        product_tile(LINES, vectors, last, task, line, column);
-    for (; line < task.lines; line++) product_tile(1, vectors, last, task, line, column);
-}
-
-static void add_product(const Product *given) {
-    const Product task = *given;
-    for (ptrdiff_t column = 0; column < task.columns; column += 3 * LANES) {
-        const ptrdiff_t left = task.columns - column;
-        if (left >= 3 * LANES) product_panel(3, LANES, task, column);
-        else if (left > 2 * LANES) product_panel(3, left - 2 * LANES, task, column);
-        else if (left > LANES) product_panel(2, left - LANES, task, column);
-        else product_panel(1, left, task, column);
-    }
-}
-
-double PER_ISA(loss)(const LossBlock *);
-void PER_ISA(pack_run)(const SparseBlock *, Run *);
-void PER_ISA(run_dots)(Run *, const double *, int, double *);
-void PER_ISA(run_combine)(Run *, const double *, int, double *);
-void PER_ISA(run_stats)(Run *, const double *, double *);
-
-#define QUOTE_(name) #name
-#define QUOTE(name) QUOTE_(name)
-
-const Simd PER_ISA(table) = {QUOTE(ISA), dots, combine, spread,
-                             norms, moments, pack, roots, gram, marks, add_product,
-                             PER_ISA(loss), PER_ISA(pack_run), PER_ISA(run_dots),
-                             PER_ISA(run_combine), PER_ISA(run_stats)};

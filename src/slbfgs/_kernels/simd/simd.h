@@ -21,6 +21,22 @@ typedef struct {
     ptrdiff_t stride;   /* at most a line */
 } DenseBlock;
 
+/* How dense rows split into numbers and codes, as `Coder` in rows/survey.pyx says. */
+typedef struct {
+    ptrdiff_t n_numbers, n_codes;
+    const ptrdiff_t *places;  /* the numbers' columns */
+    const ptrdiff_t *stretch; /* for each, how many from it on are neighbours */
+    const uint64_t *is_level; /* a bit a column */
+    int single;               /* the numbers become float32 */
+    void *numbers;            /* with room for 8 more */
+    uint16_t *codes;
+    /* What has been found so far */
+    double *steps;
+    uint8_t *uneven;
+    ptrdiff_t most;
+    int rounded;
+} Coding;
+
 /* CSR rows, as they are stored. Only stored entries are shifted. */
 typedef struct {
     const void *data, *columns;
@@ -97,8 +113,8 @@ typedef struct {
     /* Adds the lower triangle of packed' packed to the square `out`. `packed` is from `roots`,
      * with a multiple of 8 as its `stride`. */
     void (*gram)(const DenseBlock *, const double *packed, ptrdiff_t stride, double *out);
-    /* A bit for each entry that is not zero, in whole words a row. */
-    void (*marks)(const DenseBlock *, uint64_t *out);
+    /* Writes these rows where the coding points. */
+    void (*encode)(const DenseBlock *, Coding *);
     /* For few columns, where BLAS spends most of its time on packing `left`. */
     void (*add_product)(const Product *);
     LossFunction loss;

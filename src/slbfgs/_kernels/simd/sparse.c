@@ -11,7 +11,6 @@
 #include "vector.h"
 
 #define CHUNK 16 /* entries; at most RUN_SLACK */
-#define UNROLLED _Pragma("GCC unroll 8")
 #define EACH_PART UNROLLED for (int part = 0; part < CHUNK; part += LANES)
 
 INLINE void pack_chunk(int single, int wide, SparseBlock block, int64_t from, double *values,

@@ -17,6 +17,7 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
 #define JOIN_(a, b) slbfgs_##a##_##b
 #define JOIN(a, b) JOIN_(a, b)
 #define PER_ISA(name) JOIN(name, ISA)
@@ -79,14 +80,14 @@ INLINE void store_some(double *p, vec v, ptrdiff_t n) {
 INLINE double total(vec v) { return v[0] + v[1]; }
 #endif
 
-/* A bit for each lane that is not zero; NaN is not. */
-INLINE uint64_t nonzero_lanes(vec v) {
+/* A bit for each lane in which they differ, as NaN always does. */
+INLINE uint64_t unequal_lanes(vec a, vec b) {
 #if LANES == 8
-    return _mm512_cmp_pd_mask(v, splat(0), _CMP_NEQ_UQ);
+    return _mm512_cmp_pd_mask(a, b, _CMP_NEQ_UQ);
 #elif LANES == 4
-    return (uint64_t)_mm256_movemask_pd((vec)(v != 0));
+    return (uint64_t)_mm256_movemask_pd((vec)(a != b));
 #else
-    return (v[0] != 0) | (v[1] != 0) << 1;
+    return (a[0] != b[0]) | (a[1] != b[1]) << 1;
 #endif
 }
 
