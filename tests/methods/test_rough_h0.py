@@ -176,9 +176,9 @@ def test_conjugate_gradients_take_over_from_batches_that_lag(loss, monkeypatch):
     result = minimize(problem, rng=0)
     assert result.success and result.gap_bound < 1e-7 * result.fun
     assert 10 < result.work["variance-reduced steps"] < result.work["conjugate gradients"]
+    passes = sum(minimize(problem, rng=seed).passes for seed in range(6))  # one seed can be lucky
     monkeypatch.setattr("slbfgs._methods.step_control._LAGGING_SHARE", np.inf)
-    with warnings.catch_warnings(action="ignore"):
-        assert not minimize(problem, rng=0, max_passes=1.2 * result.passes).success
+    assert sum(minimize(problem, rng=seed).passes for seed in range(6)) > 1.2 * passes
 
 
 @pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")

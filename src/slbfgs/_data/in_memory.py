@@ -1,29 +1,21 @@
-"""Rows in this process's memory."""
+"""The loss term of rows in this process's memory: its passes, samples and Gram matrices."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar, cast
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from slbfgs._core import Batches
-from slbfgs._data.compact import compact_copy
-from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
-from slbfgs._data.frames.columns import column_names
-from slbfgs._data.frames.schema import Schema
 from slbfgs._data.known_gram import KnownGram, LaterRows
 from slbfgs._data.matrix import (
-    as_matrix,
-    entries_by_kind,
-    exclusive_columns,
     kernel_rows,
     plain,
-    refuse_not_finite,
 )
-from slbfgs._data.table import Scaling, Table
-from slbfgs._data.targets import decode, positions
+from slbfgs._data.outliers import FadingRows
+from slbfgs._data.table import Table
 from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
 from slbfgs._interface.abilities import Line
 from slbfgs._interface.budget import Budget
@@ -31,113 +23,20 @@ from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
-from slbfgs._kernels.rows.indices import renumber_columns
 from slbfgs._kernels.rows.rows import RoundedRows, Rows
 from slbfgs._kernels.threads import blas_limit
 from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
 from slbfgs._support.machine import require_memory, slabs
-from slbfgs._support.types import Array, Matrix, State
+from slbfgs._support.types import Array
 
-T = TypeVar("T")
-
-_SKETCH_ROWS, _GLANCE_ROWS = 2000, 128
+_SKETCH_ROWS = 2000
 # Rows with no curvature now may gain some during the epoch, so they keep this share of the mean.
 _CURVATURE_FLOOR = 0.2
 # Likewise for norms, which a few outlying rows could otherwise take for themselves.
 _NORM_FLOOR = 0.1
 # Up to this share of the rows, a list of them is faster to read: 1.6x on a squared hinge of counts.
 _FEW_CURVED = 0.7
-_MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
 _EMPTY = np.zeros(0)
-
-
-class InMemoryDataset(Dataset):
-    # Where many columns are empty: the data without them, and the numbers of the others.
-    # Fitting that gains 4x on wordnet-hashed.
-    without_empty_columns: "tuple[InMemoryDataset, Array] | None" = None
-
-    def __init__(self, given: RowArguments):
-        self._names, X = column_names(given.X), given.X
-        if self._names is not None:
-            self.schema, X = Schema.learn(X, given.weight, given.drop_first)
-            self._names = self.schema.feature_names if self.schema.has_categories else self._names
-        X = as_matrix(X)
-        self._whole, self.n_given = X, X.shape[0]  # errors name its rows and columns
-        self.table = Table.read(X, given.y, given.weight, given.offset, given.loss, self._names)
-        # What a pickle needs of the rows that are left out
-        self._given = None if self.table.n_rows == self.n_given else copy.deepcopy(given.per_row)
-        # New indices then take no more memory than a few vectors of coefficients.
-        if isinstance(X, Csr) and 0 < X.nnz <= 16 * X.shape[1]:
-            self._prepare_stored_columns(given, X)
-        else:
-            self._prepare(given)
-
-    def _prepare_stored_columns(self, given: RowArguments, X: Csr) -> None:
-        stored, indices = renumber_columns(X.indices, X.shape[1])
-        narrow: Matrix = X._replace(indices=indices, shape=(X.shape[0], len(stored)))
-        wide = self.table.X
-        if isinstance(wide, ChosenRows):  # its columns are those that any row stores
-            narrow = wide._replace(whole=narrow)
-        self.table = replace(self.table, X=narrow)
-        self._prepare(given)
-        reduced = copy.copy(self)
-        self.table, self.n_columns = replace(self.table, X=wide, compact=None), X.shape[1]
-        if np.count_nonzero(reduced.stats.peak > 0) > 0.8 * self.n_columns:
-            self.stats = reduced.stats.widened(stored, self.n_columns)
-        else:
-            self.without_empty_columns = reduced, stored
-            del self.stats  # until something needs it
-
-    @cached_property
-    def stats(self) -> ColumnStats:  # type: ignore[override]
-        assert self.without_empty_columns is not None
-        reduced, stored = self.without_empty_columns
-        return reduced.stats.widened(stored, self.n_columns)
-
-    def reduce(
-        self, function: Callable[[Table], T], merge: Callable[[T, T], T], n_threads: int = 1
-    ) -> T:
-        return function(self.table) if self.table.n_rows else cast(T, None)
-
-    def term(self, scaling: Scaling, spec: ModelSpec, n_threads: int) -> DataTerm:
-        return InMemoryTerm(self.table.scaled(scaling), scaling.shift, spec, n_threads)
-
-    def arguments(self) -> State:
-        table, X = (
-            self.table,
-            self._whole.to_scipy() if isinstance(self._whole, Csr) else self._whole,
-        )
-        if self._given is not None:
-            return {"X": X} | self._given
-        y = table.target if self.classes is None else decode(table.target, self.classes, self.loss)
-        if self.classes is not None and (self.classes[1:] < self.classes[:-1]).any():
-            y = positions(y, self.classes)  # plain labels would lose their order
-        return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
-
-    def exclusive_columns(self, *, sure: bool) -> Array:
-        if isinstance(whole_of(self.table.stored), np.ndarray):
-            return super().exclusive_columns(sure=sure)
-        if sure:
-            return self._exclusive_columns
-        return exclusive_columns(self.table.stored, 1 + self.n_rows // _GLANCE_ROWS)
-
-    @cached_property
-    def _exclusive_columns(self) -> Array:
-        return exclusive_columns(self.table.stored, 1)
-
-    def _compact(self, shift: Array | None) -> None:
-        if (compact := compact_copy(self.table.X, shift)) is not None:
-            self.table = replace(self.table, compact=compact, compact_shift=shift)
-            self.dense_entries, self.coded_entries = entries_by_kind(compact)
-            self.row_entries = self.dense_entries + self.coded_entries
-
-    def _refuse_not_finite(self) -> None:
-        refuse_not_finite(self._whole, self._names)
-
-    def _encode(self, total_weight: float) -> None:
-        # Shares times their total would not give the same bits back.
-        self._weight = None if isinstance(self.table.weight, float) else self.table.weight
-        self.table = self.table.encoded(self.classes, self.loss, total_weight)
 
 
 @dataclass
@@ -208,16 +107,7 @@ class InMemoryTerm(DataTerm):
     def full_pass(self, x: Array, request: PassRequest, sampled: bool = False) -> Pass:
         kernel = self._kernel
         if request.beyond:
-            here = self.full_pass(
-                x, PassRequest(request.damping * self.spec.loss._curvature_jumps)
-            ).rows
-            fading = np.any([self._fading(x, here, step) for step in request.beyond], axis=0)
-            if self.spec.outputs == 1:
-                table = replace(self.table, weight=self.table.weight * ~fading)
-            else:  # a class is left out of a row by a margin so low that its exp is zero
-                offset = 0.0 if self.table.offset is None else self.table.offset
-                table = replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
-            kernel = self._new_kernel(table)
+            kernel = self._new_kernel(self._without_fading(x, request))
         softmax = self.spec.outputs > 1
         per_row = np.empty((1 if softmax else 3, self.n_rows * self.spec.outputs))
         # Sampling will follow, and its norms are cheapest while the rows are in the cache.
@@ -281,46 +171,33 @@ class InMemoryTerm(DataTerm):
         if other._norms is not None and (self.spec.row_metric <= 10 * other._norms_metric).all():
             self._norms, self._norms_metric = other._norms, other._norms_metric
 
-    def _fading(self, x: Array, here: RowState, step: Array) -> Array:
-        """Margins that lose most of their slope, and of their curvature, along this step."""
-        if self.spec.loss._curvature_jumps:
-            return self._released(here, step)
-        there = self.full_pass(x + step, PassRequest()).rows
-        fading = there.curvature < 0.3 * here.curvature
-        if self.spec.outputs > 1:  # the label's slope grows as its probability falls
-            fading[self.labels()] = False
-        else:
-            fading[fading] = abs(there.slope[fading]) < 0.3 * abs(here.slope[fading])
-        return fading
+    def _without_fading(self, x: Array, request: PassRequest) -> Table:
+        plain = PassRequest(request.damping * self.spec.loss._curvature_jumps)
+        here = LaterRows(lambda: self.full_pass(x, plain))
+        fading = np.any([self._fading.along(x, here, step) for step in request.beyond], axis=0)
+        if self.spec.outputs == 1:
+            return replace(self.table, weight=self.table.weight * ~fading)
+        # A class is left out of a row by a margin so low that its exp is zero.
+        offset = 0.0 if self.table.offset is None else self.table.offset
+        return replace(self.table, offset=offset - 1e4 * fading.reshape(self.n_rows, -1))
 
-    def labels(self) -> Array:
-        """Of a softmax: their places among all rows' outputs."""
-        return np.arange(self.n_rows) * self.spec.outputs + self.table.target.astype(np.intp)
-
-    def _released(self, here: RowState, step: Array) -> Array:
-        """Rows that the step does not clearly leave before the hinge."""
-        there, norms = np.empty((3, self.n_rows)), np.empty(self.n_rows)
-        self._kernel.full_pass(step, there, 0, False, step[: self._rows.n_columns] ** 2, norms)
-        moves = there[0]
-        if self.table.offset is not None:
-            moves -= self.table.offset
-        # A huge row's move is the difference of huge terms, and its sign may be their rounding.
-        doubt = np.multiply(np.sqrt(norms, out=norms), _MOVE_ROUNDING, out=norms)
-        moves *= self.table.target
-        moves += doubt
-        moves *= here.curvature
-        moves += np.multiply(here.slope, self.table.target, out=there[1])
-        return (here.curvature > 0) & (moves >= 0)
-
-    def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
+    def fading_outweighs(
+        self, at: Pass, step: Array, h0: Operator, share: float, budget: Budget
+    ) -> bool:
         budget.spend(self.n_rows)
-        rows = np.flatnonzero(self._fading(at.x, at.rows, step))
+        rows = np.flatnonzero(self._fading.along(at.x, at.rows, step))
         if len(rows) * len(step) > 1e6 or (len(rows) and self.spec.outputs > 1):
-            return np.inf
-        vectors = self._dense_rows(rows)[:, : len(step)]
-        return sum(
-            h * float(v @ h0(v)) for h, v in zip(at.rows.curvature[rows], vectors, strict=True)
-        )
+            return True
+        pairs = zip(at.rows.curvature[rows], self._dense_rows(rows)[:, : len(step)], strict=True)
+        return any(total > share for total in accumulate(h * (v @ h0(v)) for h, v in pairs))
+
+    def passes_for(self, x: Array, request: PassRequest) -> int:
+        unknown = sum(not self._fading.knows(x, step) for step in request.beyond)
+        return 1 + bool(unknown) + unknown
+
+    @cached_property
+    def _fading(self) -> FadingRows:
+        return FadingRows(self._kernel, self.table, self.spec)
 
     def _dense_rows(self, rows: Array) -> Array:
         """[X - shift, 1]"""

@@ -104,6 +104,10 @@ class Table:
             return self.weight * self.n_rows
         return float(self.weight.sum())
 
+    def label_places(self, classes: int) -> Array:
+        """Of a softmax: among all rows' outputs."""
+        return np.arange(self.n_rows) * classes + self.target.astype(np.intp)
+
     def normalised(self) -> "Table":
         return replace(self, weight=self.weight / (self.total_weight() or 1.0))
 

@@ -100,9 +100,15 @@ class DataTerm(ABC):
         """For one output."""
         return self.full_pass(np.append(at.x[:-1], at.x[-1] + move), PassRequest())
 
-    def fading_leverage(self, at: Pass, step: Array, h0: Operator, budget: Budget) -> float:
-        """The most of the curvature in any direction that fades along the step; or infinity."""
-        return np.inf
+    def fading_outweighs(
+        self, at: Pass, step: Array, h0: Operator, share: float, budget: Budget
+    ) -> bool:
+        """Whether over this share of the curvature in some direction may fade along the step."""
+        return True
+
+    def passes_for(self, x: Array, request: PassRequest) -> int:
+        """What `full_pass` will cost."""
+        return 1 + bool(request.beyond) + len(request.beyond)
 
     def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
         """R with R.T @ R the first of `grams`, by QR, if the rows are at hand."""

@@ -6,6 +6,7 @@ This is `auto`, whose objective may plan other kinds of epoch where they are fas
 
 import copy
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,6 @@ from typing import cast
 import numpy as np
 
 from slbfgs._interface.abilities import (
-    ChoosesStart,
     GathersMoments,
     PlansEpochs,
     ProvesGap,
@@ -43,7 +43,6 @@ from slbfgs._methods.method import (
     Method,
     Move,
     OtherObjective,
-    check_start,
     check_value,
     new_memory,
 )
@@ -55,6 +54,7 @@ from slbfgs._methods.solvers.continuation import by_continuation
 from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets
+from slbfgs._methods.start import first_anchor
 from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
 from slbfgs._methods.step_size import StepSize
 from slbfgs._methods.stopping import StoppingRule
@@ -145,16 +145,26 @@ class Auto(Method):
         """Of a related objective, until its decrement alone says that it is within `tol`."""
         fit = Auto(objective, Options(), tol, self.rng)
         fit.control.jams = -1
-        if x is None:
-            fit.begin(None)
-        else:
-            fit.begin_at(x)
-        for _ in range(epochs):
-            step = fit._step_under(fit._next_preconditioner())
-            if not step.estimate > threshold(objective, fit.anchor.value, tol):
-                break
-            fit.epoch()
+        fit.descend(x, epochs, lambda gap, _: not gap > threshold(objective, fit.anchor.value, tol))
         return fit.anchor.x
+
+    def descend(self, x: Array | None, epochs: int, enough: Callable[[float, int], bool]) -> int:
+        """For a caller that judges the fit itself, by the decrement and the epochs so far.
+
+        Returns the epochs that it took.
+        """
+        if x is None:
+            self.begin(None)
+        else:
+            self.anchor = self.objective.full_pass(x, self._request(None))
+        for done in range(epochs):
+            step = self._step_under(self._next_preconditioner())
+            if not step.preconditioner.rough:
+                self.control.watch_rate(step.estimate)
+            if enough(step.estimate, done):
+                return done
+            self.epoch()
+        return epochs
 
     def _suggested_move(self) -> Move | None:
         if self._suggestion is None:
@@ -393,41 +403,10 @@ class Auto(Method):
             last, self._last = self._last, None
             if last is not None and self.strategy.solver == "working sets":
                 self.anchor = WorkingSets(self.stopping_rule).follow(last, ahead)
+                self.began_with_epoch = objective.budget.work[Work.WORKING_SETS] > 0
                 return
             guess = ahead()
-        anchors = [] if guess is None else [self._first_anchor(guess)]
-        if not anchors or self._is_poor(anchors[0]):
-            anchors.append(self._first_anchor(None))
-        self.anchor = check_start(min(anchors, key=lambda a: a.value if a.finite else math.inf))
-
-    def begin_at(self, x: Array) -> None:
-        """For a caller that judges the fit itself, by `estimate`."""
-        self.anchor = self.objective.full_pass(x, self._request(None))
-
-    def estimate(self) -> float:
-        """Of the gap. It takes the place of `ending` before an epoch."""
-        step = self._step_under(self._next_preconditioner())
-        if not step.preconditioner.rough:
-            self.control.watch_rate(step.estimate)
-        return step.estimate
-
-    def _is_poor(self, start: Anchor) -> bool:
-        """Whether to try the objective's own. Without convexity a high start may be meant."""
-        objective = self.objective
-        if not start.finite:
-            return isinstance(objective, ChoosesStart)
-        null_value = objective.reference + rounding_level(objective, objective.reference)
-        return objective.traits.starts_at_null_model and start.value > null_value
-
-    def _first_anchor(self, x: Array | None) -> Anchor:
-        objective = self.objective
-        if isinstance(objective, ChoosesStart):
-            with objective.budget.doing(Work.START):
-                x = objective.start(x, self.rng)
-        x = np.zeros(objective.n_params) if x is None else x
-        if objective.constraints is not None:
-            x = x.clip(objective.constraints.lower, objective.constraints.upper)
-        return objective.full_pass(x, self._request(None))
+        self.anchor = first_anchor(objective, guess, partial(self._request, None), self.rng)
 
     def _fit_to_subsample(self) -> Array | None:
         """To the accuracy that the sample has. As a start it gains 3.3x on flights-rare."""

@@ -21,6 +21,7 @@ class Method(ABC):
     rng: np.random.Generator
     anchor: Anchor  # where the last epoch ended
     step_size: float = 1.0  # of the last epoch
+    began_with_epoch = False  # on a path, its first anchor is one on from the fit before
 
     @property
     def best(self) -> Anchor:

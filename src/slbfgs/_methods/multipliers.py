@@ -123,15 +123,13 @@ class AugmentedLagrangian(Method):
         """Until little is left beside what the multipliers will gain. Also gives the epochs."""
         fit = Auto(smooth, self.options, 0.0, self.rng)
         fit.control.damping = 1.0 if self._epochs == 1 else _DAMPING
-        fit.begin_at(self._x)
-        epochs = 0
         few = smooth.n_rows <= _FEW_ROWS * self.objective.n_rows
         wanted = (_EXACT_SHARE if few else _ROUGH_SHARE) * min(gain, self._gap)
-        while epochs < _MOST_EPOCHS and fit.control.idle < 3:
-            if fit.estimate() <= wanted and epochs:
-                break
-            fit.epoch()
-            epochs += 1
+
+        def enough(gap: float, epochs: int) -> bool:
+            return fit.control.idle >= 3 or (epochs > 0 and gap <= wanted)
+
+        epochs = fit.descend(self._x, _MOST_EPOCHS, enough)
         return fit.anchor.x, epochs
 
     @property

@@ -107,7 +107,7 @@ class StoppingRule:
             steps += (objective.outlier_reach(anchor, preconditioner) * step,)
             kept = trial
             trial = objective.full_pass(
-                anchor.x, replace(anchor.request, moments=True, beyond=steps)
+                anchor.x, replace(anchor.request, moments=preconditioner.rough, beyond=steps)
             )
             if objective.same_rows(trial, kept):
                 break

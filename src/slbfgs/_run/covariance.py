@@ -71,7 +71,7 @@ def _sums(x: Array, robust: bool, block: InMemoryTerm) -> tuple[Any, ...]:
     curvature, pearson = at.rows.curvature.reshape(-1, outputs) / weight, 0.0
     if outputs > 1:
         slope = curvature.copy()
-        slope.reshape(-1)[block.labels()] -= 1
+        slope.reshape(-1)[block.table.label_places(block.spec.outputs)] -= 1
         slope, odds = slope[:, 1:], curvature[:, 1:]
         hessian = _blocks(block, lambda k, j: odds[:, k] * ((k == j) - odds[:, j]))
     else:

@@ -77,7 +77,7 @@ class Run:
                 self.method = self._new_method(follows, stride, saved is None or saved["lean"])
                 if saved is None:
                     self.method.begin(problem._start if x0 is None else x0)
-                    if self.budget.work[Work.WORKING_SETS]:  # an epoch on from the fit before
+                    if self.method.began_with_epoch:
                         self._record()
                     self._save()
                 else:

@@ -304,7 +304,7 @@ class LinearObjective(
         request = self._with_band(x, request)
         if (known := self.term.known_pass(x, request)) is not None:
             return known
-        self.budget.spend(self.n_rows * (1 + bool(request.beyond) + len(request.beyond)))
+        self.budget.spend(self.n_rows * self.term.passes_for(x, request))
         # Only the passes of `auto` have a seed.
         if request.seed is None:
             return self.term.full_pass(x, request)
@@ -452,7 +452,7 @@ class LinearObjective(
             if (self._peak() @ sizes[:d] + sizes[d:].sum(axis=0)).max() < 0.3:
                 return False
         far = self.outlier_reach(anchor, preconditioner) * step
-        return self.term.fading_leverage(anchor.detail, far, h0, self.budget) > 0.3
+        return self.term.fading_outweighs(anchor.detail, far, h0, 0.3, self.budget)
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):

@@ -11,7 +11,7 @@ from scipy.sparse import issparse
 from slbfgs._data.dataset import Dataset, GivenBlocks, RowArguments
 from slbfgs._data.frames.columns import column_names
 from slbfgs._data.frames.schema import Schema
-from slbfgs._data.in_memory import InMemoryDataset
+from slbfgs._data.in_memory_dataset import InMemoryDataset
 from slbfgs._data.losses import as_loss
 from slbfgs._data.mapped import MappedDataset, is_out_of_core
 from slbfgs._data.matrix import as_operand
