@@ -14,6 +14,7 @@ from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.memory import Memory
+from slbfgs._kernels.pages import ReusedPages
 from slbfgs._kernels.threads import blas_limit
 from slbfgs._support.types import Array
 
@@ -51,7 +52,7 @@ class Meter:
     @classmethod
     @contextmanager
     def open(cls, n_bytes: int, threads: Sequence[int], repeats: int) -> Iterator["Meter"]:
-        with blas_limit(1), ThreadPoolExecutor(max(threads)) as pool:
+        with blas_limit(1), ReusedPages(), ThreadPoolExecutor(max(threads)) as pool:  # as in a fit
             yield cls(np.ones(n_bytes // 8), pool, threads, repeats)
 
     def _reads(self) -> dict[tuple[str, int], Job]:

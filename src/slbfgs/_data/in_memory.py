@@ -54,6 +54,24 @@ class RowState:
     curved: Any = None
 
 
+def _kernel_of(
+    shift: Array | None, spec: ModelSpec, n_threads: int, table: Table, rows: Rows | None = None
+) -> LinearKernel:
+    return LinearKernel(
+        rows or kernel_rows(table.stored, shift),
+        spec.loss._for_kernel,
+        spec.loss._parameter,
+        spec.outputs,
+        spec.intercept,
+        table.target,
+        table.weight,
+        None if table.offset is None else table.offset.reshape(-1),
+        spec.l2,
+        n_threads,
+        spec.width,
+    )
+
+
 class InMemoryTerm(DataTerm):
     def __init__(self, table: Table, shift: Array | None, spec: ModelSpec, n_threads: int):
         self.table, self.shift, self.spec, self.n_threads = table, shift, spec, n_threads
@@ -69,21 +87,7 @@ class InMemoryTerm(DataTerm):
         self._inherited_pass: Pass | None = None
 
     def _new_kernel(self, table: Table, rows: Rows | None = None) -> LinearKernel:
-        spec = self.spec
-        offset = None if table.offset is None else table.offset.reshape(-1)
-        return LinearKernel(
-            rows or self._rows,
-            spec.loss._for_kernel,
-            spec.loss._parameter,
-            spec.outputs,
-            spec.intercept,
-            table.target,
-            table.weight,
-            offset,
-            spec.l2,
-            self.n_threads,
-            spec.width,
-        )
+        return _kernel_of(self.shift, self.spec, self.n_threads, table, rows or self._rows)
 
     def gather(self, job: Callable[..., Any], *arguments: Any) -> Any:
         return job(*arguments, self)
@@ -185,11 +189,19 @@ class InMemoryTerm(DataTerm):
         self, at: Pass, step: Array, h0: Operator, share: float, budget: Budget
     ) -> bool:
         budget.spend(self.n_rows)
-        rows = np.flatnonzero(self._fading.along(at.x, at.rows, step))
+        rows = np.flatnonzero(self._fading.along(at.x, at.rows, step, self._most_moves(step)))
         if len(rows) * len(step) > 1e6 or (len(rows) and self.spec.outputs > 1):
             return True
         pairs = zip(at.rows.curvature[rows], self._dense_rows(rows)[:, : len(step)], strict=True)
         return any(total > share for total in accumulate(h * (v @ h0(v)) for h, v in pairs))
+
+    def _most_moves(self, step: Array) -> Array | None:
+        """Of each margin, by Cauchy and Schwarz, if the rows' norms are at hand."""
+        if self._norms is None or self.spec.outputs > 1:
+            return None
+        coef = step[: len(self._norms_metric)]
+        size = float(np.sum(coef**2 / self._norms_metric, where=coef != 0))
+        return np.sqrt(size * self._norms) + abs(step[len(coef) :].sum())
 
     def passes_for(self, x: Array, request: PassRequest) -> int:
         unknown = sum(not self._fading.knows(x, step) for step in request.beyond)
@@ -197,7 +209,9 @@ class InMemoryTerm(DataTerm):
 
     @cached_property
     def _fading(self) -> FadingRows:
-        return FadingRows(self._kernel, self.table, self.spec)
+        return FadingRows(
+            self.table, self.spec, partial(_kernel_of, self.shift, self.spec, self.n_threads)
+        )
 
     def _dense_rows(self, rows: Array) -> Array:
         """[X - shift, 1]"""

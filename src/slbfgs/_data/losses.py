@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, cast
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, softmax, xlog1py, xlogy
 
 from slbfgs._interface.loss import (
     ClassLoss,
@@ -27,6 +27,9 @@ class Squared(ResidualLoss):
     _quadratic = _has_dual_step = True
     _dispersion = math.nan
 
+    def _above_tangent(self, margins: Array, target: Array, slopes: Array) -> Array:
+        return (margins - target - slopes) ** 2 / 2
+
 
 class Logistic(ClassLoss):
     _kernel = "logistic"
@@ -34,6 +37,15 @@ class Logistic(ClassLoss):
 
     def _prediction(self, margins: Array) -> Array:
         return expit(margins)
+
+    def _slope_range(self, target: Array) -> tuple[Any, Any]:
+        return np.minimum(-target, 0), np.maximum(-target, 0)
+
+    def _above_tangent(self, margins: Array, target: Array, slopes: Array) -> Array:
+        wrong, lead = abs(slopes), target * margins
+        entropy = -xlogy(wrong, wrong) - xlog1py(1 - wrong, -wrong)
+        linear = np.maximum(wrong * lead, (wrong - 1) * lead)
+        return np.log1p(np.exp(-abs(lead))) + linear - entropy
 
     @property
     def _curvature_rate(self) -> float:
@@ -52,6 +64,13 @@ class SquaredHinge(ClassLoss):
     _kernel = "squared_hinge"
     _curvature_jumps = _has_dual_step = True
     _dispersion = None
+
+    def _slope_range(self, target: Array) -> tuple[Any, Any]:
+        return np.where(target > 0, -np.inf, 0), np.where(target > 0, 0, np.inf)
+
+    def _above_tangent(self, margins: Array, target: Array, slopes: Array) -> Array:
+        slack, size = 1 - target * margins, abs(slopes)
+        return (size - np.maximum(slack, 0)) ** 2 / 2 + size * np.maximum(-slack, 0)
 
     def _null_for_shares(self, shares: Array) -> NullModel:
         return NullModel(shares[1:] - shares[:1], float(shares @ (1 - shares)), 1.0)

@@ -171,6 +171,10 @@ class HasDual(ABC):
     def dual_form(self) -> DualForm:
         """Asked for only if the strategy names dual ascent."""
 
+    @abstractmethod
+    def gap_to_dual(self, anchor: Anchor, slopes: Array) -> float:
+        """A proven bound on f - f*, from any weighted slopes of the rows. It costs a pass."""
+
 
 class HasWorkingSet(ABC):
     @abstractmethod

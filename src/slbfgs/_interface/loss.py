@@ -61,7 +61,11 @@ class Loss(ABC):
         return
 
     def _slope_range(self, target: Array) -> tuple[Any, Any]:
-        """Of a kinked loss: the slopes of its two lines."""
+        """The least and the greatest, of a loss that has a kink or a dual step."""
+        return -math.inf, math.inf
+
+    def _above_tangent(self, margins: Array, target: Array, slopes: Array) -> Array:
+        """Of a loss with a dual step: its height over its tangents that have these slopes."""
         raise NotImplementedError
 
     def _prediction(self, margins: Array) -> Array:

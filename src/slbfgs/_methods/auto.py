@@ -191,8 +191,8 @@ class Auto(Method):
         if move.anchor is not None:
             return move.anchor.at_most(self.anchor.value), 1.0, None
         request = self._request(self.anchor)
-        if move.finished is not None:
-            request = replace(request, moments=not move.finished)
+        if move.work is Work.DUAL_ASCENT:  # it fell short, so ordinary epochs will need an H0
+            request = replace(request, moments=True)
         if not checks.all_finite(move.x):
             return self.anchor, 0.0, None
         objective, start, extend = self.objective, self.anchor, move.plan.steps == 1
@@ -318,9 +318,9 @@ class Auto(Method):
             return self.stopping_rule.converged(anchor, bound, "at most").ending
         # A solver that asked for no moments holds its point to be within tol.
         if old is None and not self.control.first_epoch and not anchor.request.moments:
-            bound = self.stopping_rule.bound(anchor, tight=objective.constraints is None)
-            if bound <= PROMISE * limit:
-                return self.stopping_rule.converged(anchor, bound, "at most").ending
+            for tight in (False, objective.constraints is None):
+                if (bound := self.stopping_rule.bound(anchor, tight=tight)) <= PROMISE * limit:
+                    return self.stopping_rule.converged(anchor, bound, "at most").ending
         step = self._updated_step(limit)
         if not step.preconditioner.rough:
             self.control.watch_rate(step.estimate)
@@ -444,6 +444,7 @@ class Auto(Method):
             "request": {k: v for k, v in request if k not in ("beyond", "screened")},
             "control": to_state(self.control),
             "memory": self.memory.state(),
+            "lower": self.stopping_rule.lower,
         }
         if self.planner.step_size is not None:
             state["pace"] = copy.deepcopy(to_state(self.planner.step_size))
@@ -459,6 +460,7 @@ class Auto(Method):
         self.anchor = replace(anchor, value=state["value"])
         self.control = from_state(StepControl, state["control"])
         self.memory.restore(state["memory"])
+        self.stopping_rule.lower = state.get("lower", -math.inf)
         if "pace" in state:
             self.planner.step_size = from_state(StepSize, state["pace"])
         if "model" in state:

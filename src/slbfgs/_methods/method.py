@@ -87,7 +87,6 @@ class Move:
     work: Work
     plan: EpochPlan = field(default_factory=EpochPlan)
     step: NewtonStep | None = None  # that it set out from; a solver may need none
-    finished: bool | None = None  # for such a solver: whether it believes that x is within tol
     anchor: Anchor | None = None  # the pass at x, if a solver has made it and found it no higher
     ran_away: bool = False  # the steps had to be stopped early
     within: ActiveSet | None = None  # whose box a single step has yet to be projected on

@@ -39,6 +39,7 @@ class StoppingRule:
     def __init__(self, objective: Objective, tol: float, rng: np.random.Generator):
         self.objective, self.tol, self.rng = objective, tol, rng
         self._proof: tuple[Anchor, bool, float] | None = None
+        self.lower = -math.inf  # a bound on f* that a solver has proven
 
     def bound(self, anchor: Anchor, *, tight: bool = False) -> float:
         """The proven gap, or infinity. The last is remembered, since a tight one costs a pass."""
@@ -46,7 +47,7 @@ class StoppingRule:
             with self.objective.budget.doing(Work.STOPPING_RULE):
                 bound = proven_gap(self.objective, anchor, tight=tight)
             self._proof = anchor, tight, math.inf if bound is None else bound
-        return self._proof[2]
+        return min(self._proof[2], max(anchor.value - self.lower, 0.0))
 
     def stalled(self, anchor: Anchor, estimate: float) -> Ending:
         objective = self.objective

@@ -62,6 +62,13 @@ cdef class GroupedKernel:
     cdef inline Row* row(self, int64_t index) noexcept nogil:
         return <Row*>&self.state[index, 0]
 
+    def slopes(self):
+        cdef double[::1] slopes = np.empty(self.state.shape[0])
+        cdef Py_ssize_t i
+        for i in range(slopes.shape[0]):
+            slopes[i] = self.row(i).slope
+        return slopes.base
+
     def forget_reaches(self):
         """The columns' have changed."""
         self.version += 1
@@ -98,13 +105,16 @@ cdef class GroupedKernel:
     def visit(self, const int64_t[::1] order):
         """Move each row's dual slope towards its loss's, by a Newton step, and the coefficients.
 
-        Returns the losses met on the way, and the duality gap as the rows saw it.
+        Returns the losses met on the way, and two gaps as the rows saw them: the one that the
+        tangent would prove, and the true one.
         """
         cdef Group before = Group(NULL, 0, 0), group
         cdef Py_ssize_t start = 0, total = order.shape[0]
         cdef int part
-        cdef double value = 0, gap = 0
+        cdef double value = 0
+        cdef double gaps[2]
         cdef Turn job
+        gaps[0] = gaps[1] = 0
         with nogil:
             while start < total:
                 group = Group(&order[start], min(self.group, total - start), 0)
@@ -112,11 +122,11 @@ cdef class GroupedKernel:
                 group.ahead = total - start
                 job = Turn(<void*>self, before, group, self.lacks_reaches(group))
                 run_parts(share_turn, &job, self.rows.parts)
-                value += self.update(group, &gap)
+                value += self.update(group, gaps)
                 before = group
             for part in range(self.rows.parts):
                 self.work(part, before, Group(NULL, 0, 0), False)
-        return value, gap
+        return value, gaps[0], gaps[1]
 
     cdef bint lacks_reaches(self, Group group) noexcept nogil:
         """Meanwhile prefetches the next group's state."""
@@ -137,7 +147,7 @@ cdef class GroupedKernel:
         if unknown:
             self.rows.perform(REACHES, part, group, columns, &self.reaches[part, 0])
 
-    cdef double update(self, Group group, double* gap) noexcept nogil:
+    cdef double update(self, Group group, double* gaps) noexcept nogil:
         cdef double margin[LARGEST_GROUP]
         cdef double target[LARGEST_GROUP]
         cdef double weight[LARGEST_GROUP]
@@ -148,7 +158,7 @@ cdef class GroupedKernel:
             &curvature[0], True, 0, NULL, 0, False,
         )
         cdef Column* intercept = <Column*>&self.columns[self.columns.shape[0] - 1, 0]
-        cdef double value, error, changes = 0, errors = 0
+        cdef double value, error, changes = 0, errors = 0, gains = 0
         cdef Py_ssize_t i
         cdef int part
         cdef Row* row
@@ -166,9 +176,11 @@ cdef class GroupedKernel:
             row = self.row(group.rows[i])
             self.changes[i] = step(self.kind, row, margin[i], slope[i], curvature[i], &error)
             errors += row.reach * error * error / 2
+            gains += row.reach * error * self.changes[i] / 2
             changes += self.changes[i]
         intercept.coef -= intercept.reach * changes
-        gap[0] += errors
+        gaps[0] += errors
+        gaps[1] += gains
         return value
 
 

@@ -23,7 +23,7 @@ cdef struct Sweep:
     double* coef
     double reach, intercept, intercept_reach
     bint short_rows
-    double value, gap
+    double value, gap, gain
 
 
 # Short rows go in pairs. The first entry is counted 0 or 1 times before them, to spare a branch.
@@ -62,7 +62,7 @@ cdef void visit_rows(
     cdef PlainRow* row
     cdef const PlainRow* later
     cdef Py_ssize_t i, k, start, stop
-    cdef double margin, change, error, slope, curvature, value = 0, gap = 0
+    cdef double margin, change, error, slope, curvature, value = 0, gap = 0, gain = 0
     for i in range(count):
         slbfgs_prefetch(sweep.rows + order[min(i + STATE_LEAD, count - 1)])
         row = sweep.rows + order[i]
@@ -89,13 +89,15 @@ cdef void visit_rows(
         value += one_loss(sweep.kind, margin, row.target, row.weight, &slope, &curvature)
         change = step(sweep.kind, row, margin, slope, curvature, &error)
         gap += row.reach * error * error
+        gain += row.reach * error * change
         sweep.intercept -= sweep.intercept_reach * change
         change *= -sweep.reach
         if sweep.short_rows:
             short_add(data, columns, start, stop, change, coef)
         elif change != 0:
             row_add(data + start, columns + start, stop - start, change, coef)
-    shared.intercept, shared.value, shared.gap = sweep.intercept, value, gap / 2
+    shared.intercept, shared.value = sweep.intercept, value
+    shared.gap, shared.gain = gap / 2, gain / 2
 
 
 cdef class SingleRowKernel:
@@ -128,11 +130,17 @@ cdef class SingleRowKernel:
                                starts[i], stops[i])
         self.sweep = Sweep(
             loss_kind(kind), rows, &self.columns[0, 0], columns[0, 1], 0, columns[-1, 1],
-            X.nnz < SHORT_ROW * X.shape[0], 0, 0,
+            X.nnz < SHORT_ROW * X.shape[0], 0, 0, 0,
         )
 
+    def slopes(self):
+        cdef double[::1] slopes = np.empty(self.state.shape[0] // sizeof(PlainRow) - 1)
+        cdef Py_ssize_t i
+        for i in range(slopes.shape[0]):
+            slopes[i] = self.sweep.rows[i].slope
+        return slopes.base
+
     def visit(self, const int64_t[::1] order):
-        """Returns the losses met on the way, and the duality gap as the rows saw it."""
         cdef Sweep* sweep = &self.sweep
         cdef const void* data = &self.data[0]
         cdef const void* indices = &self.indices[0]
@@ -148,4 +156,4 @@ cdef class SingleRowKernel:
             else:
                 visit_rows(<const double*>data, <const int32_t*>indices, &order[0], count, sweep)
         self.columns[last, 0] = sweep.intercept
-        return sweep.value, sweep.gap
+        return sweep.value, sweep.gap, sweep.gain

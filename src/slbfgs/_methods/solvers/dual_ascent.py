@@ -12,7 +12,7 @@ import numpy as np
 
 from slbfgs._interface.abilities import DualForm, HasDual
 from slbfgs._interface.budget import Work
-from slbfgs._interface.objective import PROMISE, Anchor, new_seed
+from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, new_seed, remaining, threshold
 from slbfgs._kernels import sampling
 from slbfgs._kernels.dual.grouped import GroupedKernel
 from slbfgs._kernels.dual.single import SingleRowKernel
@@ -30,8 +30,8 @@ _RAREST = 1 / 6
 # Entries that repay a thread: in a group, and in all. Threads gain 1.4x on imdb-counts.
 _GROUP_SHARE, _SWEEP_SHARE = 800, 2e5
 _MOST_PASSES = 200  # a fifth of the default budget, which leaves ordinary epochs the rest
-# The gap after a sweep is about a third of the one that its rows saw on the way.
-_SEEN_OVER_LEFT = 3
+# The rows of a sweep see about three times the gap that it leaves, and seldom less than this.
+_SEEN_OVER_LEFT = 1.5
 
 
 class DualAscent(Solver):
@@ -53,26 +53,44 @@ class DualAscent(Solver):
             return None
         kernel, progress = self._kernel(penalty), _Progress(form.leverage)
         order, enough, first = np.arange(form.n_rows), 1.0, budget.rows
+        optimism = 1.0  # of the gap that the rows see, as far as a failed proof has shown
         while budget.rows - first < _MOST_PASSES * form.n_rows:
             if not budget.has_room(len(order) + form.n_rows):
                 break
-            loss, gap = self._sweep(kernel, order)
+            loss, gap, left = self._sweep(kernel, order)
             value, proximal_gap = penalty.recentre()
             progress.record(gap + proximal_gap, (budget.rows - first) / form.n_rows)
-            limit, plain_gap = self.tol * (loss + value), penalty.plain_gap(gap)
-            provable = plain_gap / _SEEN_OVER_LEFT + proximal_gap <= PROMISE / 2 * limit
-            if gap <= _SEEN_OVER_LEFT * limit and provable:
-                return Move(penalty.point(), self.work, finished=True)
+            limit = self.tol * (loss + value)
+            expected = optimism * (left + proximal_gap)
+            if left <= _SEEN_OVER_LEFT * limit and expected <= PROMISE / 2 * limit:
+                if not budget.has_room(3 * form.n_rows):
+                    break
+                end, excess = self._prove(penalty.point(), kernel, anchor)
+                if excess <= 1:
+                    return Move(end.x, self.work, anchor=end)
+                optimism *= max(2.0, excess * PROMISE * limit / (expected or limit or 1.0))
             if progress.too_slow():
-                return (
-                    Move(penalty.point(), self.work, finished=False)
-                    if progress.worth_keeping()
-                    else None
-                )
+                return Move(penalty.point(), self.work) if progress.worth_keeping() else None
             if isinstance(kernel, GroupedKernel) and penalty.active:
-                penalty.lagging = len(progress.gaps) > 3 and proximal_gap > 0.3 * plain_gap
+                lags = proximal_gap > 0.3 * penalty.plain_gap(gap)
+                penalty.lagging = len(progress.gaps) > 3 and lags
                 order, enough = _next_turns(kernel, penalty, enough)
-        return Move(penalty.point(), self.work, finished=False) if progress.gaps else None
+        return Move(penalty.point(), self.work) if progress.gaps else None
+
+    def _prove(
+        self, x: Array, kernel: GroupedKernel | SingleRowKernel, start: Anchor
+    ) -> tuple[Anchor, float]:
+        """The pass at x, and its proven gap over the one that would end the run."""
+        objective, rule = self.objective, self.rule
+        assert isinstance(objective, HasDual)
+        end = objective.full_pass(x, PassRequest(remaining=remaining(objective, start)))
+        allowed = PROMISE * threshold(objective, end.value, self.tol)
+        if not (end.finite and allowed > 0):
+            return end, math.inf
+        if rule.bound(end) > allowed:
+            with objective.budget.doing(Work.STOPPING_RULE):
+                rule.lower = end.value - objective.gap_to_dual(end, kernel.slopes())
+        return end, rule.bound(end, tight=rule.bound(end) > allowed) / allowed
 
     def _kernel(self, penalty: ProximalPenalty) -> GroupedKernel | SingleRowKernel:
         """Groups of rows pay only where threads share them, or where rows take unequal turns.
@@ -90,13 +108,13 @@ class DualAscent(Solver):
         rows = SplitRows(form.X, max(1, int(parts)))
         return GroupedKernel(rows, form.loss, form, group, penalty.columns)
 
-    def _sweep(self, kernel: GroupedKernel | SingleRowKernel, order: Array) -> tuple[float, float]:
-        """The loss and the duality gap, as these rows see them in a random order."""
+    def _sweep(self, kernel: GroupedKernel | SingleRowKernel, order: Array) -> list[float]:
+        """What `visit` finds on these rows, in a random order."""
         self.objective.budget.spend(len(order))
         sampling.shuffle(order, new_seed(self.rng))
         entries = self._form.n_entries / self._form.n_rows
         seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
-        return sum(part[0] for part in seen), sum(part[1] for part in seen)
+        return [sum(parts) for parts in zip(*seen, strict=True)]
 
 
 def _next_turns(

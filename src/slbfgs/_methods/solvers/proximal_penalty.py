@@ -95,7 +95,7 @@ class ProximalPenalty:
         return self.l2 * norm / 2, force / (2 * self.l2)
 
     def plain_gap(self, gap: float) -> float:
-        """The duality gap under l2 alone, as the stopping rule will find it."""
+        """The duality gap under l2 alone, as the tangent at this point would give it."""
         return gap * self._plain_norm / self.norm
 
     def point(self) -> Array:

@@ -40,7 +40,7 @@ class WorkingSets(Solver):
                 break
             anchor, before, gap = trial, gap, self.rule.bound(trial)
             if self.has_solved(anchor):
-                return Move(anchor.x, self.work, finished=True, anchor=anchor)
+                return Move(anchor.x, self.work, anchor=anchor)
             if gain <= noise and not gap < before / 2:
                 break
         if anchor.request.screened:  # other steps may move any coefficient

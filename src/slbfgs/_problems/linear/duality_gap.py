@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.loss import weighted_total
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._support import checks
 from slbfgs._support.types import Array
@@ -75,6 +77,24 @@ def _level_one(
             share = slope / (slope - other[-1])
             return Plane(gradient + share * (other[:-1] - gradient), None, abs(slope * move))
     return None
+
+
+def plane_with_slopes(term: InMemoryTerm, at: Pass, slopes: Array) -> Plane:
+    """With about these slopes for the rows, which include their weights.
+
+    Where rows outweigh the penalty, a dual method's own slopes give a far tighter bound than the
+    tangent does: a fit gains 1.4x on imdb-counts.
+    """
+    loss, table = term.spec.loss, term.table
+    slopes = np.divide(slopes, table.weight, out=np.zeros_like(slopes), where=table.weight > 0)
+    slopes = slopes.clip(*loss._slope_range(table.target))
+    if term.spec.intercept:  # shrinking the heavier side keeps every slope in its range
+        up, down = (weighted_total(table.weight, np.maximum(side, 0)) for side in (slopes, -slopes))
+        if up != down:
+            slopes *= np.where(slopes > 0, min(up, down) / (up or 1), min(up, down) / (down or 1))
+    heights = loss._above_tangent(at.rows.margin, table.target, slopes)
+    gradient = term.column_sums(table.weight * slopes)[: table.X.shape[1]]
+    return Plane(gradient, None, weighted_total(table.weight, heights))
 
 
 def duality_gap(

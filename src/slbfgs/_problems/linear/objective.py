@@ -44,7 +44,7 @@ from slbfgs._kernels.threads import useful_threads
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.curvature import PreconditionerBuilder
 from slbfgs._problems.linear.diagonal import CentredDiagonal
-from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane
+from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane, plane_with_slopes
 from slbfgs._problems.linear.lasso.working_set import WorkingSet
 from slbfgs._problems.linear.penalty import Penalty
 from slbfgs._problems.linear.strategy import choose_strategy
@@ -409,10 +409,17 @@ class LinearObjective(
     def gap_bound(self, anchor: Anchor, *, tight: bool = False) -> float | None:
         if not self._bounded:
             return None
+        budget = self.budget if tight else None
+        return self._bound(anchor, level_plane(self.term, anchor.detail, self._peak(), budget))
+
+    def gap_to_dual(self, anchor: Anchor, slopes: Array) -> float:
+        assert isinstance(self.term, InMemoryTerm)
+        self.budget.spend(self.n_rows)
+        return self._bound(anchor, plane_with_slopes(self.term, anchor.detail, slopes))
+
+    def _bound(self, anchor: Anchor, plane: Plane | None) -> float:
         bound = anchor.value  # as f* >= 0
-        if plane := level_plane(
-            self.term, anchor.detail, self._peak(), self.budget if tight else None
-        ):
+        if plane is not None:
             bound = min(bound, self._gap(anchor, plane))
         return max(bound, 0.0) + 16 * _EPSILON * abs(anchor.value)
 

@@ -71,7 +71,7 @@ def choose_strategy(
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
         if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
             return strategy(solver="dual ascent", row_space=True)
-        return strategy(solver="dual ascent", samples_at_once=sampled)
+        return strategy(solver="dual ascent")
     return strategy(samples_at_once=sampled)
 
 
