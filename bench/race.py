@@ -148,10 +148,11 @@ class Race:
             print(f"  {name}: {settings[name]}", flush=True)
         return settings
 
-    def final(self, settings, target):
+    def final(self, settings, target, among=""):
         """Ours on several seeds, taking turns with the peers that were within reach of the best."""
         key = f"{target:g}"
-        entries = {name: settings[name][key] for name in self.peers if key in settings[name]}
+        names = [name for name in self.peers if name.startswith(among)]
+        entries = {name: settings[name][key] for name in names if key in settings[name]}
         best = min((entry["seconds"] for entry in entries.values()), default=0)
         reach = best * (1.5 if best < SHORT else 1.1)
         rivals = {name: [] for name, entry in entries.items() if entry["seconds"] <= reach}
@@ -198,6 +199,9 @@ def report(results, names):
     if all("slbfgs" in results[name] for name in names):
         header.append('`method="slbfgs"`')
         rows = [[*row, f"{results[row[0]]['slbfgs']:.3g} s"] for row in rows]
+    if all("sklearn" in results[name] for name in names):
+        header.append("over scikit-learn")
+        rows = [[*row, f"{speed_up(results[row[0]]['sklearn']):.1f}x"] for row in rows]
     finished = [
         speed_up(results[name]["1e-08"]) for name in names if results[name]["1e-08"]["peer"]
     ]
@@ -237,6 +241,8 @@ def main():
             if CASES[name].group == "nine":
                 runs = [race.ours(GAPS[-1], seed, "slbfgs") for seed in range(3)]
                 results[name]["slbfgs"] = statistics.median(seconds for seconds, _ in runs)
+            if CASES[name].group == "small":
+                results[name]["sklearn"] = race.final(settings[name], GAPS[-1], "sklearn")
             print(" ", results[name], flush=True)
             save_results("race", results)
     for group in sorted(groups) if not args.tune_only else []:

@@ -99,6 +99,15 @@ CHECKPOINTED = {
     "scaled": (lambda: FiniteSum(quartic, n_samples=1, n_params=30), 3000),
 }
 
+
+def heavy_rows():
+    """Few enough for dual sweeps, and too many for a factorisation."""
+    rows, columns = np.divmod(np.arange(3100 * 6), 6)
+    columns = (rows * (1 + 37 * columns) + columns) % 800 + 800 * columns
+    counts = scipy.sparse.csr_array((1.0 + columns % 3, (rows, columns)))
+    return LinearModel(counts, np.sin(np.arange(3100)), l2=1e-3)
+
+
 # What format 3 adds: a problem, and the options of its run.
 CHECKPOINTED_3 = {
     "stochastic": (CHECKPOINTED["diagonal"][0], {"method": "slbfgs"}),
@@ -109,6 +118,7 @@ CHECKPOINTED_3 = {
     "bordered": (with_ids, {}),
     "batches-lag": (PICKLED_PROBLEMS["dense"], {}),
     "jams": (lambda: LinearModel(100 * X, X[:, 0] > X[:, 1], loss="squared_hinge", l2=0.01), {}),
+    "lower": (heavy_rows, {}),
 }
 
 

@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import scipy.sparse
 from helpers import STORAGES, stored
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import LOSSES, Linear, pointwise, random_data
 
 from slbfgs._data.matrix import as_matrix, kernel_rows
@@ -207,10 +208,17 @@ def test_column_indices_are_inspected(seed, dtype, faults):
 def test_narrower_instruction_sets(name):
     if kernels.INSTRUCTION_SET in (name, "baseline"):
         pytest.skip("the other tests use it, or the CPU lacks it")
+    tests = Path(__file__).parents[1]
+    files = [
+        __file__,
+        str(tests / "kernels/test_packed_rows.py"),
+        str(tests / "data/test_compact.py"),
+    ]
+    wanted = "dense or softmax or exp_and or packed or the_copy_reads or sample_missed"
     code = (
         "import pytest, slbfgs._kernels.kernel as k, sys\n"
         f"assert k.INSTRUCTION_SET == {name!r}\n"
-        f"sys.exit(pytest.main(['-q', '-x', {__file__!r}, '-k', 'dense or softmax or exp_and']))"
+        f"sys.exit(pytest.main(['-q', '-x', *{files!r}, '-k', {wanted!r}]))"
     )
     run = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | {"SLBFGS_SIMD": name}, capture_output=True
@@ -235,6 +243,22 @@ def test_importance_sampling_is_unbiased():
         sums += np.bincount(rows[1], factors[1], 50) / 3000
     assert_allclose(sums[scores > 0.1], 1, atol=0.15)
     assert not sums[scores == 0].any()
+
+
+@given(st.integers(0, 2**32), st.integers(1, 300), st.integers(1, 400), st.integers(1, 3000))
+def test_draws_cover_the_rows_evenly(seed, batches, size, n_rows):
+    rng = np.random.default_rng(seed)
+    scores = rng.exponential(size=n_rows) ** 3 * (rng.random(n_rows) < 0.8)
+    scores[rng.integers(n_rows)] = 1
+    totals = np.r_[0, scores.cumsum()]
+    rows, factors = sampling.weighted(totals, batches, size, seed, 3)
+    assert_array_equal(rows, sampling.weighted(totals, batches, size, seed, 1)[0])
+    close(factors * np.diff(totals)[rows], totals[-1] / size)
+    # The k-th draw of every batch lies in the k-th of `size` equal stretches.
+    stretches = np.linspace(0, totals[-1], size + 1)
+    assert (totals[rows] <= stretches[1:]).all() and (totals[rows + 1] >= stretches[:-1]).all()
+    counts = np.bincount(rows.ravel(), minlength=n_rows)
+    assert abs(counts.cumsum() - totals[1:] / totals[-1] * rows.size).max() <= 1 + 1e-6
 
 
 def test_samples_do_not_depend_on_the_threads_and_repeats_merge():

@@ -174,6 +174,7 @@ class InMemoryTerm(DataTerm):
         # Sampling suffers little from a metric that is somewhat out of date.
         if other._norms is not None and (self.spec.row_metric <= 10 * other._norms_metric).all():
             self._norms, self._norms_metric = other._norms, other._norms_metric
+            self._norm_floor = other._norm_floor
 
     def _without_fading(self, x: Array, request: PassRequest) -> Table:
         plain = PassRequest(request.damping * self.spec.loss._curvature_jumps)

@@ -25,6 +25,8 @@ def check_shape(shape: tuple[int, ...]) -> None:
     if 0 in shape:
         raise ValueError(f"X is empty: its shape is {shape}")
     require_memory(200 * shape[1], f"a model of X's {shape[1]:,} columns")
+    if shape[1] >= 2**31:
+        raise ValueError(f"X has {shape[1]:,} columns, but the kernels can index only 2^31 - 1")
 
 
 def as_matrix(X: Any) -> Matrix:

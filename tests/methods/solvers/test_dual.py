@@ -12,6 +12,8 @@ from reference import Linear, assert_solves, targets
 from slbfgs import minimize
 from slbfgs._data.matrix import as_matrix
 from slbfgs._data.table import Table
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.dual.grouped import GroupedKernel
 from slbfgs._kernels.dual.single import SingleRowKernel
 from slbfgs._kernels.dual.split_rows import SplitRows
@@ -142,6 +144,53 @@ def test_rows_of_very_different_sizes_stay_with_the_dual(loss):
     reference = Linear(scipy.sparse.diags(10 ** rng.normal(0, 0.5, 200)) @ X, y, loss, 0.02)
     optimum = reference.newton(iterations=15)
     assert assert_solves(reference, optimum).history[0].fun == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("intercept", [True, False])
+def test_any_slopes_prove_a_true_bound_and_the_best_a_tight_one(loss, intercept):
+    rng = np.random.default_rng(0)
+    weight, offset = rng.integers(1, 4, 50), rng.normal(size=50) / 3
+    reference = few_rows(loss, fit_intercept=intercept, sample_weight=weight, offset=offset)
+    problem, optimum = reference.problem(), reference.newton(iterations=30)
+    objective = problem._open(1, Budget(50))
+    best = objective.units.from_user(minimize(problem, tol=1e-15, rng=0).x)
+    slopes = objective.full_pass(best, PassRequest()).detail.rows.slope
+    for size in 10.0 ** np.arange(-5, 3):
+        anchor = objective.full_pass(best + size * rng.normal(size=len(best)), PassRequest())
+        gap = anchor.value - optimum
+        assert objective.gap_to_dual(anchor, slopes) == pytest.approx(gap, rel=1e-3, abs=1e-13)
+        for noise in (size * rng.normal(size=50) / 50, size / 50, -size * slopes):
+            assert objective.gap_to_dual(anchor, slopes + noise) >= gap - 1e-14
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_heavy_rows_are_proven_by_their_slopes(loss, tmp_path):
+    reference = word_counts(loss)
+    problem, options = reference.problem(), {"rng": 0, "checkpoint": tmp_path / "run.npz"}
+    result = minimize(problem, **options)
+    assert (result.success, result.nit) == (True, 1)
+    assert result.fun - reference.newton(iterations=15) <= result.gap_bound <= 1e-7 * result.fun
+    objective = problem._open(1, Budget(120))
+    anchor = objective.full_pass(objective.units.from_user(result.x), PassRequest())
+    assert objective.gap_bound(anchor, tight=True) > 2 * result.gap_bound
+    assert_same_run(minimize(problem, **options), result)
+
+
+def test_sweeps_go_on_after_a_proof_has_failed(monkeypatch):
+    prove, values = dual_ascent.DualAscent._prove, []
+
+    def fail_once(*arguments):
+        end, excess = prove(*arguments)
+        values.append(end.value)
+        return end, 30.0 if len(values) == 1 else excess
+
+    monkeypatch.setattr(dual_ascent.DualAscent, "_prove", fail_once)
+    reference = word_counts("logistic")
+    result = minimize(reference.problem(), rng=0)
+    assert (result.success, result.nit, len(values)) == (True, 1, 2)
+    first, second = np.array(values) - reference.newton(iterations=15)
+    assert second < first / 5
 
 
 def test_a_dual_epoch_that_ends_the_fit_is_confirmed_on_resuming(tmp_path):

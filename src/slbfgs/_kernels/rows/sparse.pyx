@@ -131,6 +131,13 @@ cdef void with_outputs(
             start += dense.count
 
 
+cdef Py_ssize_t longest_row(const integer[::1] indptr) noexcept nogil:
+    cdef Py_ssize_t i, longest = 0
+    for i in range(indptr.shape[0] - 1):
+        longest = max(longest, indptr[i + 1] - indptr[i])
+    return longest
+
+
 cdef inline void find_spans(
     const integer[::1] indptr, const int64_t* chosen, const Block* block
 ) noexcept nogil:
@@ -166,7 +173,6 @@ cdef class SparseRows(Rows):
         super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift, chosen)
         self.sparse, self.slots, self.stride = True, None, self.n_columns + 1
         self.n_entries = min(len(matrix.data), len(matrix.indices))
-        self.room = (min(max(LONGEST_RUN, self.n_columns), self.n_entries) + 2 * RUN_SLACK) & ~15
         # The two products gain by that on long rows: 1.3x on a pass over imdb.
         self.in_place = self.row_entries >= SHORT_ROW and shift is None
         if only is not None:
@@ -182,6 +188,8 @@ cdef class SparseRows(Rows):
             self.wide_starts = matrix.indptr
         else:
             self.narrow_starts = matrix.indptr
+        longest = longest_row(self.wide_starts) if self.wide else longest_row(self.narrow_starts)
+        self.room = (max(LONGEST_RUN, longest) + 2 * RUN_SLACK) & ~15
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         cdef Py_ssize_t rows = <Py_ssize_t>(USUAL_RUN / (self.row_entries + 1))

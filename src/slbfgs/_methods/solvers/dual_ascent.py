@@ -67,7 +67,7 @@ class DualAscent(Solver):
                     break
                 end, excess = self._prove(penalty.point(), kernel, anchor)
                 if excess <= 1:
-                    return Move(end.x, self.work, anchor=end)
+                    return Move(end.x, self.work, anchor=end if end.value <= anchor.value else None)
                 optimism *= max(2.0, excess * PROMISE * limit / (expected or limit or 1.0))
             if progress.too_slow():
                 return Move(penalty.point(), self.work) if progress.worth_keeping() else None

@@ -350,6 +350,7 @@ class LinearObjective(
         return self.term.product(x, v)
 
     def line(self, start: Anchor, end: Anchor) -> Line:
+        self.budget.spend(self.n_rows * (self.outputs > 1))  # a softmax keeps no margins
         losses = self.term.line(start.detail, end.detail)
         step = end.x - start.x
         shrink = self.l2 * start.x

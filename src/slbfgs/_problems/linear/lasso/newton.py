@@ -10,7 +10,8 @@ from slbfgs._data.in_memory import InMemoryTerm, RowState
 from slbfgs._data.term import Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
-from slbfgs._kernels.quadratic.penalty import add_penalty, gap_to_plane
+from slbfgs._kernels.quadratic.penalty import add_penalty
+from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.lasso.columns import Columns
 from slbfgs._problems.linear.lasso.models import Model, ModelSolver
 from slbfgs._support.types import Array
@@ -107,10 +108,8 @@ class ProximalNewton:
         return self._point(coef, point.intercept + move, loss, rows, None)
 
     def _gap(self, point: Point) -> float:
-        limits, gradient = self._limits, self.gradient(point)
-        return gap_to_plane(
-            point.coef, gradient, None, point.loss, self._l2, limits.l1, limits.lower, limits.upper
-        )
+        plane = Plane(self.gradient(point))
+        return duality_gap(plane, point.coef, point.loss, self._l2, self._limits)
 
     def _model(
         self, point: Point, gap: float, left: float, steps_left: float, passes: float
