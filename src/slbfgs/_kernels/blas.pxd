@@ -1,7 +1,5 @@
 # BLAS for row-major matrices. Its integers may be 32-bit, so dimensions stay below 2^31.
-from scipy.linalg.cython_blas cimport (
-    daxpy, ddot, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsm, dtrsv, ssyrk,
-)
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 from slbfgs_blas_integer cimport Int
 
@@ -49,12 +47,6 @@ cdef inline void add_gram(Int rows, Int columns, const double* matrix, double* o
     """out += matrix.T @ matrix, in the lower triangle"""
     cdef double one = 1
     dsyrk("U", "N", &columns, &rows, &one, <double*>matrix, &columns, &one, out, &columns)
-
-
-cdef inline void single_gram(Int rows, Int columns, const float* matrix, float* out) noexcept nogil:
-    """out = matrix.T @ matrix, in the lower triangle"""
-    cdef float one = 1, zero = 0
-    ssyrk("U", "N", &columns, &rows, &one, <float*>matrix, &columns, &zero, out, &columns)
 
 
 cdef inline void times_own_transpose(Int size, const double* lower, double* vector) noexcept nogil:

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t, uintptr
 
 
 cdef extern from "simd/simd.h" nogil:
-    enum: CACHE_LINE, RUN_LINES, RUN_SLACK
+    enum: CACHE_LINE, ROUNDED_PANEL, RUN_LINES, RUN_SLACK
 
     ctypedef struct DenseBlock:
         const void** rows
@@ -88,9 +88,12 @@ cdef extern from "simd/simd.h" nogil:
         void (*spread)(const DenseBlock*, const double*, const double*) noexcept nogil
         void (*norms)(const DenseBlock*, const double*, double*) noexcept nogil
         void (*moments)(const DenseBlock*, const double*, double*, double*, double*) noexcept nogil
-        void (*pack)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
+        void (*pack)(const DenseBlock*, double*) noexcept nogil
         void (*roots)(const DenseBlock*, const double*, double*, Py_ssize_t) noexcept nogil
         void (*gram)(const DenseBlock*, const double*, Py_ssize_t, double*) noexcept nogil
+        void (*rounded_gram)(
+            const DenseBlock*, const double*, const double*, float*, double*
+        ) noexcept nogil
         void (*encode)(const DenseBlock*, Coding*) noexcept nogil
         void (*add_product)(const ThinProduct*) noexcept nogil
         LossFunction loss

@@ -23,6 +23,11 @@ cdef inline int64_t row_of(const Block* block, Py_ssize_t i) noexcept nogil:
     return block.index[0] + i if block.in_order else block.index[i]
 
 
+cdef inline double* on_a_line(const void* room) noexcept nogil:
+    """The first cache line that starts within it."""
+    return <double*>((<size_t>room + 63) & ~<size_t>63)
+
+
 cdef class Rows:
     cdef readonly Py_ssize_t n_rows, n_columns
     cdef readonly double row_entries

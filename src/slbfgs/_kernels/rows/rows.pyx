@@ -1,12 +1,12 @@
 """The narrow matrix interface, and its dense form."""
-from libc.math cimport sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product, single_gram
+from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product
 from slbfgs._kernels.kernel cimport pointer
 from slbfgs._kernels.vectors cimport (
-    CACHE_LINE, DenseBlock, LossBlock, Simd, ThinProduct, slbfgs_prefetch, slbfgs_simd,
+    CACHE_LINE, ROUNDED_PANEL, DenseBlock, LossBlock, Simd, ThinProduct, slbfgs_prefetch,
+    slbfgs_simd,
 )
 
 import numpy as np
@@ -195,7 +195,7 @@ cdef class DenseRows(Rows):
         if block.outputs == 1:
             simd.dots(&dense, coef, out)
             return
-        simd.pack(&dense, NULL, block.scratch, dense.width)
+        simd.pack(&dense, block.scratch)
         if block.outputs <= FEW_OUTPUTS:
             memset(out, 0, block.count * block.outputs * sizeof(double))
             simd.add_product(&thin)
@@ -245,7 +245,7 @@ cdef class DenseRows(Rows):
         """Where `gram` leaves [rows, 1] times the roots of their factors."""
         cdef Py_ssize_t size = self.n_columns + 1
         stride[0] = size if size > NARROW else (size + 7) & ~7
-        return <double*>((<size_t>block.scratch + 63) & ~<size_t>63)
+        return on_a_line(block.scratch)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         cdef DenseBlock dense = self.located(block)
@@ -271,27 +271,11 @@ cdef class RoundedRows(DenseRows):
         return MAX_BLOCK
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
-        return (self.n_columns + 2) * (self.n_columns + MAX_BLOCK + 4) // 2
+        return (MAX_BLOCK + 1) * (self.n_columns + ROUNDED_PANEL) // 2 + 9 if gram else 0
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        cdef DenseBlock rest = self.located(block)
-        cdef Py_ssize_t i, j, size = self.n_columns + 1
-        cdef const double* scale = &self.scale[0]
-        cdef double* row = block.scratch
-        cdef float* packed = <float*>(row + size)
-        cdef float* sums = packed + block.count * size
-        cdef double root
-        rest.count, rest.ahead = 1, rest.count + rest.ahead - 1
-        for i in range(block.count):
-            root = sqrt(factor[i])
-            simd.pack(&rest, &root, row, size)
-            rest.rows, rest.ahead, row[size - 1] = rest.rows + 1, rest.ahead - 1, root
-            for j in range(size):  # rounding off what is tiny keeps slow subnormals away
-                packed[i * size + j] = <float>((row[j] * scale[j] + 4) - 4)
-        single_gram(block.count, size, packed, sums)
-        for i in range(size):
-            for j in range(i + 1):
-                out[i * size + j] += sums[i * size + j]
+        cdef DenseBlock dense = self.located(block)
+        simd.rounded_gram(&dense, factor, &self.scale[0], <float*>on_a_line(block.scratch), out)
 
     def finish_gram(self, sums):
         gram, scale = super().finish_gram(sums), np.asarray(self.scale)

@@ -4,7 +4,7 @@ from libc.string cimport memset
 
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
-from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
+from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, on_a_line, row_of
 from slbfgs._kernels.vectors cimport (
     RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
     slbfgs_simd,
@@ -220,7 +220,7 @@ cdef class SparseRows(Rows):
         while scratch.starts[block.count] > self.room - RUN_SLACK:
             block.count -= 1
         run.count, run.starts, run.lines = block.count, &scratch.starts[0], &scratch.lines[0]
-        run.values = <double*>((<size_t>(scratch + 1) + 63) & ~<size_t>63)
+        run.values = on_a_line(scratch + 1)
         run.terms = run.values + self.room
         run.columns = <uint32_t*>(run.terms + self.room)
         run.places = run.columns + self.room

@@ -13,8 +13,7 @@ typedef struct {
 } Shape;
 
 INLINE vec entries(Shape shape, const void *row, const double *shift, ptrdiff_t j, ptrdiff_t n) {
-    vec v = shape.single ? load_single((const float *)row + j, n)
-                         : load((const double *)row + j, n);
+    const vec v = load_either(shape.single, row, j, n);
     return shape.shifted ? v - load(shift + j, n) : v;
 }
 
@@ -199,16 +198,14 @@ INLINE void moments_of(Shape shape, DenseBlock block, ptrdiff_t i, const double 
     });
 }
 
-INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *factor, double *out,
-                    ptrdiff_t stride) {
+INLINE void pack_of(Shape shape, DenseBlock block, ptrdiff_t i, double *out) {
     ROW_GROUP;
     EACH_ROW(shape.rows) {
         const ptrdiff_t later = i + k + 2 * GROUP;
         const char *next = block.rows[later < block.count + block.ahead ? later : i];
-        const vec times = splat(factor ? factor[i + k] : 1);
         EACH_VECTOR(block.width, {
             slbfgs_prefetch(next + j * entry_bytes(shape));
-            store(out + (i + k) * stride + j, times * ENTRIES(k), n);
+            store(out + (i + k) * block.width + j, ENTRIES(k), n);
         });
     }
 }
@@ -285,9 +282,9 @@ void PER_ISA(moments)(const DenseBlock *given, const double *factor, double *fir
     ANY_STORAGE(ALL_GROUPS, moments_of, factor, first, second, peak);
 }
 
-void PER_ISA(pack)(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {
+void PER_ISA(pack)(const DenseBlock *given, double *out) {
     const DenseBlock block = *given;
-    ANY_STORAGE(ALL_GROUPS, pack_of, factor, out, stride);
+    ANY_STORAGE(ALL_GROUPS, pack_of, out);
 }
 
 void PER_ISA(roots)(const DenseBlock *given, const double *factor, double *out, ptrdiff_t stride) {

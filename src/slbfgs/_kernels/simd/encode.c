@@ -6,19 +6,13 @@
 
 #define LEAD 4096 /* bytes to prefetch ahead; the rows come in order */
 
-typedef float narrow_vec __attribute__((vector_size(4 * LANES)));
-
-INLINE vec stored(int single, const void *row, ptrdiff_t j, ptrdiff_t n) {
-    return single ? load_single((const float *)row + j, n) : load((const double *)row + j, n);
-}
-
 /* Returns the lanes that float32 has rounded. */
 INLINE mask put_numbers(int single, const void *row, Coding coding, ptrdiff_t first) {
     mask rounded = {0};
     for (ptrdiff_t k = 0, n; k < coding.n_numbers; k += n) {
         n = coding.stretch[k] < LANES ? coding.stretch[k] : LANES;
-        const vec wide = stored(single, row, coding.places[k], n);
-        const narrow_vec narrow = __builtin_convertvector(wide, narrow_vec);
+        const vec wide = load_either(single, row, coding.places[k], n);
+        const half_vec narrow = narrowed(wide);
         if (coding.single) memcpy((float *)coding.numbers + first + k, &narrow, sizeof narrow);
         else memcpy((double *)coding.numbers + first + k, &wide, sizeof wide);
         rounded |= (mask)wide ^ (mask)load_single((const float *)&narrow, LANES);
@@ -31,7 +25,8 @@ static void note_steps(const DenseBlock *block, const void *row, ptrdiff_t start
                        double *steps, uint8_t *uneven) {
     for (; levels; levels &= levels - 1) {
         const ptrdiff_t j = start + __builtin_ctzll(levels);
-        const double step = stored(block->single, row, j, 1)[0] - (block->shift ? block->shift[j] : 0);
+        const double shift = block->shift ? block->shift[j] : 0;
+        const double step = load_either(block->single, row, j, 1)[0] - shift;
         uneven[j] |= !isfinite(step) || steps[j] != 0;
         steps[j] = step;
     }
@@ -47,7 +42,7 @@ INLINE ptrdiff_t put_codes(int single, int shifted, const DenseBlock *given, con
         uint64_t present = 0, other = 0;
         EACH_VECTOR(width - start < 64 ? width - start : 64, {
             slbfgs_prefetch((const void *)((uintptr_t)row + (start + j) * (single ? 4 : 8) + LEAD));
-            vec entry = stored(single, row, start + j, n);
+            vec entry = load_either(single, row, start + j, n);
             if (shifted) entry -= load(shift + start + j, n);
             present |= unequal_lanes(entry, splat(0)) << j;
             other |= unequal_lanes(entry, load(coding.steps + start + j, n)) << j;

@@ -6,6 +6,7 @@
 #include <stdint.h>
 
 #define CACHE_LINE 64
+#define ROUNDED_PANEL 48
 
 /* Dense rows, anywhere in memory. Every primitive reads a row as (row - shift). */
 typedef struct {
@@ -106,13 +107,17 @@ typedef struct {
     /* Adds the weighted sums of rows and of squares; raises `peak`, if given, to |row_i|. */
     void (*moments)(const DenseBlock *, const double *factor, double *first, double *second,
                     double *peak);
-    /* out[i * stride ...] = factor[i] row_i; `factor` may be NULL */
-    void (*pack)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
+    /* out[i * width ...] = row_i */
+    void (*pack)(const DenseBlock *, double *out);
     /* out[i * stride ...] = sqrt(factor[i]) [row_i, 1], and zeros to the end of that vector */
     void (*roots)(const DenseBlock *, const double *factor, double *out, ptrdiff_t stride);
     /* Adds the lower triangle of packed' packed to the square `out`. `packed` is from `roots`,
      * with a multiple of 8 as its `stride`. */
     void (*gram)(const DenseBlock *, const double *packed, ptrdiff_t stride, double *out);
+    /* The same for sqrt(factor[i]) [row_i, 1] times `scale`, by products in float32. `panels` is
+     * scratch for count + 1 rows of width + ROUNDED_PANEL. */
+    void (*rounded_gram)(const DenseBlock *, const double *factor, const double *scale,
+                         float *panels, double *out);
     /* Writes these rows where the coding points. */
     void (*encode)(const DenseBlock *, Coding *);
     /* For few columns, where BLAS spends most of its time on packing `left`. */

@@ -15,11 +15,7 @@
 
 INLINE void pack_chunk(int single, int wide, SparseBlock block, int64_t from, double *values,
                        uint32_t *columns) {
-    EACH_PART {
-        const int64_t k = from + part;
-        store(values + part, single ? load_single((const float *)block.data + k, LANES)
-                                    : load((const double *)block.data + k, LANES), LANES);
-    }
+    EACH_PART store(values + part, load_either(single, block.data, from + part, LANES), LANES);
     if (!wide) memcpy(columns, (const int32_t *)block.columns + from, CHUNK * sizeof *columns);
     else for (int k = 0; k < CHUNK; k++) columns[k] = ((const int64_t *)block.columns)[from + k];
 }
@@ -32,7 +28,7 @@ INLINE void pack_span(int single, int wide, SparseBlock block, int64_t from, int
         return;
     }
     for (; from < stop; from++) { /* a chunk would reach beyond the arrays */
-        *values++ = single ? ((const float *)block.data)[from] : ((const double *)block.data)[from];
+        *values++ = load_either(single, block.data, from, 1)[0];
         *columns++ = wide ? ((const int64_t *)block.columns)[from]
                           : ((const int32_t *)block.columns)[from];
     }

@@ -23,10 +23,12 @@
 #define PER_ISA(name) JOIN(name, ISA)
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
+typedef float half_vec __attribute__((vector_size(4 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES)));
 
 INLINE vec splat(double value) { return value - (vec){0}; }
+INLINE half_vec narrowed(vec v) { return __builtin_convertvector(v, half_vec); }
 INLINE vec magnitude(vec v) { return (vec)((bits)v & 0x7fffffffffffffffULL); }
 
 /* `larger` and `smaller` give `b` where either is NaN. */
@@ -113,6 +115,11 @@ INLINE vec load(const double *p, ptrdiff_t n) {
     if (n != LANES) return load_some(p, n);
     memcpy(&v, p, sizeof v);
     return v;
+}
+
+/* From entry j of an array in float32 or float64. */
+INLINE vec load_either(int single, const void *array, ptrdiff_t j, ptrdiff_t n) {
+    return single ? load_single((const float *)array + j, n) : load((const double *)array + j, n);
 }
 
 INLINE void store(double *p, vec v, ptrdiff_t n) {

@@ -71,7 +71,7 @@ class Costs:
         self._rounds = dense == data.n_columns >= _LEAST_ROUNDED and self.outputs == 1
         self._rounds &= sample_limit is None and self._sharing == 1 and not spec.loss._kinked
         self._gram_row = (
-            (0.02 if self._rounds else 0.035) * dense**2
+            (0.011 if self._rounds else 0.035) * dense**2
             + coded * (coded + dense / 2)
             + 2.5 * sparse**2
         )
