@@ -22,6 +22,7 @@ from slbfgs._kernels import kernel as kernels
 from slbfgs._kernels import sampling
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.indices import inspect_columns
+from slbfgs._kernels.rows.rows import RoundedRows
 from slbfgs._kernels.rows.sparse import SparseRows
 from slbfgs.losses import Tweedie
 
@@ -94,6 +95,25 @@ def test_shifted_moments_norms_and_grams(storage, d):
         rows = SparseRows(as_matrix(X), shift, some)
         kernel = LinearKernel(rows, "squared", 0, 1, True, y, weight, None, np.zeros(d + 1), 2)
         close(kernel.gram(None, weight), (A[:, [*some, d]].T * weight) @ A[:, [*some, d]])
+
+
+@given(st.integers(0, 2**32), st.sampled_from(["f4", "f8"]), st.integers(1, 210), st.booleans())
+def test_dense_grams_of_any_width_in_both_precisions(seed, dtype, d, shifted):
+    rng = np.random.default_rng(seed)
+    n, sizes = rng.integers(1, 700), 10 ** rng.uniform(-9, 9, d + 1)
+    X = (rng.normal(size=(n, d)) * sizes[:d]).astype(dtype)
+    shift = sizes[:d] if shifted else None
+    A = np.column_stack([X - (sizes[:d] if shifted else np.zeros(d)), np.ones(n)])
+    some, factors = rng.integers(n, size=n), rng.random(n) / n
+    sizes[d] = 1
+    for rows, error in (
+        (kernel_rows(X, shift), 1e-13),
+        (RoundedRows(X, shift, None, 1 / sizes), 1e-5),
+    ):
+        kernel = LinearKernel(rows, "squared", 0, 1, True, A[:, d].copy(), 1.0, None, sizes, 2)
+        for chosen, B in ((None, A), (some, A[some])):
+            difference = kernel.gram(chosen, factors) - (B.T * factors) @ B
+            assert abs(difference / sizes / sizes[:, None]).max() < error
 
 
 @pytest.mark.parametrize("d", [2, 8, 50, 64, 131])

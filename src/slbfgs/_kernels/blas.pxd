@@ -43,12 +43,6 @@ cdef inline void add_transposed_product(
           &rows, &one, out, &columns)
 
 
-cdef inline void add_gram(Int rows, Int columns, const double* matrix, double* out) noexcept nogil:
-    """out += matrix.T @ matrix, in the lower triangle"""
-    cdef double one = 1
-    dsyrk("U", "N", &columns, &rows, &one, <double*>matrix, &columns, &one, out, &columns)
-
-
 cdef inline void times_own_transpose(Int size, const double* lower, double* vector) noexcept nogil:
     """vector = lower.T @ lower @ vector"""
     cdef Int step = 1

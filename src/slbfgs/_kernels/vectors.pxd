@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t, uintptr
 
 
 cdef extern from "simd/simd.h" nogil:
-    enum: CACHE_LINE, ROUNDED_PANEL, RUN_LINES, RUN_SLACK
+    enum: CACHE_LINE, CACHED_GRAM, ROUNDED_PANEL, RUN_LINES, RUN_SLACK
 
     ctypedef struct DenseBlock:
         const void** rows

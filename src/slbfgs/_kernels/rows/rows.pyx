@@ -2,21 +2,19 @@
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from slbfgs._kernels.blas cimport add_gram, add_transposed_product, product
+from slbfgs._kernels.blas cimport add_transposed_product, product
 from slbfgs._kernels.kernel cimport pointer
 from slbfgs._kernels.vectors cimport (
-    CACHE_LINE, ROUNDED_PANEL, DenseBlock, LossBlock, Simd, ThinProduct, slbfgs_prefetch,
-    slbfgs_simd,
+    CACHE_LINE, CACHED_GRAM, ROUNDED_PANEL, DenseBlock, LossBlock, Simd, ThinProduct,
+    slbfgs_prefetch, slbfgs_simd,
 )
 
 import numpy as np
 
 cdef const Simd* simd = slbfgs_simd()
 
-# Up to this many columns, our own Gram kernel beats BLAS, which packs its operands again: a
-# ridge fit on covtype in float32 gains 1.3x.
-cdef Py_ssize_t NARROW = 256
-# Up to this many outputs, likewise for our own product: a fit gains 2x on fashion-multinomial.
+# Up to this many outputs, our own product beats BLAS, which packs its operands again: a fit gains
+# 2x on fashion-multinomial.
 cdef Py_ssize_t FEW_OUTPUTS = 24
 # A row's loss takes about as long as this many of its entries.
 cdef Py_ssize_t LOSS_ENTRIES = 16
@@ -179,13 +177,14 @@ cdef class DenseRows(Rows):
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         if gram:
-            return MAX_BLOCK * (self.n_columns + 8) + 8
+            return MAX_BLOCK * (self.n_columns + 16) + 8
         return 0 if outputs == 1 else self.block_rows(outputs) * self.n_columns
 
     cdef Py_ssize_t gram_rows(self) noexcept nogil:
-        if self.n_columns >= NARROW:
-            return MAX_BLOCK
-        return max(32, min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)) & ~3)
+        """Few enough to stay in the first cache, if the sums do; else enough to repay a visit."""
+        if self.n_columns >= CACHED_GRAM:
+            return MAX_BLOCK // 2
+        return min(<Py_ssize_t>MAX_BLOCK, 2560 // (self.n_columns + 8)) & ~3
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
@@ -244,18 +243,16 @@ cdef class DenseRows(Rows):
     cdef const double* packed(self, const Block* block, Py_ssize_t* stride) noexcept nogil:
         """Where `gram` leaves [rows, 1] times the roots of their factors."""
         cdef Py_ssize_t size = self.n_columns + 1
-        stride[0] = size if size > NARROW else (size + 7) & ~7
+        # An odd number of cache lines spreads long rows over the sets of the cache.
+        stride[0] = (size + 7) & ~7 | 8 * (size > CACHED_GRAM)
         return on_a_line(block.scratch)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         cdef DenseBlock dense = self.located(block)
-        cdef Py_ssize_t stride, size = self.n_columns + 1
+        cdef Py_ssize_t stride
         cdef double* packed = <double*>self.packed(block, &stride)
         simd.roots(&dense, factor, packed, stride)
-        if size > NARROW:
-            add_gram(block.count, size, packed, out)
-        else:
-            simd.gram(&dense, packed, stride, out)
+        simd.gram(&dense, packed, stride, out)
 
 
 cdef class RoundedRows(DenseRows):

@@ -46,27 +46,31 @@ INLINE void gram_tile(int lines, int vectors, Gram task, ptrdiff_t line, ptrdiff
     }
 }
 
-/* Memory would idle during the tiles, so each prefetches its share of the coming rows. */
-INLINE void gram_lines(int lines, Gram *task, ptrdiff_t line, ptrdiff_t bytes, ptrdiff_t pace) {
-    for (ptrdiff_t column = 0; column < line + LINES; column += 3 * LANES) {
-        const ptrdiff_t vectors = (line + LINES - column) / LANES;
-        if (vectors >= 3) gram_tile(lines, 3, *task, line, column);
-        else if (vectors == 2) gram_tile(lines, 2, *task, line, column);
-        else gram_tile(lines, 1, *task, line, column);
-        task->at = task->at + pace < bytes ? task->at + pace : bytes - 1;
-    }
+INLINE void gram_lines(int lines, Gram task, ptrdiff_t line, ptrdiff_t column) {
+    const ptrdiff_t vectors = (line + LINES - column) / LANES;
+    if (vectors >= 3) gram_tile(lines, 3, task, line, column);
+    else if (vectors == 2) gram_tile(lines, 2, task, line, column);
+    else gram_tile(lines, 1, task, line, column);
 }
 
+/* Memory would idle during the tiles, so each prefetches its share of the coming rows. */
 void PER_ISA(gram)(const DenseBlock *given, const double *packed, ptrdiff_t stride, double *out) {
     const DenseBlock block = *given;
     const ptrdiff_t size = block.width + 1, bytes = block.width * (block.single ? 4 : 8);
     const ptrdiff_t tiles = size * (size + 3 * LANES) / (6 * LANES * LINES) + 1;
     const void *const *coming = block.rows + (block.ahead < block.count ? 0 : block.count);
     Gram task = {packed, block.count, stride, size, coming, 0, out};
-    for (ptrdiff_t line = 0; line < size; line += LINES)
-        UNROLLED for (int lines = 2; lines <= LINES; lines += 2)
-            if (lines == (size - line < LINES ? (size - line + 1) & ~1 : LINES))
-                gram_lines(lines, &task, line, bytes, 1 + bytes / tiles);
+    for (ptrdiff_t column = 0; column < size; column += 3 * LANES)
+        for (ptrdiff_t line = column / LINES * LINES; line < size; line += LINES) {
+            for (int k = 0; k < LINES && size > CACHED_GRAM; k++)
+                for (int j = 0; j <= 3 * LANES; j += 8)
+                    slbfgs_prefetch(out + (line + k) * size + column + j);
+            UNROLLED for (int lines = 2; lines <= LINES; lines += 2)
+                if (lines == (size - line < LINES ? (size - line + 1) & ~1 : LINES))
+                    gram_lines(lines, task, line, column);
+            task.at += 1 + bytes / tiles;
+            task.at = task.at < bytes ? task.at : bytes - 1;
+        }
 }
 
 INLINE void product_tile(int lines, int vectors, ptrdiff_t last, Product task, ptrdiff_t line,

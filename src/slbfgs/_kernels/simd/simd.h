@@ -6,7 +6,8 @@
 #include <stdint.h>
 
 #define CACHE_LINE 64
-#define ROUNDED_PANEL 48
+#define CACHED_GRAM 64 /* columns whose Gram matrix fits in the first cache */
+#define ROUNDED_PANEL 48 /* columns; see rounded.c */
 
 /* Dense rows, anywhere in memory. Every primitive reads a row as (row - shift). */
 typedef struct {
