@@ -29,7 +29,9 @@ cdef class Survey:
         cdef double[::1] scratch = np.empty(scratch_size + 1)
         cdef int64_t first = 0
         cdef int64_t places[PLACES]
-        cdef Block block = Block(&first, 0, 0, 1, &scratch[0], True, &places[0], False, [NULL, NULL])
+        cdef Block block = Block(
+            &first, 0, 0, 1, &scratch[0], True, &places[0], False, [NULL, NULL]
+        )
         cdef Py_ssize_t stop, n_rows = self.rows.n_rows, size = self.rows.block_rows(1)
         while first < n_rows:
             stop = min(n_rows, first + 1 + <Py_ssize_t>(SLAB / (self.rows.row_entries + 1)))

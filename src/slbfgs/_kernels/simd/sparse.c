@@ -70,7 +70,8 @@ INLINE void pack_as(int single, int wide, SparseBlock block, Run *given) {
     const ptrdiff_t size = run.starts[count];
     memset(run.columns + size, 0, RUN_SLACK * sizeof *run.columns);
     memset(run.values + size, 0, RUN_SLACK * sizeof *run.values);
-    for (ptrdiff_t k = 0; block.shift && k < size; k++) run.values[k] -= block.shift[run.columns[k]];
+    for (ptrdiff_t k = 0; block.shift && k < size; k++)
+        run.values[k] -= block.shift[run.columns[k]];
     *given = run;
 }
 
@@ -81,14 +82,15 @@ void PER_ISA(pack_run)(const SparseBlock *block, Run *run) {
     else pack_as(0, 0, *block, run);
 }
 
-/* Two columns by one load. */
-#define EACH_PAIR(columns, k, ...)                                                       \
-    UNROLLED for (int at = 0; at < 8; at += 2) {                                         \
-        uint64_t both;                                                                   \
-        memcpy(&both, (columns) + (k) + at, sizeof both);                                \
-        const int low = __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__;                       \
-        const size_t one = (uint32_t)(both >> 32 * low), other = (uint32_t)(both >> 32 * !low); \
-        __VA_ARGS__                                                                      \
+/* Eight columns from the k-th on, two by each load. */
+#define FIRST_SHIFT (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? 0 : 32)
+#define EACH_PAIR(columns, k, ...)                                  \
+    UNROLLED for (int at = 0; at < 8; at += 2) {                    \
+        uint64_t both;                                              \
+        memcpy(&both, (columns) + (k) + at, sizeof both);           \
+        const size_t one = (uint32_t)(both >> FIRST_SHIFT);         \
+        const size_t other = (uint32_t)(both >> (32 - FIRST_SHIFT)); \
+        __VA_ARGS__                                                 \
     }
 
 INLINE vec row_sum(Run run, ptrdiff_t i, int squared) {
@@ -133,13 +135,15 @@ void PER_ISA(run_dots)(Run *given, const double *vector, int squared, double *ou
 INLINE ptrdiff_t weigh(Run run, const double *factor, int squared) {
     ptrdiff_t size = 0;
     for (ptrdiff_t i = 0; i < run.count; i++) {
-        const ptrdiff_t start = run.starts[i], length = (run.starts[i + 1] - start) * (factor[i] != 0);
+        const ptrdiff_t start = run.starts[i];
+        const ptrdiff_t length = (run.starts[i + 1] - start) * (factor[i] != 0);
         const vec times = splat(factor[i]);
         ptrdiff_t k = 0;
         do {
             EACH_PART {
                 const vec value = load(run.values + start + k + part, LANES);
-                store(run.terms + size + k + part, times * value * (squared ? value : splat(1)), LANES);
+                const vec term = times * value;
+                store(run.terms + size + k + part, squared ? term * value : term, LANES);
             }
             memcpy(run.places + size + k, run.columns + start + k, CHUNK * sizeof *run.places);
         } while ((k += CHUNK) < length);

@@ -2,9 +2,10 @@
 #include "simd.h"
 #include "vector.h"
 
-#define EACH_PRIMITIVE(DO)                                                                     \
-    DO(dots) DO(combine) DO(spread) DO(norms) DO(moments) DO(pack) DO(roots) DO(gram) DO(encode) \
-    DO(rounded_gram) DO(add_product) DO(loss) DO(pack_run) DO(run_dots) DO(run_combine) DO(run_stats)
+#define EACH_PRIMITIVE(DO)                                                          \
+    DO(dots) DO(combine) DO(spread) DO(norms) DO(moments) DO(pack) DO(roots) DO(gram) \
+    DO(rounded_gram) DO(encode) DO(add_product) DO(loss) DO(pack_run) DO(run_dots)    \
+    DO(run_combine) DO(run_stats)
 
 #define DECLARE(name) __typeof__(*((Simd *)0)->name) PER_ISA(name);
 EACH_PRIMITIVE(DECLARE)
