@@ -177,6 +177,20 @@ def test_heavy_rows_are_proven_by_their_slopes(loss, tmp_path):
     assert_same_run(minimize(problem, **options), result)
 
 
+def test_a_sweep_in_which_no_row_has_its_turn(monkeypatch):
+    next_turns, counts = dual_ascent._next_turns, []
+
+    def none_at_first(*arguments):
+        order, enough = next_turns(*arguments)
+        counts.append(len(order))
+        return order[: len(order) * (len(counts) > 1)], enough
+
+    monkeypatch.setattr(dual_ascent, "_next_turns", none_at_first)
+    reference = word_counts("logistic")
+    assert_solves(reference, reference.newton(iterations=15))
+    assert len(counts) > 1
+
+
 def test_sweeps_go_on_after_a_proof_has_failed(monkeypatch):
     prove, values = dual_ascent.DualAscent._prove, []
 

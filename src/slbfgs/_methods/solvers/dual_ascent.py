@@ -62,7 +62,7 @@ class DualAscent(Solver):
             progress.record(gap + proximal_gap, (budget.rows - first) / form.n_rows)
             limit = self.tol * (loss + value)
             expected = optimism * (left + proximal_gap)
-            if left <= _SEEN_OVER_LEFT * limit and expected <= PROMISE / 2 * limit:
+            if len(order) and left <= _SEEN_OVER_LEFT * limit and expected <= PROMISE / 2 * limit:
                 if not budget.has_room(3 * form.n_rows):
                     break
                 end, excess = self._prove(penalty.point(), kernel, anchor)
@@ -114,7 +114,7 @@ class DualAscent(Solver):
         sampling.shuffle(order, new_seed(self.rng))
         entries = self._form.n_entries / self._form.n_rows
         seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
-        return [sum(parts) for parts in zip(*seen, strict=True)]
+        return [sum(part[k] for part in seen) for k in range(3)]
 
 
 def _next_turns(
