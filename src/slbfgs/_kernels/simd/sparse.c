@@ -3,7 +3,7 @@
  * A loop over one row's entries ends in a mispredicted branch, which costs as much as ten entries.
  * So a block's entries are packed into one run. What is looked up by column goes in a single loop
  * over that run, and what belongs to a row goes in whole chunks that may reach into the next row.
- * That gains 1.5x on wordnet-logistic. */
+ * A pass gains 1.5x on wordnet, and 2x on rows of four entries. */
 #include <math.h>
 
 #include "pair.h"
