@@ -38,9 +38,6 @@ class Logistic(ClassLoss):
     def _prediction(self, margins: Array) -> Array:
         return expit(margins)
 
-    def _slope_range(self, target: Array) -> tuple[Any, Any]:
-        return np.minimum(-target, 0), np.maximum(-target, 0)
-
     def _above_tangent(self, margins: Array, target: Array, slopes: Array) -> Array:
         wrong, lead = abs(slopes), target * margins
         entropy = -xlogy(wrong, wrong) - xlog1py(1 - wrong, -wrong)
@@ -79,9 +76,6 @@ class SquaredHinge(ClassLoss):
 class Hinge(ClassLoss):
     _kernel = "hinge"
     _kinked = _needs_damping = True
-
-    def _slope_range(self, target: Array) -> tuple[Any, Any]:
-        return np.minimum(-target, 0), np.maximum(-target, 0)
 
     def _null_for_shares(self, shares: Array) -> NullModel:
         return NullModel(shares[1:] - shares[:1], 2 * float(shares.min()), 1.0)

@@ -114,6 +114,10 @@ class ClassLoss(Loss):
 
     _classifies = True
 
+    def _slope_range(self, target: Array) -> tuple[Any, Any]:
+        """For a loss that is at most one steep, and never rises with a right margin."""
+        return np.minimum(-target, 0), np.maximum(-target, 0)
+
     def _target_sums(
         self, target: Array, weight: Array | float, offset: Array | None, outputs: int
     ) -> Array:

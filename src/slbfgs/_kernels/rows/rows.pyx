@@ -51,7 +51,7 @@ cdef class Rows:
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         """How many rows stay in the cache from `multiply` to `accumulate`."""
-        return max(8, min(<Py_ssize_t>MAX_BLOCK, <Py_ssize_t>(1600 / (self.row_entries + 1))) & ~7)
+        return MAX_BLOCK
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         return 0

@@ -5,7 +5,6 @@
 #include "vector.h"
 
 #define GROUP 4
-#define EACH_ROW(rows) UNROLLED for (int k = 0; k < (rows); k++)
 
 /* Known at compile time, so that each storage kind gets its own loop. */
 typedef struct {

@@ -2,11 +2,6 @@
 #include "simd.h"
 #include "vector.h"
 
-#define EACH_ROW(rows) UNROLLED for (int k = 0; k < (rows); k++)
-
-/* As many lines of sums as fit in the registers, three vectors wide. */
-#define LINES (LANES == 8 ? 8 : 4)
-
 typedef struct {
     const double *packed;
     ptrdiff_t count, stride, size;
@@ -37,12 +32,12 @@ INLINE void gram_tile(int lines, int vectors, Gram task, ptrdiff_t line, ptrdiff
     }
     while (i < task.count) ADD_OUTER(0);
     EACH_ROW(lines) UNROLLED for (int j = 0; j < vectors; j++) {
-        const ptrdiff_t start = column + j * LANES, left = line + k + 1 - start;
-        if (line + k >= task.size || left <= 0) continue;
+        const ptrdiff_t start = column + j * LANES, n = line + k + 1 - start;
+        if (line + k >= task.size || n <= 0) continue;
         const vec found = vectors == 1 ? sum[k][0] + sum[k][1] : sum[k][j];
         double *sums = task.out + (line + k) * task.size + start;
-        if (left >= LANES) store(sums, load(sums, LANES) + found, LANES);
-        else store_some(sums, load_some(sums, left) + found, left);
+        if (n >= LANES) store(sums, load(sums, LANES) + found, LANES);
+        else store_some(sums, load_some(sums, n) + found, n);
     }
 }
 

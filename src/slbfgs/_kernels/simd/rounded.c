@@ -8,8 +8,7 @@
 #include "vector.h"
 
 #define FLOATS (2 * LANES)
-#define PANEL (3 * FLOATS)         /* columns; at most ROUNDED_PANEL */
-#define LINES (LANES == 8 ? 8 : 4) /* of sums, three vectors wide, that fit in the registers */
+#define PANEL (3 * FLOATS) /* columns; at most ROUNDED_PANEL */
 #define ROW_LEAD 2
 
 typedef float floats __attribute__((vector_size(4 * FLOATS)));

@@ -16,8 +16,12 @@
 #define LANES 2
 #endif
 
+/* As many lines of sums as fit in the registers, three vectors wide. */
+#define LINES (LANES == 8 ? 8 : 4)
+
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
+#define EACH_ROW(rows) UNROLLED for (int k = 0; k < (rows); k++)
 #define JOIN_(a, b) slbfgs_##a##_##b
 #define JOIN(a, b) JOIN_(a, b)
 #define PER_ISA(name) JOIN(name, ISA)

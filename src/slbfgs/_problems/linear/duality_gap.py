@@ -90,8 +90,7 @@ def plane_with_slopes(term: InMemoryTerm, at: Pass, slopes: Array) -> Plane:
     slopes = slopes.clip(*loss._slope_range(table.target))
     if term.spec.intercept:  # shrinking the heavier side keeps every slope in its range
         up, down = (weighted_total(table.weight, np.maximum(side, 0)) for side in (slopes, -slopes))
-        if up != down:
-            slopes *= np.where(slopes > 0, min(up, down) / (up or 1), min(up, down) / (down or 1))
+        slopes *= np.where(slopes > 0, min(up, down) / (up or 1), min(up, down) / (down or 1))
     heights = loss._above_tangent(at.rows.margin, table.target, slopes)
     gradient = term.column_sums(table.weight * slopes)[: table.X.shape[1]]
     return Plane(gradient, None, weighted_total(table.weight, heights))
