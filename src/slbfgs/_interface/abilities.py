@@ -141,7 +141,7 @@ HEAVY_LEVERAGE = 2
 
 @dataclass(frozen=True)
 class DualForm:
-    """A linear model with one output, sparse rows and one l2, as dual ascent reads it."""
+    """A linear model with sparse rows and one l2, as dual ascent reads it."""
 
     X: Matrix
     target: Array
@@ -151,6 +151,7 @@ class DualForm:
     l2: float
     column_squares: Array  # weighted means
     null_curvature: float  # of the loss at the best constant margin
+    outputs: int = 1
 
     @property
     def n_rows(self) -> int:

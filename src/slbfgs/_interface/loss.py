@@ -28,7 +28,7 @@ class Loss(ABC):
     _per_class: ClassVar[bool] = False  # a row has one margin for each class
     _on_residuals: ClassVar[bool] = False  # only z - y matters, so y may be shifted and scaled
     _quadratic: ClassVar[bool] = False
-    _has_dual_step: ClassVar[bool] = False  # in dual/step.pxd
+    _has_dual_step: ClassVar[bool] = False  # in _kernels/dual
     _infimum_at_infinity: ClassVar[bool] = False  # if the classes are separable
     _curvature_jumps: ClassVar[bool] = False  # to zero, for a row whose loss vanishes
     _needs_damping: ClassVar[bool] = False  # nearly linear in places; see `damp` in losses.c

@@ -97,6 +97,9 @@ cdef extern from "simd/simd.h" nogil:
         void (*encode)(const DenseBlock*, Coding*) noexcept nogil
         void (*add_product)(const ThinProduct*) noexcept nogil
         LossFunction loss
+        double (*odds_change)(
+            const double*, const double*, Py_ssize_t, double*, double*
+        ) noexcept nogil
         void (*pack_run)(const SparseBlock*, Run*) noexcept nogil
         void (*run_dots)(Run*, const double*, int, double*) noexcept nogil
         void (*run_combine)(Run*, const double*, int, double*) noexcept nogil

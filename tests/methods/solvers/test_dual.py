@@ -12,10 +12,12 @@ from reference import Linear, assert_solves, targets
 from slbfgs import minimize
 from slbfgs._data.matrix import as_matrix
 from slbfgs._data.table import Table
+from slbfgs._interface.abilities import DualForm
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.dual.grouped import GroupedKernel
 from slbfgs._kernels.dual.single import SingleRowKernel
+from slbfgs._kernels.dual.softmax import SoftmaxKernel
 from slbfgs._kernels.dual.split_rows import SplitRows
 from slbfgs._methods.solvers import dual_ascent
 
@@ -83,6 +85,44 @@ def test_plain_sweeps_match_groups_of_one_and_reach_the_optimum(storage, loss, d
     # Without the pull, the intercept is penalised as a column is.
     reference = Linear(X, y, loss, sample_weight=weight, offset=offset)
     assert_allclose(reference.gradient(plain[:, 0]), -plain[:, 0] / 20, atol=1e-8)
+
+
+@pytest.mark.parametrize("storage", STORAGES[2:], ids=str)
+@pytest.mark.parametrize("classes", [3, 8, 13])
+@pytest.mark.parametrize("offsets", [False, True])
+def test_softmax_sweeps_reach_the_optimum(storage, classes, offsets):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(43, 70)) * (rng.random((43, 70)) < rng.random((43, 1))) / 8
+    X[[0, 20, -1]] = 0
+    X, y, weight = stored(X, *storage), np.arange(43.0) % classes, rng.integers(1, 4, 43)
+    offset = rng.normal(size=(43, classes)) if offsets else None
+    rows = as_matrix(X), y, weight / weight.sum(), offset
+    kernel = SoftmaxKernel(DualForm(*rows, "multinomial", 0, None, 0, classes), 20, 2)
+    for _ in range(60):
+        value, gap, _ = kernel.visit(rng.permutation(43))
+    reference = Linear(X, y, "multinomial", sample_weight=weight, offset=offset)
+    x, reach = kernel.coef.ravel(), np.repeat([*[20] * 70, 2], classes)
+    assert_allclose(reference.gradient(x), -x / reach, atol=1e-10)
+    assert value == pytest.approx(reference.value(x))
+    assert gap < 1e-18
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_softmax_of_sparse_rows_is_fitted_by_its_dual(seed):
+    rng = np.random.default_rng(seed)
+    classes = rng.choice([2, 3, 5, 9])
+    X = scipy.sparse.random_array((90, 400 // classes), density=0.1, format="csr", random_state=rng)
+    y = np.r_[np.arange(classes), rng.choice(classes, 90 - classes, p=rng.dirichlet([1] * classes))]
+    options = {"fit_intercept": seed % 2 == 0}
+    if seed % 3 == 0:
+        options["sample_weight"] = np.r_[np.ones(classes), rng.integers(0, 3, 90 - classes)]
+    if seed % 4 == 1:
+        options["offset"] = rng.normal(size=(90, classes))
+    reference = Linear(X, y, "multinomial", 10 ** rng.uniform(-1.3, 0), **options)
+    optimum = reference.newton(iterations=8)
+    result = assert_solves(reference, optimum)
+    assert result.work["dual ascent"] > result.passes / 2
+    assert result.history[0].fun == pytest.approx(optimum, rel=1e-6)
 
 
 def test_unsorted_rows_are_not_cut():

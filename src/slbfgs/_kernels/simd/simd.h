@@ -124,6 +124,10 @@ typedef struct {
     /* For few columns, where BLAS spends most of its time on packing `left`. */
     void (*add_product)(const Product *);
     LossFunction loss;
+    /* change = to - from, for two rows of weighted probabilities, and `size` is its squared norm.
+     * Returns about the largest curvature of the softmax on that way. */
+    double (*odds_change)(const double *from, const double *to, ptrdiff_t classes, double *change,
+                          double *size);
     /* Fills a run whose `count` and `starts` are set. */
     void (*pack_run)(const SparseBlock *, Run *);
     /* As `dots` and `combine`, perhaps with the entries squared. */

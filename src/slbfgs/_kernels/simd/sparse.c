@@ -96,8 +96,7 @@ void PER_ISA(pack_run)(const SparseBlock *block, Run *run) {
 INLINE vec row_sum(Run run, ptrdiff_t i, int squared) {
     const ptrdiff_t stop = run.starts[i + 1];
     ptrdiff_t k = run.starts[i];
-    vec sum[2] = {{0}}, lane;
-    for (int j = 0; j < LANES; j++) lane[j] = j;
+    vec sum[2] = {{0}}, lane = lanes();
 #define TERM(j) \
     load(run.values + (j), LANES) * load(run.terms + (j), LANES) * \
         (squared ? load(run.values + (j), LANES) : splat(1))

@@ -2,10 +2,10 @@
 #include "simd.h"
 #include "vector.h"
 
-#define EACH_PRIMITIVE(DO)                                                          \
+#define EACH_PRIMITIVE(DO)                                                            \
     DO(dots) DO(combine) DO(spread) DO(norms) DO(moments) DO(pack) DO(roots) DO(gram) \
-    DO(rounded_gram) DO(encode) DO(add_product) DO(loss) DO(pack_run) DO(run_dots)    \
-    DO(run_combine) DO(run_stats)
+    DO(rounded_gram) DO(encode) DO(add_product) DO(loss) DO(odds_change) DO(pack_run) \
+    DO(run_dots) DO(run_combine) DO(run_stats)
 
 #define DECLARE(name) __typeof__(*((Simd *)0)->name) PER_ISA(name);
 EACH_PRIMITIVE(DECLARE)

@@ -86,6 +86,23 @@ INLINE void store_some(double *p, vec v, ptrdiff_t n) {
 INLINE double total(vec v) { return v[0] + v[1]; }
 #endif
 
+/* Their numbers. */
+INLINE vec lanes(void) {
+    vec lane;
+    for (int k = 0; k < LANES; k++) lane[k] = k;
+    return lane;
+}
+
+INLINE double highest(vec v) {
+#if LANES == 8
+    return _mm512_reduce_max_pd(v);
+#else
+    double top = v[0];
+    for (int k = 1; k < LANES; k++) top = v[k] > top ? v[k] : top;
+    return top;
+#endif
+}
+
 /* A bit for each lane in which they differ, as NaN always does. */
 INLINE uint64_t unequal_lanes(vec a, vec b) {
 #if LANES == 8

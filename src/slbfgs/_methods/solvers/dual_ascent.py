@@ -16,12 +16,15 @@ from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, new_seed, 
 from slbfgs._kernels import sampling
 from slbfgs._kernels.dual.grouped import GroupedKernel
 from slbfgs._kernels.dual.single import SingleRowKernel
+from slbfgs._kernels.dual.softmax import SoftmaxKernel
 from slbfgs._kernels.dual.split_rows import SplitRows
 from slbfgs._methods.method import Move
 from slbfgs._methods.solvers.proximal_penalty import ProximalPenalty
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._support.machine import slabs
 from slbfgs._support.types import Array
+
+_Kernel = GroupedKernel | SingleRowKernel | SoftmaxKernel
 
 # Beyond this mean cosine between rows, the centred H0 does better.
 _MOST_ALIKE = 0.25
@@ -44,7 +47,7 @@ class DualAscent(Solver):
 
     def can_start(self, x: Array) -> bool:
         """Only zero coefficients have known dual slopes."""
-        return not x[: self._form.X.shape[1]].any()
+        return not x[: self._form.X.shape[1] * self._form.outputs].any()
 
     def solve(self, anchor: Anchor) -> Move | None:
         form, budget = self._form, self.objective.budget
@@ -78,7 +81,7 @@ class DualAscent(Solver):
         return Move(penalty.point(), self.work) if progress.gaps else None
 
     def _prove(
-        self, x: Array, kernel: GroupedKernel | SingleRowKernel, start: Anchor
+        self, x: Array, kernel: _Kernel, start: Anchor
     ) -> tuple[Anchor, float]:
         """The pass at x, and its proven gap over the one that would end the run."""
         objective, rule = self.objective, self.rule
@@ -87,32 +90,38 @@ class DualAscent(Solver):
         allowed = PROMISE * threshold(objective, end.value, self.tol)
         if not (end.finite and allowed > 0):
             return end, math.inf
-        if rule.bound(end) > allowed:
+        if rule.bound(end) > allowed and not isinstance(kernel, SoftmaxKernel):
             with objective.budget.doing(Work.STOPPING_RULE):
                 rule.lower = end.value - objective.gap_to_dual(end, kernel.slopes())
         return end, rule.bound(end, tight=rule.bound(end) > allowed) / allowed
 
-    def _kernel(self, penalty: ProximalPenalty) -> GroupedKernel | SingleRowKernel:
+    def _kernel(self, penalty: ProximalPenalty) -> _Kernel:
         """Groups of rows pay only where threads share them, or where rows take unequal turns.
 
         Elsewhere a row at a time gains 1.45x, on wordnet-wide.
         """
         form = self._form
+        if form.outputs > 1:
+            kernel = SoftmaxKernel(form, 1 / form.l2, penalty.columns[-1, 1])
+            penalty.use_table(kernel.coef)
+            return kernel
         group, entries = min(64, int(1 / (penalty.cosine + 0.005))), form.n_entries / form.n_rows
         parts = min(
             self.objective.n_threads, group * entries / _GROUP_SHARE, form.n_entries / _SWEEP_SHARE
         )
         if parts < 2 and not penalty.active:
+            penalty.use_table(penalty.columns[:, :1])
             return SingleRowKernel(form.loss, form, penalty.columns)
         penalty.columns = np.ascontiguousarray(penalty.columns)
+        penalty.use_table(penalty.columns[:, :1])
         rows = SplitRows(form.X, max(1, int(parts)))
         return GroupedKernel(rows, form.loss, form, group, penalty.columns)
 
-    def _sweep(self, kernel: GroupedKernel | SingleRowKernel, order: Array) -> list[float]:
+    def _sweep(self, kernel: _Kernel, order: Array) -> list[float]:
         """What `visit` finds on these rows, in a random order."""
         self.objective.budget.spend(len(order))
         sampling.shuffle(order, new_seed(self.rng))
-        entries = self._form.n_entries / self._form.n_rows
+        entries = self._form.n_entries / self._form.n_rows * self._form.outputs
         seen = [kernel.visit(order[slice(*slab)]) for slab in slabs(len(order), entries)]
         return [sum(part[k] for part in seen) for k in range(3)]
 

@@ -23,6 +23,8 @@ _SAMPLE = 128  # rows that show how alike all are
 
 def _is_needed(form: DualForm) -> bool:
     """Whether the rows are very heavy, or heavy and could be shortened by a tenth."""
+    if form.outputs > 1:  # no one strength suits all of the classes
+        return False
     if not HEAVY_LEVERAGE < form.leverage <= 4 * HEAVY_LEVERAGE:
         return form.leverage > HEAVY_LEVERAGE
     square = form.column_squares
@@ -41,6 +43,11 @@ def _likeness(X: Matrix, reach: Array) -> tuple[Array, float]:
     return norms, max(float(total @ total) - np.count_nonzero(norms), 0) / max(count**2 - count, 1)
 
 
+def _rows_behind_an_intercept(form: DualForm) -> int:
+    """Of a softmax, those of its rarest class."""
+    return form.n_rows if form.outputs == 1 else int(np.bincount(form.target.astype(int)).min())
+
+
 class ProximalPenalty:
     """l2 and the proximal penalty, and the coefficients that they give for the dual slopes."""
 
@@ -48,12 +55,12 @@ class ProximalPenalty:
         X, l2, active = form.X, form.l2, _is_needed(form)
         self._square, self.l2, self.active = form.column_squares, l2, active
         n_rows, n_columns = X.shape
-        self.intercept = len(start) > n_columns
-        # Coefficients and reaches, as the kernels read them
+        self.intercept = len(start) > n_columns * form.outputs
+        # Coefficients and reaches, as the kernels of one output read them
         self.columns = np.empty((n_columns + 1, 2), order="C" if active else "F")
         self.columns[:, 0], self.columns[:, 1] = 0, 1 / l2
-        self.columns[-1] = start[-1], 0
-        self._intercept_centre = start[-1]
+        self.columns[-1, 1] = 0
+        self._intercept_centre = start[-form.outputs :]
         self.lagging = False  # the proximal penalty is a large part of what is left to do
         self._level = 0.0  # its strength, over a column's mean square
         self.norm = self._plain_norm = float(self._square.sum()) / l2  # a row's mean reach
@@ -64,9 +71,13 @@ class ProximalPenalty:
         reaches, self.cosine = _likeness(X, self.columns[:-1, 1])
         if self.intercept:
             # It moves as a column would that had this share of the light rows' reach.
-            share = min(max(40 / n_rows, 0.005), 0.04)
+            share = min(max(40 / _rows_behind_an_intercept(form), 0.005), 0.04)
             self.columns[-1, 1] = share / np.mean(1 / (reaches + n_rows / form.null_curvature))
             self.cosine += share
+
+    def use_table(self, coef: Array) -> None:
+        """The kernel's zeros: a line for each column and the intercept, and a column an output."""
+        self._coef, coef[-1] = coef, self._intercept_centre
 
     def adapt(self, curvature: float, effective_rows: float) -> bool:
         """Suit its strength to the rows' total curvature. False if it already does, roughly."""
@@ -82,8 +93,8 @@ class ProximalPenalty:
 
     def recentre(self) -> tuple[float, float]:
         """After a sweep. Returns l2's value, and what the proximal term adds to the duality gap."""
-        intercept = self.columns[-1, 0]
-        self.columns[-1, 0] += intercept - self._intercept_centre
+        intercept = self._coef[-1].copy()
+        self._coef[-1] += intercept - self._intercept_centre
         self._intercept_centre = intercept
         if self.active:
             momentum = _LAGGING_MOMENTUM if self.lagging else _MOMENTUM
@@ -91,7 +102,7 @@ class ProximalPenalty:
                 self.columns, self._strength, self._centre, self._previous, momentum
             )
         else:
-            norm, force = float(self.columns[:-1, 0] @ self.columns[:-1, 0]), 0.0
+            norm, force = float(np.einsum("jk,jk->", self._coef[:-1], self._coef[:-1])), 0.0
         return self.l2 * norm / 2, force / (2 * self.l2)
 
     def plain_gap(self, gap: float) -> float:
@@ -100,5 +111,8 @@ class ProximalPenalty:
 
     def point(self) -> Array:
         """Where the last sweep ended."""
-        coef = self._previous if self.active else self.columns[:-1, 0]
-        return np.append(coef, [self._intercept_centre] * self.intercept)
+        table = self._coef.copy()
+        table[-1] = self._intercept_centre
+        if self.active:
+            table[:-1, 0] = self._previous
+        return table[: len(table) - 1 + self.intercept].reshape(-1)

@@ -294,7 +294,9 @@ class LinearObjective(
             return None
         table, kind = self.term.table, self.data.loss._kernel
         rows = table.X, table.target, table.weight, table.offset
-        return DualForm(*rows, kind, float(l2[0]), stats.square, stats.null.curvature)
+        # A softmax's curvature gathers in a few classes, however many there are.
+        curvature = stats.null.curvature * max(self.outputs / 4, 1)
+        return DualForm(*rows, kind, float(l2[0]), stats.square, curvature, self.outputs)
 
     def dual_form(self) -> DualForm:
         assert self._dual_form is not None
