@@ -11,6 +11,7 @@ from scipy.optimize import Bounds
 import slbfgs
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
+from slbfgs._problems.linear.duality_gap import level_plane
 from slbfgs._methods.options import Options
 from slbfgs._run.limits import Limits
 from slbfgs._run.run import Run
@@ -191,6 +192,28 @@ def test_gap_bound_is_never_below_the_gap(loss, name):
             tight = objective.gap_bound(anchor, tight=True)
         for bound in (result.gap_bound, tight):
             assert bound >= reference.value(result.x) - optimum - 1e-15
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=str)
+@pytest.mark.parametrize("seed", range(6))
+def test_the_free_plane_covers_the_one_that_costs_a_pass(loss, seed):
+    rng = np.random.default_rng(seed)
+    X, y = random_data(loss, 200, 9, seed, density=rng.choice([0.05, 1]))
+    X = X * rng.lognormal(size=(200, 1)) + rng.normal(size=9) * (seed % 2)
+    problem = Linear(X, y, loss, 0.01, sample_weight=rng.lognormal(size=200)).problem()
+    best = slbfgs.minimize(problem, tol=1e-12, rng=0).x
+    objective = problem._open(1, budget := Budget(200), published=seed > 3)
+    for distance in (1e-5, 1e-3, 0.1):
+        x = objective.units.from_user(best)
+        x[-1] += distance
+        at = objective.full_pass(x, PassRequest()).detail
+        with np.errstate(all="ignore"):
+            free, exact = (
+                level_plane(objective.term, at, objective._columns, each) for each in (None, budget)
+            )
+        assert (abs(exact.gradient - free.gradient) <= free.doubt + 1e-14).all()
+        if loss == "squared":
+            assert free.doubt.max() < 1e-4 * distance
 
 
 @pytest.mark.parametrize("power", [0, 3])

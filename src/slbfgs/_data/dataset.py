@@ -68,6 +68,18 @@ class ColumnStats:
     peak: Array
     null: NullModel
 
+    @cached_property
+    def deviation(self) -> Array:
+        """At least the standard one, whatever the rounding."""
+        return np.sqrt(abs((1 + 1e-10) * self.square - self.mean**2))
+
+    def unshifted(self) -> "ColumnStats":
+        """Of the columns as given. Their peaks may be overstated."""
+        if (shift := self.scaling.shift) is None:
+            return self
+        mean, square = self.mean + shift, self.square + shift * (2 * self.mean + shift)
+        return ColumnStats(Scaling(), mean, square, self.peak + abs(shift), self.null)
+
     def widened(self, places: Array, n_columns: int) -> "ColumnStats":
         """With these places for its columns, among others that are empty."""
         wide = partial(spread, places=places, size=n_columns)

@@ -72,6 +72,12 @@ def _kernel_of(
     )
 
 
+def _in_proportion(metric: Array, other: Array) -> bool:
+    """To within a factor of ten."""
+    ratios = metric / other
+    return bool(np.fmax.reduce(ratios) <= 10 * np.fmin.reduce(ratios))
+
+
 class InMemoryTerm(DataTerm):
     def __init__(self, table: Table, shift: Array | None, spec: ModelSpec, n_threads: int):
         self.table, self.shift, self.spec, self.n_threads = table, shift, spec, n_threads
@@ -172,7 +178,7 @@ class InMemoryTerm(DataTerm):
         assert isinstance(other, InMemoryTerm)
         self._inherited, self._inherited_pass = other._inherited or other._gram, last
         # Sampling suffers little from a metric that is somewhat out of date.
-        if other._norms is not None and (self.spec.row_metric <= 10 * other._norms_metric).all():
+        if other._norms is not None and _in_proportion(self.spec.row_metric, other._norms_metric):
             self._norms, self._norms_metric = other._norms, other._norms_metric
             self._norm_floor = other._norm_floor
 

@@ -97,13 +97,15 @@ class InMemoryDataset(Dataset):
     def exclusive_columns(self, *, sure: bool) -> Array:
         if isinstance(whole_of(self.table.stored), np.ndarray):
             return super().exclusive_columns(sure=sure)
-        if sure:
-            return self._exclusive_columns
-        return exclusive_columns(self.table.stored, 1 + self.n_rows // _GLANCE_ROWS)
+        return self._exclusive_columns if sure else self._seemingly_exclusive_columns
 
     @cached_property
     def _exclusive_columns(self) -> Array:
         return exclusive_columns(self.table.stored, 1)
+
+    @cached_property
+    def _seemingly_exclusive_columns(self) -> Array:
+        return exclusive_columns(self.table.stored, 1 + self.n_rows // _GLANCE_ROWS)
 
     def _compact(self, shift: Array | None) -> None:
         if (compact := compact_copy(self.table.X, shift)) is not None:

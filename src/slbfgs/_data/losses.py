@@ -25,6 +25,7 @@ from slbfgs._support.types import Array
 class Squared(ResidualLoss):
     _kernel = "squared"
     _quadratic = _has_dual_step = True
+    _most_curvature = 1.0
     _dispersion = math.nan
 
     def _above_tangent(self, margins: Array, target: Array, slopes: Array) -> Array:
@@ -34,6 +35,7 @@ class Squared(ResidualLoss):
 class Logistic(ClassLoss):
     _kernel = "logistic"
     _infimum_at_infinity = _has_dual_step = True
+    _most_curvature = 0.25
 
     def _prediction(self, margins: Array) -> Array:
         return expit(margins)
@@ -60,6 +62,7 @@ class Multinomial(ClassLoss):
 class SquaredHinge(ClassLoss):
     _kernel = "squared_hinge"
     _curvature_jumps = _has_dual_step = True
+    _most_curvature = 1.0
     _dispersion = None
 
     def _slope_range(self, target: Array) -> tuple[Any, Any]:
@@ -123,6 +126,7 @@ class Huber(ResidualLoss):
     delta: float
 
     _kernel = "huber"
+    _most_curvature = 1.0
     _needs_damping = True
     _dispersion = None
 

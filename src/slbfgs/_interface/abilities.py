@@ -80,6 +80,10 @@ class WarmStarts(ABC):
     ) -> Preconditioner | None:
         """Take over from such a fit if it does, and adapt its preconditioner."""
 
+    @abstractmethod
+    def best_of_inherited(self) -> Array | None:
+        """About the best combination of the last solutions, if that can be found cheaply."""
+
 
 class ProvesGap(ABC):
     @abstractmethod

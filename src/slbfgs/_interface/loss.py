@@ -33,6 +33,7 @@ class Loss(ABC):
     _curvature_jumps: ClassVar[bool] = False  # to zero, for a row whose loss vanishes
     _needs_damping: ClassVar[bool] = False  # nearly linear in places; see `damp` in losses.c
     _nonnegative: ClassVar[bool] = True
+    _most_curvature: ClassVar[float] = math.inf
     _kinked: ClassVar[bool] = False  # two lines that meet where z = y; see `_slope_range`
 
     @property

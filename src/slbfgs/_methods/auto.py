@@ -397,7 +397,7 @@ class Auto(Method):
                 guess = self._fit_to_subsample()
         elif not self._trail:
             guess = objective.units.from_user(x0)
-        else:
+        elif (guess := cast(WarmStarts, objective).best_of_inherited()) is None:
             l2 = cast(WarmStarts, objective).l2
             ahead = partial(next_start, self._trail, objective, l2, self.preconditioner)
             last, self._last = self._last, None

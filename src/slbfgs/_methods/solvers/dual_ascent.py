@@ -80,9 +80,7 @@ class DualAscent(Solver):
                 order, enough = _next_turns(kernel, penalty, enough)
         return Move(penalty.point(), self.work) if progress.gaps else None
 
-    def _prove(
-        self, x: Array, kernel: _Kernel, start: Anchor
-    ) -> tuple[Anchor, float]:
+    def _prove(self, x: Array, kernel: _Kernel, start: Anchor) -> tuple[Anchor, float]:
         """The pass at x, and its proven gap over the one that would end the run."""
         objective, rule = self.objective, self.rule
         assert isinstance(objective, HasDual)

@@ -36,6 +36,9 @@ _BATCH_OVER_STEP, _MOST_SPLIT, _LEAST_SPLIT_ROWS = 6, 16, 100
 # From this width on, a Gram matrix in float32 repays its conversion: 1.4x on a ridge of
 # 20,000 x 400 pixels.
 _LEAST_ROUNDED = 192
+# A start from the span of a path's solutions spares up to a third of a fit that costs a row this
+# much. On flights-onehot, whose fits cost less, it loses.
+_SPAN_WORTHY = 400
 
 
 def _factor_cost(size: int) -> float:
@@ -103,6 +106,10 @@ class Costs:
     def rows_outweigh_steps(self) -> bool:
         """Whether an epoch's batches cost more than its steps' work on whole vectors."""
         return self.full_pass > _CONSTRAINED_STEPS * self.step
+
+    @property
+    def span_repays(self) -> bool:
+        return self.path.most_passes * self.row >= _SPAN_WORTHY
 
     def cheap(self, kind: type[Preconditioner], sample_level: int) -> bool:
         """Whether a new one for every epoch costs little."""

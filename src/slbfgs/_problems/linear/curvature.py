@@ -292,7 +292,7 @@ class PreconditionerBuilder:
         ridge = times * l2
         if self.l1 is not None:
             ridge += self._against_pull(self.l1[: self.n_coef], variance, x[: self.n_coef])
-        shares = np.divide(l2, variance + ridge, out=np.ones_like(l2), where=variance > 0)
+        shares = np.where(variance > 0, l2 / (variance + ridge), 1.0)
         least = min(float(shares.min()), 1 / 4)
         floor = ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR
         # Among any more columns than rows, some direction has the penalty's curvature alone.

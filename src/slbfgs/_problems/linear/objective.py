@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from slbfgs._core import Batches
-from slbfgs._data.dataset import Dataset
+from slbfgs._data.dataset import ColumnStats, Dataset
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.table import Scaling
 from slbfgs._data.term import DataTerm, ModelSpec, Pass
@@ -47,6 +48,7 @@ from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane, plane_with_slopes
 from slbfgs._problems.linear.lasso.working_set import WorkingSet
 from slbfgs._problems.linear.penalty import Penalty
+from slbfgs._problems.linear.span import Span
 from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
@@ -83,6 +85,8 @@ class LinearObjective(
     EscapesSaddles,
     HasManyOptima,
 ):
+    _span: Span | None = None  # of the fits before, on a path
+
     def __init__(
         self, data: Dataset, penalty: Penalty, n_threads: int, budget: Budget, published: bool
     ):
@@ -390,11 +394,23 @@ class LinearObjective(
         if (self.constraints is None) != (other.constraints is None):
             return None
         self.term.inherit(other.term, anchor.detail)
+        if self._wants_span(preconditioner):
+            self._span = other._span or Span(self.n_rows, self.n_params)
+            self._span.add(anchor.detail, cast(InMemoryTerm, self.term).table.offset)
         if "working_set" in vars(other):
             self.working_set = other.working_set
         if preconditioner is None or self.strategy.solver == "working sets":
             return None
         return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)
+
+    def _wants_span(self, preconditioner: Preconditioner | None) -> bool:
+        """A factorised Hessian gives a start as good for less."""
+        smooth = self.constraints is None and self.data.loss._convex and self.outputs == 1
+        rough = preconditioner is None or preconditioner.rough
+        return smooth and rough and isinstance(self.term, InMemoryTerm) and self.costs.span_repays
+
+    def best_of_inherited(self) -> Array | None:
+        return self._span and self._span.least(cast(InMemoryTerm, self.term))
 
     def wants_moments(self, anchor: Anchor | None, preconditioner: Preconditioner | None) -> bool:
         return self.builder.wants_moments(anchor.detail if anchor else None, preconditioner)
@@ -413,7 +429,7 @@ class LinearObjective(
         if not self._bounded:
             return None
         budget = self.budget if tight else None
-        return self._bound(anchor, level_plane(self.term, anchor.detail, self._peak(), budget))
+        return self._bound(anchor, level_plane(self.term, anchor.detail, self._columns, budget))
 
     def gap_to_dual(self, anchor: Anchor, slopes: Array) -> float:
         assert isinstance(self.term, InMemoryTerm)
@@ -439,14 +455,10 @@ class LinearObjective(
             gradient = gradient - pull.reshape(-1)
         return self._gap(anchor, Plane(gradient))
 
-    def _peak(self) -> Array:
-        """The columns' largest sizes, as this objective reads them."""
-        shift = self.stats.scaling.shift
-        return (
-            self.stats.peak + abs(shift)
-            if self.published and shift is not None
-            else self.stats.peak
-        )
+    @cached_property
+    def _columns(self) -> ColumnStats:
+        """As this objective reads them."""
+        return self.stats.unshifted() if self.published else self.stats
 
     def outliers_may_hide_gap(
         self, anchor: Anchor, preconditioner: Preconditioner, h0: Operator, step: Array
@@ -454,12 +466,12 @@ class LinearObjective(
         if self.data.loss._on_residuals:
             return False
         if self.data.loss._curvature_jumps:  # any step may release a row: can one matter?
-            heaviest = self.data.largest_share * self._peak() ** 2
+            heaviest = self.data.largest_share * self._columns.peak**2
             if not (heaviest > 0.05 * preconditioner.diagonal()[: self.n_coef]).any():
                 return False
         else:  # the others change their curvature only as a margin moves by about 1
             sizes, d = abs(step).reshape(-1, self.outputs), self.data.n_columns
-            if (self._peak() @ sizes[:d] + sizes[d:].sum(axis=0)).max() < 0.3:
+            if (self._columns.peak @ sizes[:d] + sizes[d:].sum(axis=0)).max() < 0.3:
                 return False
         far = self.outlier_reach(anchor, preconditioner) * step
         return self.term.fading_outweighs(anchor.detail, far, h0, 0.3, self.budget)
