@@ -11,8 +11,8 @@ from scipy.optimize import Bounds
 import slbfgs
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
-from slbfgs._problems.linear.duality_gap import level_plane
 from slbfgs._methods.options import Options
+from slbfgs._problems.linear.duality_gap import level_plane
 from slbfgs._run.limits import Limits
 from slbfgs._run.run import Run
 from slbfgs.losses import Tweedie

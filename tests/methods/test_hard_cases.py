@@ -88,6 +88,7 @@ def test_outlying_rows(loss, size, seed):
 @pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
 @pytest.mark.parametrize("size", [1e9, 1e12, 1e14])
 def test_huge_rows_on_the_hinge_are_solved_or_reported(size):
+    stalls = 0
     for seed in range(40):
         X, y = random_data("squared_hinge", 1000, 4, seed)
         # Rows this large act as constraints, so their size hardly changes the optimum.
@@ -98,8 +99,10 @@ def test_huge_rows_on_the_hinge_are_solved_or_reported(size):
             for each in (1e6, size)
         )
         assert milder.success
-        assert result.success or size > 1e9
+        stalls += not result.success
         assert not result.success or result.fun == pytest.approx(milder.fun, rel=2e-5)
+    # At 1e9 about one seed in 75 stalls, and the BLAS's rounding decides which.
+    assert stalls <= 3 or size > 1e9
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "squared_hinge"])

@@ -9,10 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import Linear, random_data
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, minimize
 
 import slbfgs
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.objective import PassRequest
 from slbfgs._methods.trail import Solution, extended, next_start
+from slbfgs._problems.linear.span import Span
 
 
 @given(st.integers(0, 10**6), st.integers(0, 5))
@@ -50,6 +53,46 @@ def test_any_spacing_of_penalties_gives_what_cold_fits_do(loss, penalty, values)
     for fit in slbfgs.path(reference.problem(), **{penalty: values}, rng=0):
         cold = slbfgs.minimize(replace(reference, **{penalty: fit[penalty]}).problem(), rng=0)
         assert fit.success and fit.fun == pytest.approx(cold.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "squared_hinge"])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("count", [1, 3, 10])
+def test_the_least_in_a_span_matches_numpy(loss, intercept, count, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.span._NEAR", 1e-9)
+    monkeypatch.setattr("slbfgs._problems.linear.span._MOST_STEPS", 40)
+    rng = np.random.default_rng(count)
+    options = {"sample_weight": rng.integers(1, 4, 300), "offset": rng.normal(size=300) / 3}
+    reference = Linear(*random_data(loss, 300, 20), loss, 0.03, fit_intercept=intercept, **options)
+    objective = reference.problem()._open(1, Budget(300), published=True)
+    points, span = rng.normal(size=(count, reference.size)) / 9, Span(300, reference.size)
+    for x in points:
+        span.add(objective.full_pass(x, PassRequest()).detail, options["offset"])
+    basis = np.vstack([points[-7:], np.eye(reference.size)[-1:] * intercept])
+    best = minimize(
+        lambda shares: reference.value(shares @ basis),
+        np.zeros(len(basis)),
+        jac=lambda shares: basis @ reference.gradient(shares @ basis),
+        tol=1e-10,
+    )
+    assert reference.value(span.least(objective.term)) == pytest.approx(best.fun, rel=1e-8)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize("size", [1e-50, 1, 1e50])
+def test_starts_from_the_span_save_passes(loss, size, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    X, y = random_data(loss, 1000, 100)
+    reference = Linear(X + X[:, ::-1] / 2, y * size if loss == "squared" else y, loss)
+
+    def passes():
+        fits = slbfgs.path(reference.problem(), l2=np.geomspace(10, 1e-3, 10), rng=0)
+        assert all(fit.success for fit in fits)
+        return sum(fit.passes for fit in fits)
+
+    with_span = passes()
+    monkeypatch.setattr("slbfgs._problems.linear.costs._SPAN_WORTHY", np.inf)
+    assert with_span < 0.9 * passes()
 
 
 def test_a_path_buys_a_factor_only_once_its_fits_are_slow_without():

@@ -177,6 +177,10 @@ class HasDual(ABC):
         """Asked for only if the strategy names dual ascent."""
 
     @abstractmethod
+    def dual_slopes(self, anchor: Anchor) -> Array:
+        """The rows' weighted slopes there; for a softmax, their weighted probabilities."""
+
+    @abstractmethod
     def gap_to_dual(self, anchor: Anchor, slopes: Array) -> float:
         """A proven bound on f - f*, from any weighted slopes of the rows. It costs a pass."""
 

@@ -239,8 +239,7 @@ class Auto(Method):
         name, fresh = self.strategy.solver, self.control.first_epoch and self.preconditioner is None
         if name is None or not (fresh and self.options.automatic):
             return None
-        solver = _SOLVERS[name](self.stopping_rule)
-        return solver if solver.can_start(self.anchor.x) else None
+        return _SOLVERS[name](self.stopping_rule)
 
     def _request(self, anchor: Anchor | None) -> PassRequest:
         objective = self.objective

@@ -8,6 +8,7 @@ That gains 1.5x on an l2 path of Fertility.
 import itertools
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from slbfgs._support.linalg import reciprocal, spread
 from slbfgs._support.types import Array
 
 _LENGTH = 7  # beyond it, the points' own errors are magnified too much
+_JUDGED = 5000  # parameters that suffice to choose a degree
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def next_start(
 def _along_solutions(trail: list[Solution], limits: Constraints | None) -> Array:
     """Under L1, no coefficient leaves zero or crosses it."""
     if limits is None:
-        return _extrapolate(np.array([each.x for each in trail]), trail)
+        return _extrapolate([each.x for each in trail], trail)
     moving = np.flatnonzero(trail[0].x != 0)
     xs = np.array([each.x[moving] for each in trail])
     ahead = _extrapolate(xs, trail)
@@ -64,15 +66,18 @@ def _along_solutions(trail: list[Solution], limits: Constraints | None) -> Array
     return spread(ahead, moving, len(trail[0].x))
 
 
-def _extrapolate(points: Array, trail: list[Solution], weight: Array | float = 1.0) -> Array:
+def _extrapolate(points: Any, trail: list[Solution], weight: Array | None = None) -> Array:
     """From a point for each solution, at a degree that would have predicted the newest best."""
     strides = tuple(round(each.stride, 9) for each in trail)
     if len(points) < 2 or not 0 < min(strides) <= max(strides) < min(2.5, 3 * min(strides)):
         return points[0].copy()
     trials, shares = _shares(strides)
-    errors = trials @ points
-    best = int(np.einsum("kj,kj->k", errors * weight, errors).argmin())
-    return shares[best + (best == len(errors) - 1)] @ points  # one more, if the highest tried won
+    some = slice(None, None, len(points[0]) // _JUDGED | 1)
+    errors = trials @ [point[some] for point in points]
+    errors *= errors if weight is None else errors * weight[some]
+    best = int(errors.sum(axis=1).argmin())
+    best += best == len(errors) - 1  # one more, if the highest tried won
+    return shares[best, : best + 1] @ points[: best + 1]
 
 
 @lru_cache(maxsize=_LENGTH)  # most paths have a single stride

@@ -1,6 +1,7 @@
 """Coordinate ascent on the dual: its kernels, and the first epoch that it makes."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from helpers import STORAGES, assert_same_run, few_rows, stored
 from numpy.testing import assert_allclose
 from reference import Linear, assert_solves, targets
 
-from slbfgs import minimize
+from slbfgs import minimize, path
 from slbfgs._data.matrix import as_matrix
 from slbfgs._data.table import Table
 from slbfgs._interface.abilities import DualForm
@@ -97,7 +98,7 @@ def test_softmax_sweeps_reach_the_optimum(storage, classes, offsets):
     X, y, weight = stored(X, *storage), np.arange(43.0) % classes, rng.integers(1, 4, 43)
     offset = rng.normal(size=(43, classes)) if offsets else None
     rows = as_matrix(X), y, weight / weight.sum(), offset
-    kernel = SoftmaxKernel(DualForm(*rows, "multinomial", 0, None, 0, classes), 20, 2)
+    kernel = SoftmaxKernel(DualForm(*rows, "multinomial", 0, None, 0, classes), 20, 2, classes // 2)
     for _ in range(60):
         value, gap, _ = kernel.visit(rng.permutation(43))
     reference = Linear(X, y, "multinomial", sample_weight=weight, offset=offset)
@@ -168,6 +169,31 @@ def test_the_proximal_penalty_copes_with_frequent_columns(loss, intercept):
     assert pulled.history[0].fun == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(
+    ("data", "loss"), [*product([word_counts, few_rows], LOSSES), (few_rows, "multinomial")]
+)
+def test_sweeps_begin_from_a_good_start_and_ignore_a_poor_one(loss, intercept, data):
+    reference = data(loss, fit_intercept=intercept)
+    problem, optimum = reference.problem(), reference.newton(iterations=15)
+    cold = minimize(problem, rng=0)
+    best = minimize(problem, tol=1e-14, rng=0).x
+    assert minimize(problem, best, rng=0).nit == 0
+    near, far = (assert_solves(reference, optimum, x0=best * share) for share in (0.999, 0.1))
+    for result in (near, far):
+        assert result.nit == 1 and result.work["dual ascent"] > 0
+    assert near.work["dual ascent"] < 0.9 * cold.work["dual ascent"]
+
+
+@pytest.mark.parametrize("loss", [*LOSSES, "multinomial"])
+def test_a_path_turns_to_the_dual_once_its_rows_are_heavy(loss):
+    reference = few_rows(loss)
+    fits = path(reference.problem(), l2=np.geomspace(30, 0.05, 8), rng=0)
+    assert "dual ascent" in fits[-1].work and all(fit.success for fit in fits)
+    optimum = replace(reference, l2=0.05).newton(iterations=15)
+    assert fits[-1].fun == pytest.approx(optimum, rel=1e-7)
+
+
 def test_the_proximal_penalty_saves_passes(monkeypatch):
     problem = word_counts("squared", fit_intercept=False).problem()
     pulled = minimize(problem, rng=0)
@@ -206,7 +232,7 @@ def test_any_slopes_prove_a_true_bound_and_the_best_a_tight_one(loss, intercept)
 
 @pytest.mark.parametrize("loss", LOSSES)
 def test_heavy_rows_are_proven_by_their_slopes(loss, tmp_path):
-    reference = word_counts(loss)
+    reference = replace(word_counts(loss), l2=0.004 if loss == "squared" else 0.008)
     problem, options = reference.problem(), {"rng": 0, "checkpoint": tmp_path / "run.npz"}
     result = minimize(problem, **options)
     assert (result.success, result.nit) == (True, 1)

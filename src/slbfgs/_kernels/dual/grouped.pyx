@@ -2,7 +2,7 @@
 from libc.stdint cimport int64_t
 
 from slbfgs._kernels.dual.split_rows cimport MARGINS, MOVE, REACHES, Column, Group, SplitRows
-from slbfgs._kernels.dual.step cimport Row, step
+from slbfgs._kernels.dual.step cimport Row, set_slope, step
 from slbfgs._kernels.kernel cimport run_parts
 from slbfgs._kernels.vectors cimport LossBlock, Simd, loss_kind, slbfgs_prefetch, slbfgs_simd
 
@@ -61,6 +61,12 @@ cdef class GroupedKernel:
 
     cdef inline Row* row(self, int64_t index) noexcept nogil:
         return <Row*>&self.state[index, 0]
+
+    def begin_at(self, const double[::1] slopes):
+        """In place of zeros. The coefficients must agree with them."""
+        cdef Py_ssize_t i
+        for i in range(slopes.shape[0]):
+            set_slope(self.kind, self.row(i), slopes[i])
 
     def slopes(self):
         cdef double[::1] slopes = np.empty(self.state.shape[0])

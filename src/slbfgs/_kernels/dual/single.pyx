@@ -5,7 +5,7 @@ from slbfgs._kernels.rows.csr_row cimport (
     ROW_LEAD, SHORT_ROW, entries, row_add, row_dot, selected,
 )
 from slbfgs._kernels.rows.csr_types cimport integer, real
-from slbfgs._kernels.dual.step cimport PlainRow, one_loss, step
+from slbfgs._kernels.dual.step cimport PlainRow, one_loss, set_slope, step
 from slbfgs._kernels.vectors cimport Pair, loss_kind, pair, pair_high, pair_low, slbfgs_prefetch
 
 import numpy as np
@@ -132,6 +132,12 @@ cdef class SingleRowKernel:
             loss_kind(kind), rows, &self.columns[0, 0], columns[0, 1], 0, columns[-1, 1],
             X.nnz < SHORT_ROW * X.shape[0], 0, 0, 0,
         )
+
+    def begin_at(self, const double[::1] slopes):
+        """In place of zeros. The coefficients must agree with them."""
+        cdef Py_ssize_t i
+        for i in range(slopes.shape[0]):
+            set_slope(self.sweep.kind, self.sweep.rows + i, slopes[i])
 
     def slopes(self):
         cdef double[::1] slopes = np.empty(self.state.shape[0] // sizeof(PlainRow) - 1)

@@ -16,8 +16,7 @@ from slbfgs._support.csr import row_spans
 cdef const Simd* simd = slbfgs_simd()
 
 cdef enum:
-    # Rows whose margins are found before any of them moves, so that their work can overlap
-    GROUP = 8
+    GROUP = 8  # rows, at most
     # Rows to prefetch ahead. Each of these is found through the one before.
     STATE_LEAD = 4 * GROUP
     ENTRY_LEAD = 2 * GROUP
@@ -40,7 +39,10 @@ def _table(Py_ssize_t lines, Py_ssize_t width):
 
 
 cdef class SoftmaxKernel:
-    """As SingleRowKernel. `coef` has a line for each column, then one for the intercepts."""
+    """As GroupedKernel, on one thread and with one reach for all columns.
+
+    `coef` has a line for each column, then one for the intercepts.
+    """
 
     cdef readonly object coef
     cdef double[:, ::1] lines, odds, margins, slopes, wanted  # padded to whole vectors
@@ -51,11 +53,11 @@ cdef class SoftmaxKernel:
     cdef size_t[:, ::1] selected
     cdef double[:, ::1] factors
     cdef double reach, intercept_reach, value, gap, gain
-    cdef Py_ssize_t outputs
+    cdef Py_ssize_t outputs, group
     cdef int kind
     cdef bint single, wide
 
-    def __init__(self, form, double reach, double intercept_reach):
+    def __init__(self, form, double reach, double intercept_reach, Py_ssize_t group):
         X, *spans = row_spans(form.X)
         cdef const int64_t[::1] starts = spans[0].astype(np.int64, copy=False)
         cdef const int64_t[::1] stops = spans[1].astype(np.int64, copy=False)
@@ -65,6 +67,7 @@ cdef class SoftmaxKernel:
         self.data, self.indices = X.data.view("u1"), X.indices.view("u1")
         self.single, self.wide = X.data.itemsize == 4, X.indices.itemsize == 8
         self.reach, self.intercept_reach = reach, intercept_reach
+        self.group = max(1, min(group, <Py_ssize_t>GROUP))
         self.outputs, self.offset, self.kind = form.outputs, form.offset, loss_kind(form.loss)
         self.lines = lines = _table(X.shape[1] + 1, width)
         self.coef = lines[:, :self.outputs]
@@ -79,6 +82,9 @@ cdef class SoftmaxKernel:
             longest = max(longest, stops[i] - starts[i])
         self.selected = np.empty((GROUP, longest + 2), np.uintp)
         self.factors = np.empty((GROUP, longest + 2))
+
+    def begin_at(self, odds):
+        np.asarray(self.odds)[:, :self.outputs] = odds.reshape(-1, self.outputs)
 
     cdef inline const Row* row(self, int64_t i) noexcept nogil:
         return <const Row*>&self.rows[0] + i
@@ -156,7 +162,7 @@ cdef class SoftmaxKernel:
         cdef double share[GROUP]
         cdef Py_ssize_t place, size, later
         while count > 0:
-            size = min(count, <Py_ssize_t>GROUP)
+            size = min(count, self.group)
             for place in range(size):
                 slbfgs_prefetch(self.row(order[min(place + STATE_LEAD, count - 1)]))
                 later = order[min(place + ENTRY_LEAD, count - 1)]

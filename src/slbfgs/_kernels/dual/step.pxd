@@ -29,11 +29,18 @@ ctypedef fused AnyRow:
     PlainRow
 
 
+cdef inline void set_slope(int kind, AnyRow* row, double slope) noexcept nogil:
+    cdef double size = fabs(slope)
+    row.slope = slope
+    if kind == LOGISTIC:
+        row.curvature = size * (1 - size / row.weight) if size > 0 else 0
+
+
 cdef inline double step(
     int kind, AnyRow* row, double margin, double slope, double curvature, double* error
 ) noexcept nogil:
     """Move a row's dual slope, and return the change. `error` is what it had to make up."""
-    cdef double change, stiffness, size
+    cdef double change, stiffness
     if kind == SQUARED_HINGE:  # exactly: as for a square, up to a slope of zero
         stiffness = 1 + row.reach * row.weight
         # The division need not wait for the margin.
@@ -45,11 +52,9 @@ cdef inline double step(
         change = slope - row.slope
         stiffness = 1 + row.reach * max(curvature, row.curvature, fabs(change) / 4)
         change /= stiffness
-        size = fabs(row.slope + change)
-        row.curvature = size * (1 - size / row.weight) if size > 0 else 0
     else:
         stiffness = 1 + row.reach * row.weight
         change = (slope - row.slope) * (1 / stiffness)
-    row.slope += change
+    set_slope(kind, row, row.slope + change)
     error[0] = stiffness * change
     return change

@@ -76,6 +76,21 @@ def gap_to_plane(
     return least
 
 
+def smooth_gap_to_plane(
+    const double[::1] coef, const double[::1] gradient, const double[::1] doubt,
+    const double[::1] l2
+):
+    """The same under l2 alone."""
+    cdef const double* unsure = pointer(doubt)
+    cdef Py_ssize_t j
+    cdef double excess, total = 0
+    with nogil:
+        for j in range(coef.shape[0]):
+            excess = fabs(gradient[j] + l2[j] * coef[j]) + entry(unsure, j)
+            total += excess / l2[j] * excess
+    return total / 2
+
+
 def add_penalty(
     const double[::1] x, const double[::1] sums, const double[::1] l2, const double[::1] l1
 ):

@@ -7,6 +7,7 @@ whole vector. Against ordinary epochs it gains 2.6x on wordnet-wide and 1.7x on 
 import math
 from bisect import bisect_right
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -45,9 +46,12 @@ class DualAscent(Solver):
         assert isinstance(self.objective, HasDual)
         return self.objective.dual_form()
 
-    def can_start(self, x: Array) -> bool:
-        """Only zero coefficients have known dual slopes."""
-        return not x[: self._form.X.shape[1] * self._form.outputs].any()
+    def has_solved(self, anchor: Anchor) -> bool:
+        limit = threshold(self.objective, anchor.value, self.tol)
+        return self._is_warm(anchor) and self.rule.bound(anchor) <= limit
+
+    def _is_warm(self, anchor: Anchor) -> bool:
+        return bool(anchor.x[: self._form.X.shape[1] * self._form.outputs].any())
 
     def solve(self, anchor: Anchor) -> Move | None:
         form, budget = self._form, self.objective.budget
@@ -55,6 +59,8 @@ class DualAscent(Solver):
         if not penalty.cosine <= _MOST_ALIKE:
             return None
         kernel, progress = self._kernel(penalty), _Progress(form.leverage)
+        if self._is_warm(anchor) and penalty.begin_at(anchor):
+            kernel.begin_at(cast(HasDual, self.objective).dual_slopes(anchor))
         order, enough, first = np.arange(form.n_rows), 1.0, budget.rows
         optimism = 1.0  # of the gap that the rows see, as far as a failed proof has shown
         while budget.rows - first < _MOST_PASSES * form.n_rows:
@@ -99,11 +105,11 @@ class DualAscent(Solver):
         Elsewhere a row at a time gains 1.45x, on wordnet-wide.
         """
         form = self._form
+        group, entries = min(64, int(1 / (penalty.cosine + 0.005))), form.n_entries / form.n_rows
         if form.outputs > 1:
-            kernel = SoftmaxKernel(form, 1 / form.l2, penalty.columns[-1, 1])
+            kernel = SoftmaxKernel(form, 1 / form.l2, penalty.columns[-1, 1], group)
             penalty.use_table(kernel.coef)
             return kernel
-        group, entries = min(64, int(1 / (penalty.cosine + 0.005))), form.n_entries / form.n_rows
         parts = min(
             self.objective.n_threads, group * entries / _GROUP_SHARE, form.n_entries / _SWEEP_SHARE
         )

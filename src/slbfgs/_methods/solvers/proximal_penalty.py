@@ -9,6 +9,7 @@ leverage, gains 1.9x on imdb-counts.
 import numpy as np
 
 from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
+from slbfgs._interface.objective import Anchor
 from slbfgs._kernels.dual.grouped import recentre
 from slbfgs._support.csr import take_rows
 from slbfgs._support.linalg import reciprocal
@@ -60,7 +61,7 @@ class ProximalPenalty:
         self.columns = np.empty((n_columns + 1, 2), order="C" if active else "F")
         self.columns[:, 0], self.columns[:, 1] = 0, 1 / l2
         self.columns[-1, 1] = 0
-        self._intercept_centre = start[-form.outputs :]
+        self._intercept_centre = start[-form.outputs :] * self.intercept
         self.lagging = False  # the proximal penalty is a large part of what is left to do
         self._level = 0.0  # its strength, over a column's mean square
         self.norm = self._plain_norm = float(self._square.sum()) / l2  # a row's mean reach
@@ -78,6 +79,19 @@ class ProximalPenalty:
     def use_table(self, coef: Array) -> None:
         """The kernel's zeros: a line for each column and the intercept, and a column an output."""
         self._coef, coef[-1] = coef, self._intercept_centre
+
+    def begin_at(self, anchor: Anchor) -> bool:
+        """Take the coefficients that its slopes give, unless slopes of zero are better."""
+        x, gradient = (
+            each.reshape(-1, self._coef.shape[1]) for each in (anchor.x, anchor.gradient)
+        )
+        step = self.columns[: len(x), 1:] * gradient
+        if not np.vdot(step, gradient) / 2 < anchor.value:
+            return False
+        np.subtract(x, step, out=self._coef[: len(x)])
+        if self.active:
+            self._centre[:] = self._previous[:] = x[: len(self._centre), 0]
+        return True
 
     def adapt(self, curvature: float, effective_rows: float) -> bool:
         """Suit its strength to the rows' total curvature. False if it already does, roughly."""

@@ -7,7 +7,6 @@ from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import Anchor
 from slbfgs._methods.method import Move
 from slbfgs._methods.stopping import StoppingRule
-from slbfgs._support.types import Array
 
 
 class Solver(ABC):
@@ -15,9 +14,6 @@ class Solver(ABC):
 
     def __init__(self, rule: StoppingRule):
         self.rule, self.objective, self.tol, self.rng = rule, rule.objective, rule.tol, rule.rng
-
-    def can_start(self, x: Array) -> bool:
-        return True
 
     def has_solved(self, anchor: Anchor) -> bool:
         """Whether the proof that comes for free leaves it nothing to do."""

@@ -15,7 +15,7 @@ from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.loss import weighted_total
-from slbfgs._kernels.quadratic.penalty import gap_to_plane
+from slbfgs._kernels.quadratic.penalty import gap_to_plane, smooth_gap_to_plane
 from slbfgs._support import checks
 from slbfgs._support.types import Array
 
@@ -52,10 +52,8 @@ def level_plane(
         return None
     slack = abs(float(move @ slope))
     if budget is None:
-        # A row's probability p moves by at most p (1 - p), which is at most 1/4, times the spread.
-        sizes = np.outer(columns.peak, curvature := hessian.diagonal() * np.ptp(move))
-        roots = np.outer(np.sqrt(columns.square), np.sqrt(curvature * np.ptp(move) / 4))
-        return Plane(gradient, np.fmin(sizes, roots, out=sizes).ravel(), slack)
+        doubt = np.outer(columns.peak, hessian.diagonal() * np.ptp(move))
+        return Plane(gradient, doubt.ravel(), slack)
     budget.spend(budget.n_rows)
     change = term.hessp(at, np.concatenate([np.zeros(n_coef), move]))
     return Plane(gradient + change[:n_coef], None, slack)
@@ -123,10 +121,7 @@ def duality_gap(
 ) -> float:
     """How far the anchor's value is above the minimum of the plane plus the penalty."""
     if constraints is None:
-        excess = abs(plane.gradient + l2 * coef)
-        if plane.doubt is not None:
-            excess += plane.doubt
-        return plane.slack + float((excess / l2) @ excess) / 2
+        return plane.slack + smooth_gap_to_plane(coef, plane.gradient, plane.doubt, l2)
     return plane.slack + gap_to_plane(
         coef,
         plane.gradient,

@@ -60,7 +60,7 @@ class Span:
         least, first = np.inf, 0.0
         for _ in range(_MOST_STEPS):
             at, pull = narrow.full_pass(shares, PassRequest()), slope + stiffness @ shares
-            if not (value := at.value + shares @ (slope + pull) / 2) < least:
+            if not (value := at.value + float(shares @ (slope + pull)) / 2) < least:
                 shares = (best + shares) / 2
                 continue
             hessian = narrow.grams(at, None, 0)[0, : len(ways), : len(ways)] + stiffness

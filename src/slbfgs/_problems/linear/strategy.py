@@ -27,8 +27,9 @@ _EXTREME_LEVERAGE = 300
 # Below this leverage a few full passes suffice. Heavy rows beat batches up to so many a column.
 _EASY_LEVERAGE, _DUAL_ROWS_A_COLUMN = 0.1, 2
 # A softmax's sweeps have one thread and no proximal penalty. They pay while their rows cost less
-# than the work on whole vectors of an epoch's steps: 2.3x on wordnet-multinomial.
-_STEPS_SPARED = 12
+# than the work on whole vectors of an epoch's steps: 2.3x on wordnet-multinomial. A path's good
+# starts save more epochs than sweeps, and heeding that gains 1.3x on wordnet in eight classes.
+_STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
 _SUBSAMPLE_SHARE = 1 / 16
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
@@ -130,8 +131,8 @@ def _suits_bordering(costs: Costs) -> bool:
 
 def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     if costs.outputs > 1:
-        room = min(_STEPS_SPARED * costs.step / costs.full_pass, _EXTREME_LEVERAGE)
-        return 1 + dual.leverage < room
+        spared = costs.step * (_STEPS_SPARED if costs.path.fits == 1 else _STEPS_SPARED_ON_A_PATH)
+        return 1 + dual.leverage < min(spared / costs.full_pass, _EXTREME_LEVERAGE)
     if costs.step > costs.full_pass / 4:  # so few rows that a batch would not repay a step
         return dual.leverage > _EASY_LEVERAGE
     wide = costs.n_rows <= _DUAL_ROWS_A_COLUMN * costs.data.n_columns
