@@ -347,6 +347,17 @@ class InMemoryTerm(DataTerm):
                 root = np.linalg.qr(np.vstack([root, block]), mode="r")
         return root
 
+    def one_output(self, at: Pass, output: int) -> "tuple[InMemoryTerm, Pass]":
+        """For Gram matrices alone: the term and the pass of one of a softmax's margins."""
+        if self.spec.outputs == 1:
+            return self, at
+        spec = replace(self.spec, outputs=1, l2=self.spec.l2[output :: self.spec.outputs].copy())
+        term = InMemoryTerm(self.table, self.shift, spec, self.n_threads)
+        term._norms, term._norm_floor = self.norms(), self._norm_floor
+        odds = at.rows.curvature[output :: self.spec.outputs].copy()
+        odds *= np.maximum(1 - odds / (self.table.weight + 1e-300), 0)
+        return term, replace(at, rows=RowState(_EMPTY, _EMPTY, odds))
+
     def gram_of(self, at: Pass, columns: Array, apart: Array | None = None) -> Array | None:
         if isinstance(whole_of(self.table.stored), np.ndarray):
             return None

@@ -15,7 +15,7 @@ from slbfgs._methods.inner_steps import InnerSteps
 from slbfgs._methods.method import Move
 from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
-from slbfgs._methods.step_control import StepControl
+from slbfgs._methods.step_control import FULL_BATCH_LEVEL, StepControl
 from slbfgs._methods.step_size import StepSize
 from slbfgs._support.types import Array
 
@@ -34,7 +34,8 @@ class Planner:
         objective, given = self.objective, self.options
         if isinstance(objective, PlansEpochs):
             plan = objective.plan(preconditioner, control.sample_level)
-            if control.batches_lag and self.solves_newton(preconditioner):
+            lags = control.batches_lag or control.sample_level >= FULL_BATCH_LEVEL
+            if lags and self.solves_newton(preconditioner):
                 plan = EpochPlan()
         elif objective.always_samples:
             plan = secant_plan(objective.n_rows, control.sample_level)

@@ -9,7 +9,7 @@ import numpy as np
 from slbfgs._support.stored import stored_as
 from slbfgs._support.types import Array
 
-# At this sample level every objective has given up sampling: batches have doubled six times.
+# At this sample level `auto` gives up sampling: batches have doubled six times.
 FULL_BATCH_LEVEL = 6
 # Damping this small no longer hides a gap from the stopping rule.
 LEAST_DAMPING = 1e-8
@@ -110,6 +110,8 @@ class StepControl:
         self.decrease, self.estimate = epoch.decrease, epoch.estimate
         self.decreases = np.concatenate([self.decreases, [epoch.decrease]])
         self.idle = 0 if progress else self.idle + 1
+        if epoch.sampled and self.sample_level < FULL_BATCH_LEVEL:  # all rows have yet to be tried
+            self.idle = min(self.idle, _PATTERN - 1)
         self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once
             self._sample_more(2)

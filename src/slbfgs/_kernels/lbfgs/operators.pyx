@@ -47,7 +47,7 @@ cdef class Operator:
 
 
 cdef class DiagonalOperator(Operator):
-    """Diagonal once the columns are centred, but for a dense block on the `head` columns.
+    """Diagonal once the columns are centred, but for a dense block an output on `head` columns.
 
     The last `outputs` entries of `inverse` belong to the mean margin. Without intercepts to take
     that up, `rank_one` @ vector gives its multiplier, by Sherman and Morrison's formula.
@@ -56,7 +56,7 @@ cdef class DiagonalOperator(Operator):
 
     cdef const double[::1] inverse, centre, rank_one
     cdef const int64_t[::1] head
-    cdef const double[:, ::1] head_factor
+    cdef BlockOperator blocks
     cdef Py_ssize_t outputs, n_columns
     cdef bint balance
     cdef double[:, ::1] pulls
@@ -71,13 +71,13 @@ cdef class DiagonalOperator(Operator):
         self.centre = centre
         self.rank_one = rank_one
         self.head = head
-        self.head_factor = head_factor
+        self.blocks = BlockOperator(head_factor, n_threads) if len(head) else None
         self.outputs = outputs
         self.n_columns = len(centre) // outputs
         self.balance = balance
         self.pulls = np.empty((n_threads, outputs + 8))
         self.slope = np.empty(outputs)
-        self.block = np.empty(len(head))
+        self.block = np.empty(len(head) * outputs)
 
     cdef void apply_part(self, double* vector, int part, int parts) noexcept nogil:
         """Scale some columns, and note their effect on the mean margin in `pulls`."""
@@ -126,18 +126,34 @@ cdef class DiagonalOperator(Operator):
                 for k in range(outputs):
                     self.slope[k] += self.rank_one[j * outputs + k] * vector[j * outputs + k]
 
+    cdef void take_head(self, const double* vector) noexcept nogil:
+        cdef Py_ssize_t i, j, k, outputs = self.outputs, size = self.head.shape[0]
+        cdef double mean
+        for i in range(size):
+            j = self.head[i] * outputs
+            mean = total_of(vector + j, outputs) / outputs if self.balance else 0
+            for k in range(outputs):
+                self.block[k * size + i] = vector[j + k] - mean - self.centre[j + k] * self.slope[k]
+
+    cdef void put_head(self, double* vector) noexcept nogil:
+        cdef Py_ssize_t i, j, k, outputs = self.outputs, size = self.head.shape[0]
+        for i in range(size):
+            j = self.head[i] * outputs
+            for k in range(outputs):
+                vector[j + k] = self.block[k * size + i]
+                self.pulls[0, k] += self.centre[j + k] * vector[j + k]
+            if self.balance:
+                remove_mean(vector + j, outputs)
+
     cdef int apply(self, double* vector) except -1 nogil:
         cdef int part, parts = parts_for(self.size, self.n_threads)
-        cdef Py_ssize_t k, first = self.n_columns * self.outputs, n_head = self.head.shape[0]
+        cdef Py_ssize_t k, first = self.n_columns * self.outputs
         self.find_slope(vector, parts)
-        for k in range(n_head):
-            self.block[k] = vector[self.head[k]] - self.centre[self.head[k]] * self.slope[0]
+        self.take_head(vector)
         self.share_out(vector, parts)
-        if n_head:
-            times_own_transpose(n_head, &self.head_factor[0, 0], &self.block[0])
-        for k in range(n_head):
-            vector[self.head[k]] += self.block[k]
-            self.pulls[0, 0] += self.centre[self.head[k]] * self.block[k]
+        if self.blocks is not None:
+            self.blocks.apply(&self.block[0])
+        self.put_head(vector)
         if self.rank_one is not None:
             return 0
         for k in range(self.outputs):

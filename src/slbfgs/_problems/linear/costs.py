@@ -4,9 +4,12 @@ Costs are estimated from the shape of the data, never from a clock, so that a ru
 bit for bit. They are rough nanoseconds on one core; only their ratios matter.
 """
 
+from dataclasses import replace
+from functools import cached_property
+
 from slbfgs._data.dataset import Dataset
 from slbfgs._data.term import ModelSpec
-from slbfgs._interface.preconditioner import Preconditioner
+from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.penalty import ALONE, OnPath
@@ -39,6 +42,7 @@ _LEAST_ROUNDED = 192
 # A start from the span of a path's solutions spares up to a third of a fit that costs a row this
 # much. On flights-onehot, whose fits cost less, it loses.
 _SPAN_WORTHY = 400
+_LEAST_HEAD, _MOST_IN_BLOCKS = 20, 3000**2  # columns, and entries
 
 
 def _factor_cost(size: int) -> float:
@@ -137,18 +141,48 @@ class Costs:
         """Where the curvature varies, a Hessian from all rows is wanted for its last digits."""
         return self._rounds and (hessian_rows is not None or self.spec.loss._quadratic)
 
-    def head_size(self) -> int:
-        """Frequent columns spoil the conditioning. Their block may cost a step half a batch."""
-        if self._gram_row > 13 * self.row or self.outputs > 1:
-            return 0
-        return int(min(700, self.data.n_columns, (self.full_pass / 40) ** 0.5))
+    @cached_property
+    def one_output(self) -> "Costs":
+        """Of a model of one of its margins."""
+        spec = replace(self.spec, outputs=1)
+        return Costs(self.data, spec, self.n_rows, None, smooth=True, always_samples=False)
 
-    def plan(self, kind: type[Preconditioner], exact: bool, sample_level: int) -> EpochPlan:
+    @cached_property
+    def head_size(self) -> int:
+        """Frequent columns spoil the conditioning. Sparse ones' blocks may cost half a batch."""
+        columns, outputs = self.data.n_columns, self.outputs
+        if self.sample_limit or (outputs > 1 and not self.smooth):
+            return 0
+        affordable = int((self.full_pass / outputs / 40) ** 0.5)
+        whole = outputs > 1 and outputs * columns**2 <= _MOST_IN_BLOCKS
+        if whole and (self.data.dense or columns <= affordable):
+            return columns
+        size = min(700, columns, affordable)
+        costly = self.data.dense_entries == columns or self._gram_row > 13 * self.one_output.row
+        return 0 if costly or size < _LEAST_HEAD else size
+
+    @property
+    def has_class_blocks(self) -> bool:
+        """Whether a softmax's head has all the columns."""
+        return self.outputs > 1 and self.head_size == self.data.n_columns
+
+    def head_passes(self) -> float:
+        """The passes that a run spends before it buys a softmax's blocks."""
+        if self.outputs == 1:
+            return 0.0
+        if not self.has_class_blocks:
+            return self.outputs * self.n_rows * self._gram_row / self.full_pass
+        return self.outputs * self.one_output.build(DenseHessian, 0) / self.full_pass
+
+    def plan(
+        self, kind: type[Preconditioner], exact: bool, sample_level: int, blocks: bool = False
+    ) -> EpochPlan:
+        """With `blocks`, a softmax's H0 is too costly, and too good, for many small steps."""
         n_rows = self.sample_limit or self.n_rows
         if kind.rough and self.always_samples:
             return secant_plan(n_rows, sample_level)
         if kind.rough:
-            return self._rough_plan(sample_level)
+            return self._rough_plan(sample_level, blocks)
         rows = _EPOCH_SHARE * n_rows + self._rows_for_an_epoch
         rows = max(rows, _EPOCH_ROWS_A_COLUMN * self.width) * 2**sample_level
         batch_size = int(min(rows, n_rows) / _STEPS)
@@ -157,12 +191,14 @@ class Costs:
             return EpochPlan()
         return EpochPlan(_STEPS, batch_size, secant_interval=SECANT_INTERVAL, step_size=_STEP_SIZE)
 
-    def _rough_plan(self, sample_level: int) -> EpochPlan:
+    def _rough_plan(self, sample_level: int, blocks: bool) -> EpochPlan:
         n_rows = self.sample_limit or self.n_rows
         if self.sample_limit and n_rows < 5 * self.n_params:  # the sample would be overfitted
             return EpochPlan()
         # On least squares, conjugate gradients gain up to 4x over batches, as on word counts.
         if self.solves_newton and (self.spec.loss._quadratic or self.row < _DRAW):
+            return EpochPlan()
+        if blocks and self.full_pass < EPOCH:  # 1.5x on scikit-learn's digits
             return EpochPlan()
         # Rows that cost less to read than to draw repay sampling only where they are plentiful.
         if (self.row < _DRAW and n_rows < 30 * self.n_params) or self.step > self.row * n_rows / 4:
@@ -170,7 +206,7 @@ class Costs:
         # A batch must be worth the work that a step does on whole vectors.
         usual = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row)
         enough = max(_BATCH_OVER_STEP * self.step / self.row, _LEAST_SPLIT_ROWS)
-        split = max(min(usual / enough, _MOST_SPLIT), 1)
+        split = 1 if blocks else max(min(usual / enough, _MOST_SPLIT), 1)
         batch_size = usual / split * 2**sample_level
         steps = split * (_ROUGH_STEPS if self.smooth else _CONSTRAINED_STEPS)
         if 3 * batch_size > n_rows:

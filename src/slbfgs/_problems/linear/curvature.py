@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -21,23 +22,16 @@ from slbfgs._interface.strategy import Strategy
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
+from slbfgs._problems.linear.head import BLOCK_DRIFT, HeadBuilder
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support import checks
-from slbfgs._support.linalg import SHIFT, inverse_factor, inverse_of_root, reciprocal
+from slbfgs._support.linalg import SHIFT, inverse_of_root, reciprocal
 from slbfgs._support.types import Array
 
 _LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
-# The drifts at which a preconditioner is out of date: a diagonal, and one that is costly to build.
-# For a factor, the second gains 1.35x on baseball.
-_DRIFT, _BLOCK_DRIFT = 0.2, 0.5
+_DRIFT = 0.2  # at which a diagonal is out of date
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
-# Of its diagonal, added to the frequent columns' block. The first outweighs rounding. An L1 penalty
-# pulls along the block's flat directions, where the second gains over 5x on flights-onehot.
-_HEAD_SHIFT, _PULLED_HEAD_SHIFT = 1e-7, 0.1
-# The block is kept if its columns' mean variance inflation factor is this high. One-hot tables
-# reach 2 to 30; words stay near 1.
-_LEAST_HEAD, _HEAD_INFLATION = 20, 1.4
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
 # That is harmless while the trace of its inverse is below this.
@@ -68,6 +62,11 @@ class PreconditionerBuilder:
         # Without constraints, a softmax's coefficients sum to zero over the classes.
         self.balance = self.outputs > 1 and costs.smooth
 
+    @cached_property
+    def _head(self) -> HeadBuilder:
+        parts = self.costs, self.stats, self.term, self.budget
+        return HeadBuilder(*parts, pulled=self.l1 is not None)
+
     def _kind(self, old: Preconditioner | None) -> type[Preconditioner]:
         if old is not None and not old.rough:
             return type(old)
@@ -83,6 +82,8 @@ class PreconditionerBuilder:
         if at is None or preconditioner is None:
             return False
         moved = drift(preconditioner.sketch, at.sketch)
+        if self.outputs > 1 and self._head.is_due(cast(CentredDiagonal, preconditioner), at):
+            return True
         return moved > _DRIFT or (moved == 0 and preconditioner.moved > 1)
 
     def build(
@@ -97,7 +98,10 @@ class PreconditionerBuilder:
         ):
             return old
         if kind is CentredDiagonal:
-            return self._diagonal(at, old)
+            assert old is None or isinstance(old, CentredDiagonal)
+            new = self._diagonal(at, old)
+            about_to_move = old is None and not self.constant
+            return new if about_to_move else self._head.add(new, at, old, need)
         if kind is Woodbury:
             return Woodbury(
                 curvature=at.rows.curvature.copy(),
@@ -151,18 +155,7 @@ class PreconditionerBuilder:
             and not self.strategy.row_space
         ):
             ridge, least = self._ridge(preconditioner.variance, preconditioner.sketch, x)
-            head = preconditioner.head_hessian + np.diag(
-                (ridge - preconditioner.ridge)[preconditioner.head]
-            )
-            factor = inverse_factor(head)[0]
-            return replace(
-                preconditioner,
-                ridge=ridge,
-                least=least,
-                head_hessian=head,
-                head_factor=factor,
-                moved=0.0,
-            )
+            return preconditioner.with_ridge(ridge, least)
         return None
 
     def _stale(self, old: Preconditioner, at: Pass, sample_level: int, fresh: bool) -> bool:
@@ -177,7 +170,7 @@ class PreconditionerBuilder:
             return True
         # A cheap one is always renewed, since the sketch does not see a rare level's curvature.
         cheap = self.costs.cheap(type(old), sample_level)
-        return cheap or drift(old.sketch, at.sketch) > _BLOCK_DRIFT
+        return cheap or drift(old.sketch, at.sketch) > BLOCK_DRIFT
 
     def _bordered(self, at: Pass, sample_level: int) -> BorderedDiagonal:
         levels, l2 = self.costs.data.exclusive_columns(sure=True), self.spec.l2
@@ -244,7 +237,7 @@ class PreconditionerBuilder:
             variance, least = np.zeros_like(l2), min(float(l2[0] / ridge[0]), 1 / 4)
         else:
             ridge, least = self._ridge(variance, at.sketch, at.x)
-        preconditioner = CentredDiagonal(
+        return CentredDiagonal(
             variance=variance,
             ridge=ridge,
             centre=centre,
@@ -255,9 +248,6 @@ class PreconditionerBuilder:
             sketch=at.sketch,
             moved=math.inf if old is None else drift(old.sketch, at.sketch),
         )
-        if old is None and not self.constant:  # the curvature is about to move
-            return preconditioner
-        return self._with_head(preconditioner, at, old)
 
     def _moments(self, at: Pass) -> list[Array]:
         """The curvature-weighted sums of the columns, of their squares, and of ones."""
@@ -312,47 +302,3 @@ class PreconditionerBuilder:
         ridge = l1 * np.repeat(self.stats.peak / usual, self.outputs)
         cap = np.maximum(10 * variance, l1 * reciprocal(abs(coef)))
         return np.minimum(ridge, np.where(cap > 0, cap, ridge))
-
-    @cached_property
-    def _frequency(self) -> Array:
-        """Two lower bounds on the share of the rows that store each column."""
-        mean, square, peak = self.stats.mean, self.stats.square, self.stats.peak
-        return np.maximum(square * reciprocal(peak**2), mean**2 * reciprocal(square))
-
-    def _with_head(
-        self, preconditioner: CentredDiagonal, at: Pass, old: Preconditioner | None
-    ) -> CentredDiagonal:
-        """With an exact block for the most frequent columns, where that pays.
-
-        It gains 1.7x on flights-onehot, and up to 5x on samples of its rows.
-        """
-        if (size := self.costs.head_size()) < _LEAST_HEAD:
-            return preconditioner
-        if isinstance(old, CentredDiagonal) and len(old.head_sketch):
-            dropped = not len(old.head)  # and so not worth another try
-            if dropped or drift(old.head_sketch, at.sketch) < _BLOCK_DRIFT:
-                kept = ("head", "head_hessian", "head_factor", "head_sketch")
-                return replace(preconditioner, **{name: getattr(old, name) for name in kept})
-        head = np.sort(np.argpartition(-self._frequency, size - 1)[:size])
-        gram = self.term.gram_of(at, head)
-        if gram is None:
-            return preconditioner
-        self.budget.spend(self.n_rows)
-        hessian = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / preconditioner.total)
-        variance, ridge = preconditioner.variance[head], preconditioner.ridge[head]
-        # Along a path, the penalty that now hides their collinearity will fade.
-        judged = _HEAD_SHIFT * variance + ridge * (self.costs.path.fits == 1)
-        added = (_HEAD_SHIFT if self.l1 is None else _PULLED_HEAD_SHIFT) * variance + ridge
-        factor, shifted = inverse_factor(hessian + np.diag(judged))
-        if shifted < SHIFT * _HEAD_INFLATION * size:
-            return replace(preconditioner, head_sketch=at.sketch)
-        hessian.flat[:: size + 1] += added
-        if not np.array_equal(added, judged):
-            factor = inverse_factor(hessian)[0]
-        return replace(
-            preconditioner,
-            head=head,
-            head_hessian=hessian,
-            head_factor=factor,
-            head_sketch=at.sketch,
-        )

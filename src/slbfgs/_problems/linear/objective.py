@@ -40,6 +40,7 @@ from slbfgs._kernels.threads import useful_threads
 from slbfgs._problems.linear.certificates import EPSILON, Certificates
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.curvature import PreconditionerBuilder
+from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import plane_with_slopes
 from slbfgs._problems.linear.lasso.working_set import WorkingSet
 from slbfgs._problems.linear.penalty import Penalty
@@ -360,7 +361,9 @@ class LinearObjective(
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
         if self.strategy.row_space and preconditioner.rough:
             return EpochPlan()
-        return self.costs.plan(type(preconditioner), preconditioner.exact, sample_level)
+        blocks = isinstance(preconditioner, CentredDiagonal) and len(preconditioner.head) > 0
+        blocks &= self.costs.has_class_blocks
+        return self.costs.plan(type(preconditioner), preconditioner.exact, sample_level, blocks)
 
     def shares_units(self, other: Objective) -> bool:
         return isinstance(other, LinearObjective) and self.stats is other.stats

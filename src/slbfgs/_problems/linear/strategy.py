@@ -76,11 +76,18 @@ def choose_strategy(
         if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
             return strategy(solver="dual ascent", row_space=True)
         return strategy(solver="dual ascent")
-    return strategy(samples_at_once=sampled)
+    subsample_rows = _subsample_rows(costs) if costs.has_class_blocks else None
+    return strategy(samples_at_once=sampled, subsample_rows=subsample_rows)
 
 
 def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
     passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
+    if (
+        passes > 1
+        and costs.has_class_blocks
+        and costs.spec.l2[: costs.outputs * len(stats.square)].all()
+    ):
+        return _LAST_RESORT  # they gain 5x on wvs_justifbribe in ten classes
     if passes <= 1 or passes <= _passes_saved(costs, stats):
         return 0.0
     return min(max(_SPENT_OVER_COST * passes, 2 * _USUAL_PASSES), _LAST_RESORT)

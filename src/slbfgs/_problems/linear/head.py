@@ -1,0 +1,118 @@
+"""Adds to a diagonal H0 a dense block on the most frequent columns, one for each output.
+
+That gains 1.7x on flights-onehot. A softmax's classes are coupled only weakly, so blocks on all of
+its columns do nearly what its whole Hessian would, at a fraction of the cost.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from slbfgs._data.dataset import ColumnStats
+from slbfgs._data.in_memory import InMemoryTerm
+from slbfgs._data.term import DataTerm, Pass
+from slbfgs._interface.budget import Budget
+from slbfgs._interface.preconditioner import PreconditionerNeed, drift
+from slbfgs._problems.linear.costs import Costs
+from slbfgs._problems.linear.diagonal import CentredDiagonal
+from slbfgs._support.linalg import SHIFT, inverse_factor, reciprocal
+from slbfgs._support.types import Array
+
+# The drift at which a block or a factor is out of date. For a factor it gains 1.35x on baseball.
+BLOCK_DRIFT = 0.5
+# Of its diagonal, added to a block. The first outweighs rounding. An L1 penalty pulls along the
+# block's flat directions, where the second gains over 5x on flights-onehot.
+_SHIFT, _PULLED_SHIFT = 1e-7, 0.1
+_ROUNDED_SHIFT = 1e-5  # outweighs the rounding of products in float32
+_LEAST_SEEN = 0.5  # of a rare column's variance, which a sample can miss
+# Blocks are kept if their columns' mean variance inflation factor is this high. One-hot tables
+# reach 2 to 30; words stay near 1.
+_INFLATION = 1.4
+# A block with this multiple of a column's curvature may hold an outlier that has since faded, and
+# would hide a gap from the stopping rule.
+_STALE = 10
+_PARTS = ("head", "head_hessian", "head_factor", "head_sketch", "head_passes")
+
+
+class HeadBuilder:
+    def __init__(
+        self, costs: Costs, stats: ColumnStats, term: DataTerm, budget: Budget, *, pulled: bool
+    ):
+        self.costs, self.stats, self.term, self.budget = costs, stats, term, budget
+        self.shift = _PULLED_SHIFT if pulled else _SHIFT
+        self.size = costs.head_size if isinstance(term, InMemoryTerm) else 0
+
+    def is_due(self, old: CentredDiagonal | None, at: Pass) -> bool:
+        """New blocks wait for the curvature to move, and for the run to spend what they cost."""
+        if not self.size:
+            return False
+        if old is None or not len(old.head_sketch):
+            return self.budget.passes >= self.costs.head_passes()
+        dropped = not len(old.head)  # and so not worth another try
+        if dropped or self.budget.passes - old.head_passes < self.costs.head_passes():
+            return False
+        return drift(old.head_sketch, self._sketch(at)) >= BLOCK_DRIFT
+
+    def _sketch(self, at: Pass) -> Array:
+        """A softmax's own is of its probabilities, which settle long before their variances do."""
+        if self.costs.outputs == 1:
+            return at.sketch
+        odds = at.sketch.reshape(-1, self.costs.outputs)
+        return (odds * (1 - odds / (odds.sum(axis=1, keepdims=True) + 1e-300))).ravel()
+
+    def add(
+        self, new: CentredDiagonal, at: Pass, old: CentredDiagonal | None, need: PreconditionerNeed
+    ) -> CentredDiagonal:
+        kept = replace(new, **{name: getattr(old or new, name) for name in _PARTS})
+        if not (self.is_due(old, at) or (need.fresh and kept.head_outweighs(_STALE))):
+            return kept
+        outputs, head = self.costs.outputs, self._columns
+        hessians, factors = np.empty((2, outputs, self.size, self.size))
+        variances, ridges = (
+            part.reshape(-1, outputs)[head].T for part in (new.variance, new.ridge)
+        )
+        for turn, k in enumerate(np.argsort(-new.total)):
+            hessians[k] = self._covariance(at, k, variances[k], need)
+            added, factor = self.shift * variances[k] + ridges[k], None
+            if turn == 0 and not (old and len(old.head)):
+                # Along a path, the penalty that now hides their collinearity will fade.
+                judged = _SHIFT * variances[k] + ridges[k] * (self.costs.path.fits == 1)
+                factor, shifted = inverse_factor(hessians[k] + np.diag(judged))
+                if shifted < SHIFT * _INFLATION * self.size:
+                    return replace(new, head_sketch=at.sketch)
+                factor = factor if np.array_equal(added, judged) else None
+            hessians[k].flat[:: self.size + 1] += added
+            factors[k] = inverse_factor(hessians[k])[0] if factor is None else factor
+        parts = head, hessians, factors, self._sketch(at), self.budget.passes
+        return replace(new, **dict(zip(_PARTS, parts, strict=True)))
+
+    @cached_property
+    def _columns(self) -> Array:
+        """By two lower bounds on the share of the rows that store each."""
+        mean, square, peak = self.stats.mean, self.stats.square, self.stats.peak
+        frequency = np.maximum(square * reciprocal(peak**2), mean**2 * reciprocal(square))
+        return np.sort(np.argpartition(-frequency, self.size - 1)[: self.size])
+
+    def _covariance(
+        self, at: Pass, output: int, variance: Array, need: PreconditionerNeed
+    ) -> Array:
+        """Of the head's columns, weighted by the curvature of this output."""
+        assert isinstance(self.term, InMemoryTerm)
+        (term, at), alone = self.term.one_output(at, output), self.costs.one_output
+        rows = rounded = None
+        if not self.costs.has_class_blocks:
+            gram = term.gram_of_some(at.rows.curvature, self._columns)
+        else:
+            rows, seed = alone.hessian_rows(0), need.seed + int(output)
+            rounded = term.rounded_gram(at, rows, seed) if alone.may_round(rows) else None
+            gram = term.grams(at, rows, seed)[0] if rounded is None else rounded
+        self.budget.spend((rows or self.costs.n_rows) // self.costs.outputs)
+        covariance = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / (gram[-1, -1] or 1))
+        if rows is not None:
+            own = covariance.diagonal()
+            missed = np.maximum(_LEAST_SEEN * variance - own, 0)
+            covariance.flat[:: self.size + 1] += (
+                missed + _ROUNDED_SHIFT * (rounded is not None) * own
+            )
+        return covariance
