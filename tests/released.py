@@ -100,6 +100,10 @@ CHECKPOINTED = {
 }
 
 
+def near_copies():
+    return LinearModel(X / 100 + X[:, :1], np.arange(60) % 3, loss="multinomial", l2=1e-7)
+
+
 def heavy_rows():
     """Few enough for dual sweeps, and too many for a factorisation."""
     rows, columns = np.divmod(np.arange(3100 * 6), 6)
@@ -119,6 +123,7 @@ CHECKPOINTED_3 = {
     "batches-lag": (PICKLED_PROBLEMS["dense"], {}),
     "jams": (lambda: LinearModel(100 * X, X[:, 0] > X[:, 1], loss="squared_hinge", l2=0.01), {}),
     "lower": (heavy_rows, {}),
+    "class-heads": (near_copies, {}),
 }
 
 

@@ -162,7 +162,8 @@ class PreconditionerBuilder:
         harder, constant = sample_level > old.sample_level, self.constant
         if isinstance(old, CentredDiagonal):
             moved = bool(at.request.beyond) or drift(old.sketch, at.sketch) > 0
-            return not constant and moved and (fresh or at.request.moments)
+            renew = not constant and moved and (fresh or at.request.moments)
+            return renew or (fresh and self._head.misleads(old))
         if constant and old.exact:
             return isinstance(old, DenseHessian) and (fresh or harder) and old.shifted
         # Once epochs keep disappointing, the sketch, which sees few rows, is no longer trusted.

@@ -67,6 +67,15 @@ class CentredDiagonal(Preconditioner, Measurable):
         own = self._stack(self.head_hessian).diagonal(axis1=1, axis2=2)
         return bool((own > times * self._on_head(self._diagonal)).any())
 
+    def with_head_of(self, old: "CentredDiagonal") -> "CentredDiagonal":
+        """Its ridge there comes too, or `with_ridge` could take out more than the blocks hold."""
+        if not len(old.head_sketch):
+            return self
+        ridge = self.ridge.copy()
+        ridge.reshape(-1, len(self.total))[old.head] = old._on_head(old.ridge).T
+        names = ("head", "head_hessian", "head_factor", "head_sketch", "head_passes")
+        return replace(self, ridge=ridge, **{name: getattr(old, name) for name in names})
+
     def with_ridge(self, ridge: Array, least: float) -> "CentredDiagonal":
         hessians, places = self._stack(self.head_hessian).copy(), np.arange(len(self.head))
         hessians[:, places, places] += self._on_head(ridge - self.ridge)

@@ -1,7 +1,8 @@
 """Adds to a diagonal H0 a dense block on the most frequent columns, one for each output.
 
 That gains 1.7x on flights-onehot. A softmax's classes are coupled only weakly, so blocks on all of
-its columns do nearly what its whole Hessian would, at a fraction of the cost.
+its columns do nearly what its whole Hessian would, at a fraction of the cost. They gain
+3.8x on 20,000 of fashion's rows with l2 = 1 / N, and 5x on flights-onehot in four classes.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from slbfgs._data.dataset import ColumnStats
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
-from slbfgs._interface.preconditioner import PreconditionerNeed, drift
+from slbfgs._interface.preconditioner import ROUGH_FLOOR, PreconditionerNeed, drift
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._support.linalg import SHIFT, inverse_factor, reciprocal
@@ -32,7 +33,6 @@ _INFLATION = 1.4
 # A block with this multiple of a column's curvature may hold an outlier that has since faded, and
 # would hide a gap from the stopping rule.
 _STALE = 10
-_PARTS = ("head", "head_hessian", "head_factor", "head_sketch", "head_passes")
 
 
 class HeadBuilder:
@@ -54,6 +54,12 @@ class HeadBuilder:
             return False
         return drift(old.head_sketch, self._sketch(at)) >= BLOCK_DRIFT
 
+    def misleads(self, h0: CentredDiagonal) -> bool:
+        """Whether the stopping rule needs new blocks. Where they stand in for a factorised Hessian,
+        they must see the near-copies of columns that it would."""
+        lacks = self.costs.has_class_blocks and self.size > 0 and not len(h0.head)
+        return (lacks and h0.least <= ROUGH_FLOOR) or h0.head_outweighs(_STALE)
+
     def _sketch(self, at: Pass) -> Array:
         """A softmax's own is of its probabilities, which settle long before their variances do."""
         if self.costs.outputs == 1:
@@ -64,8 +70,8 @@ class HeadBuilder:
     def add(
         self, new: CentredDiagonal, at: Pass, old: CentredDiagonal | None, need: PreconditionerNeed
     ) -> CentredDiagonal:
-        kept = replace(new, **{name: getattr(old or new, name) for name in _PARTS})
-        if not (self.is_due(old, at) or (need.fresh and kept.head_outweighs(_STALE))):
+        kept = new if old is None else new.with_head_of(old)
+        if not (self.is_due(old, at) or (need.fresh and self.misleads(kept))):
             return kept
         outputs, head = self.costs.outputs, self._columns
         hessians, factors = np.empty((2, outputs, self.size, self.size))
@@ -75,7 +81,7 @@ class HeadBuilder:
         for turn, k in enumerate(np.argsort(-new.total)):
             hessians[k] = self._covariance(at, k, variances[k], need)
             added, factor = self.shift * variances[k] + ridges[k], None
-            if turn == 0 and not (old and len(old.head)):
+            if turn == 0 and not (len(kept.head) or need.fresh):
                 # Along a path, the penalty that now hides their collinearity will fade.
                 judged = _SHIFT * variances[k] + ridges[k] * (self.costs.path.fits == 1)
                 factor, shifted = inverse_factor(hessians[k] + np.diag(judged))
@@ -84,8 +90,14 @@ class HeadBuilder:
                 factor = factor if np.array_equal(added, judged) else None
             hessians[k].flat[:: self.size + 1] += added
             factors[k] = inverse_factor(hessians[k])[0] if factor is None else factor
-        parts = head, hessians, factors, self._sketch(at), self.budget.passes
-        return replace(new, **dict(zip(_PARTS, parts, strict=True)))
+        return replace(
+            new,
+            head=head,
+            head_hessian=hessians,
+            head_factor=factors,
+            head_sketch=self._sketch(at),
+            head_passes=self.budget.passes,
+        )
 
     @cached_property
     def _columns(self) -> Array:
