@@ -304,6 +304,15 @@ def wordnet_multinomial(folder):
     return Problem(tfidf(X), y, "multinomial", 1 / len(y))
 
 
+@case("models", cap=10.0)
+def flights_classes(folder):
+    """The delay in twenty equal classes, from raw columns."""
+    X, y = load("flights_dense", folder)
+    X, y = X[::4].copy(), y[::4]
+    classes = np.digitize(y, np.quantile(y, np.arange(1, 20) / 20))
+    return Problem(X, classes.astype(float), "multinomial", 1 / len(y))
+
+
 @case("models")
 def flights_poisson(folder):
     """Minutes late, a count, from the one-hot columns."""

@@ -82,12 +82,9 @@ def choose_strategy(
 
 def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
     passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
-    if (
-        passes > 1
-        and costs.has_class_blocks
-        and costs.spec.l2[: costs.outputs * len(stats.square)].all()
-    ):
-        return _LAST_RESORT  # they gain 5x on wvs_justifbribe in ten classes
+    l2 = costs.spec.l2[: costs.outputs * len(stats.square)]
+    if passes > 1 and costs.has_class_blocks and l2.all():
+        return _LAST_RESORT  # the blocks gain 9x on flights-classes
     if passes <= 1 or passes <= _passes_saved(costs, stats):
         return 0.0
     return min(max(_SPENT_OVER_COST * passes, 2 * _USUAL_PASSES), _LAST_RESORT)
