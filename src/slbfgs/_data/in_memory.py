@@ -25,7 +25,7 @@ from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.rows import RoundedRows, Rows
 from slbfgs._kernels.threads import blas_limit
-from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
+from slbfgs._support.csr import ChosenRows, Csr, take_rows
 from slbfgs._support.machine import require_memory, slabs
 from slbfgs._support.types import Array
 
@@ -358,12 +358,11 @@ class InMemoryTerm(DataTerm):
         odds *= np.maximum(1 - odds / (self.table.weight + 1e-300), 0)
         return term, replace(at, rows=RowState(_EMPTY, _EMPTY, odds))
 
-    def gram_of(self, at: Pass, columns: Array, apart: Array | None = None) -> Array | None:
-        if isinstance(whole_of(self.table.stored), np.ndarray):
-            return None
-        return self.gram_of_some(at.rows.curvature, columns, apart)
-
     def gram_of_some(self, factors: Array, columns: Array, apart: Array | None = None) -> Array:
+        """The exact Gram matrix of some sparse columns and the ones.
+
+        Columns `apart`, no two of which share a row, add their rows, and a column of their squares.
+        """
         rows = kernel_rows(self.table.stored, self.shift, columns, apart)
         return self._new_kernel(self.table, rows).gram(None, factors)
 

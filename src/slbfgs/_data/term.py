@@ -114,13 +114,6 @@ class DataTerm(ABC):
         """R with R.T @ R the first of `grams`, by QR, if the rows are at hand."""
         return None
 
-    def gram_of(self, at: Pass, columns: Array, apart: Array | None = None) -> Array | None:
-        """The exact Gram matrix of some sparse columns and the ones, if that is at hand.
-
-        Columns `apart`, no two of which share a row, add their rows, and a column of their squares.
-        """
-        return None
-
     @abstractmethod
     def line(self, start: Pass, end: Pass) -> Line: ...
 

@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from slbfgs._data.dataset import ColumnStats
+from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.term import DataTerm, Pass, class_pairs
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
@@ -177,8 +178,8 @@ class PreconditionerBuilder:
         levels, l2 = self.costs.data.exclusive_columns(sure=True), self.spec.l2
         border = np.delete(np.arange(self.width), levels)
         self.budget.spend(self.n_rows)
-        gram = self.term.gram_of(at, border[border < self.n_coef], levels)
-        assert gram is not None
+        assert isinstance(self.term, InMemoryTerm)
+        gram = self.term.gram_of_some(at.rows.curvature, border[border < self.n_coef], levels)
         size, below = len(border), gram[-len(levels) :]
         return BorderedDiagonal(
             levels=levels,

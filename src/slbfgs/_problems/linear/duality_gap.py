@@ -93,7 +93,7 @@ def _tilted_means(columns: ColumnStats, most_ratio: float) -> tuple[Array, Array
     """Bounds on the columns' means under other weights, each at most this multiple of a row's own.
 
     The rows' slopes all move one way, and by such weights. Against the columns' peaks alone,
-    Cauchy and Schwarz tighten the gap 100 to 1,000 times, which spares most fits a pass.
+    Cauchy and Schwarz often tighten the gap a thousandfold, which spares most wide fits a pass.
     """
     reach = columns.deviation * math.sqrt(max(most_ratio - 1, 0) + 1e-12)
     return np.fmax(columns.mean - reach, -columns.peak), np.fmin(columns.mean + reach, columns.peak)

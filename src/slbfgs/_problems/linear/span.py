@@ -1,6 +1,6 @@
 """The best point in the span of a path's last solutions, found from their margins alone.
 
-It is 3 to 1,000 times nearer to the next solution than a polynomial through them is. That gains
+Its gap is as a rule several times smaller than that of a polynomial through them. That gains
 1.6x on a path of insteval-weak.
 """
 
