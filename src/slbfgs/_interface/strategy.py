@@ -18,7 +18,7 @@ class Strategy:
     factorise_after: float = math.inf
     subsample_rows: int | None = None  # for a first, rough fit that gives the start
     solver: SolverName | None = None  # to try as the first epoch
-    solver_passes: float = math.inf  # after which working sets leave the rest to ordinary epochs
+    solver_waits: bool = False  # or only once ordinary epochs have proved slow
     samples_at_once: bool = False  # the first epoch draws rows, which its pass can prepare for
     gram_at_once: bool = False  # or it wants a constant, exact Hessian, which that pass can sum
     # Newton steps under an exact Hessian go on until they are this small beside x
@@ -28,6 +28,10 @@ class Strategy:
     newton_residual: float | None = None
     # Those steps stay in the span of the rows: H0 is a multiple of the penalty's inverse.
     row_space: bool = False
+
+    @property
+    def first_solver(self) -> SolverName | None:
+        return None if self.solver_waits else self.solver
 
 
 @dataclass(frozen=True)

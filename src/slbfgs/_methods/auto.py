@@ -128,8 +128,11 @@ class Auto(Method):
     def _solver_move(self) -> Move | None:
         if (solver := self._solver()) is None:
             return None
+        self.control.solver_tried, self._step = True, None
         if (move := solver.solve(self.anchor)) is None:
             self.objective.budget.assign(solver.work)
+        else:  # what was known before it is out of date
+            self.preconditioner = self._suggestion = None
         return move
 
     def _continued_move(self) -> Move | None:
@@ -235,9 +238,12 @@ class Auto(Method):
             self.memory.clear()
 
     def _solver(self) -> Solver | None:
-        """That of the strategy, until there is an H0. It takes no options."""
-        name, fresh = self.strategy.solver, self.control.first_epoch and self.preconditioner is None
-        if name is None or not (fresh and self.options.automatic):
+        """That of the strategy, until there is an H0 or once epochs lag. It takes no options."""
+        name, control = self.strategy.solver, self.control
+        if name is None or control.solver_tried or not self.options.automatic:
+            return None
+        fresh = control.first_epoch and self.preconditioner is None
+        if not (control.lagging if self.strategy.solver_waits else fresh):
             return None
         return _SOLVERS[name](self.stopping_rule)
 
@@ -400,7 +406,7 @@ class Auto(Method):
             l2 = cast(WarmStarts, objective).l2
             ahead = partial(next_start, self._trail, objective, l2, self.preconditioner)
             last, self._last = self._last, None
-            if last is not None and self.strategy.solver == "working sets":
+            if last is not None and self.strategy.first_solver == "working sets":
                 self.anchor = WorkingSets(self.stopping_rule).follow(last, ahead)
                 self.began_with_epoch = objective.budget.work[Work.WORKING_SETS] > 0
                 return

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from slbfgs._interface.budget import Work
 from slbfgs._kernels.pages import ReusedPages
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.options import Options
@@ -77,10 +76,7 @@ def follow_path(
         result.update(l2=l2, l1=l1)
         last = run.method if result.success and isinstance(run.method, Auto) else None
         start, last_l2, last_place = last and result.x, l2, place
-        limit = run.method.strategy.solver_passes if isinstance(run.method, Auto) else math.inf
-        slow = result.work.get(Work.WORKING_SETS, 0) >= limit
-        most_passes = max(known.most_passes, result.passes)
-        known = OnPath(known.fits, most_passes, not slow, slow or known.working_sets_lag)
+        known = known.after(result.passes)
         yield result
 
 

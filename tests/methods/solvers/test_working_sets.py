@@ -19,6 +19,7 @@ from slbfgs._data.matrix import kernel_rows
 from slbfgs._kernels.quadratic import dense_columns
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.column_products import ColumnProducts
+from slbfgs._kernels.quadratic.coordinate_descent import CoordinateDescent
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
 from slbfgs._problems.linear.lasso import models, working_set
@@ -27,14 +28,15 @@ from slbfgs._support.csr import Csr, choose_rows, row_spans
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 
 
-@pytest.fixture(params=[*FORMS, "coordinates"])
+@pytest.fixture(params=[*FORMS, "coordinates", "shuffled coordinates"])
 def form(request, monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
     monkeypatch.setattr("slbfgs._problems.linear.costs.Costs.rows_outweigh_steps", False)
     monkeypatch.setattr(working_set, "_LEAST_GROWTH", 3)
-    if request.param == "coordinates":
-        monkeypatch.setattr(models, "_GRAM_OVER_ENTRIES", 0)
-        monkeypatch.setattr(models, "_SMALL_GRAM", 3)
+    if "coordinates" in request.param:
+        monkeypatch.setattr(models, "_FACTOR_STEP", np.inf)
+    if request.param == "shuffled coordinates":
+        monkeypatch.setattr(models, "_CROWDED_ROW", 0)
     return FORMS.get(request.param, FORMS["sparse"])
 
 
@@ -53,6 +55,46 @@ def test_the_active_set_solver_meets_the_conditions_of_optimality(seed, size, ra
         assert ((lower <= x) & (x <= upper)).all()
         assert (gradient + np.where(x < 0, -l1, l1) >= -room)[x < upper].all()
         assert (gradient + np.where(x > 0, l1, -l1) <= room)[x > lower].all()
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_sweeps_never_go_uphill_and_end_where_the_active_set_solver_does(seed, intercept):
+    rng = np.random.default_rng(seed)
+    X = (1 + rng.normal(size=(60, 25))) * (rng.random((60, 25)) < 0.5)
+    root, residual = rng.random(60) * (rng.random(60) < 0.8), rng.normal(size=60)
+    lower, upper = rng.choice([-np.inf, -0.1, 0], 25), rng.choice([np.inf, 0.2], 25)
+    (l1, l2), start = rng.random((2, 25)) * [[1], [0.1]], rng.normal(size=25).clip(lower, upper)
+    rows = X * root[:, None]
+    flat = rows - intercept * np.outer(root, root @ rows) / (root @ root)
+    hessian, slope = flat.T @ flat + np.diag(l2), residual @ flat + l2 * start
+
+    def value(x):
+        return (x - start) @ (slope + hessian @ (x - start) / 2) + l1 @ (abs(x) - abs(start))
+
+    whole = Csr.from_scipy(scipy.sparse.csr_array(X))
+    starts = whole.indptr.astype(np.int64)
+    columns = SparseColumns(whole, starts[:-1], starts[1:], None, 1)
+    columns.copy(np.ones(25, bool))
+    descent = CoordinateDescent(columns, np.arange(25), root, l2, intercept / (root @ root))
+    descent.start(start, residual @ rows, intercept * (residual @ root), l1, lower, upper)
+    last = 0
+    for sweep in range(200):
+        descent.sweep(rng.permutation(25), sweep % 3 == 0)
+        coef = descent.solution()[0]
+        assert ((lower <= coef) & (coef <= upper)).all()
+        assert value(coef) <= min(last, -descent.gain) + 1e-4
+        last = value(coef)
+    best = start.copy()
+    ActiveSetSolver(hessian).minimise(l1, lower, upper, best, slope.copy())
+    assert_allclose(coef, best, atol=1e-4)
+
+
+def test_a_slope_without_curvature_is_not_followed_for_ever():
+    hessian, x = np.diag(np.arange(100.0)), np.zeros(100)
+    sides = np.full((2, 100), np.inf) * [[-1], [1]]
+    ActiveSetSolver(hessian).minimise(np.ones(100), *sides, x, np.full(100, -2.0))
+    assert_allclose(x[1:], 1 / np.arange(1, 100))
+    assert 0 < x[0] < 30  # each round moves it by one
 
 
 def test_the_factor_grows_by_several_panels_at_once():
@@ -214,9 +256,8 @@ def test_one_fit_of_tall_sparse_rows_takes_batches_instead(monkeypatch):
 @pytest.mark.parametrize("form", FORMS)
 def test_screened_passes_hide_no_column(loss, extras, form, monkeypatch):
     real = []
-    for name in ("full_pass", "pass_from"):
-        made = getattr(InMemoryTerm, name)
-        monkeypatch.setattr(InMemoryTerm, name, lambda *args, f=made: real.append(1) or f(*args))
+    made = InMemoryTerm.full_pass
+    monkeypatch.setattr(InMemoryTerm, "full_pass", lambda *args: real.append(1) or made(*args))
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(80, 3000)) + rng.normal(size=(80, 1))) * (rng.random((80, 3000)) < 0.5)
     options = {
@@ -256,22 +297,71 @@ def test_the_gap_to_a_plane_is_what_a_search_finds(seed, doubted):
     assert found == pytest.approx(expected.sum(), abs=1e-7)
 
 
-def test_a_path_of_tall_sparse_rows_gives_up_slow_sweeps(monkeypatch):
+def nested_levels(loss):
+    rng = np.random.default_rng(0)
+    fine, other = rng.zipf(1.3, (2, 6000)) % 400
+    X = np.hstack([np.eye(400)[fine], np.eye(40)[fine % 40], np.eye(400)[other]])
+    y = targets(loss, X @ rng.normal(size=840), rng)
+    return Linear(scipy.sparse.csr_array(X), y, loss, l1=5e-5)
+
+
+@pytest.mark.parametrize("loss", ["squared", "squared_hinge"])
+def test_batches_that_lag_give_way_to_working_sets(loss, monkeypatch, tmp_path):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    problem = nested_levels(loss).problem()
+    whole, (_, on_a_path) = (
+        slbfgs.minimize(problem, rng=0),
+        slbfgs.path(problem, l1=[1e-3, 5e-5], rng=0),
+    )
+    assert whole.success and whole.nit > 10 and whole.work["working sets"] > 0
+    assert whole.gap_bound <= 1e-7 * whole.fun
+    assert whole.fun == pytest.approx(on_a_path.fun, rel=1e-7)
+
+    def stop(so_far):
+        if so_far.nit >= whole.nit - 1:
+            raise StopIteration
+
+    options = {"rng": 0, "checkpoint": tmp_path / "run.npz"}
+    for _ in range(2):  # just before the working sets, and just after
+        assert not slbfgs.minimize(problem, callback=stop, **options).success
+    assert_same_run(slbfgs.minimize(problem, **options), whole)
+
+
+def test_a_set_that_sweeps_solve_slowly_gets_a_gram_matrix(monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
     rng = np.random.default_rng(0)
-    X = np.hstack([np.eye(150)[rng.integers(150, size=3000)] for _ in range(3)])
-    reference = Linear(scipy.sparse.csr_array(X), X @ rng.normal(size=450) + rng.normal(size=3000))
-    fits = slbfgs.path(reference.problem(), l1=np.geomspace(1e-2, 1e-4, 9), rng=0)
-    assert "working sets" in fits[1].work.keys() - fits[-1].work.keys()
-    assert fits[-1].fun == pytest.approx(replace(reference, l1=1e-4).optimum(), rel=1e-7)
-
-
-def test_a_set_that_sweeps_cannot_solve_gets_a_gram_matrix(monkeypatch):
-    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
-    monkeypatch.setattr("slbfgs._problems.linear.lasso.models._MOST_ROUNDS", 1)
-    X, y = random_data("squared", 300, 900, density=0.02)
+    X, y = random_data("squared", 300, 450, density=0.02)
+    X = np.hstack([X, X * (1 + 1e-3 * rng.normal(size=X.shape))])
     result = assert_solves(Linear(scipy.sparse.csr_array(X), y, l1=0.002))
-    assert result.work.keys() == {"start", "working sets"}
+    assert result.work.keys() == {"start", "working sets"} and result.passes < 500
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
+def test_crowded_rows_of_positive_entries_take_few_sweeps(loss, monkeypatch):
+    monkeypatch.setattr(models, "_FACTOR_STEP", np.inf)
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((800, 4000)) < 30 / np.arange(60, 4060))
+    y = targets(loss, (X - X.mean(axis=0)) @ rng.normal(size=4000) / 4, rng)
+    reference = Linear(scipy.sparse.csr_array(X), y, loss, l1=2e-3, fit_intercept=False)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success and result.passes < 150
+    assert_is_stationary(reference, result.x)
+
+
+def test_a_hinge_under_a_weak_penalty_does_not_jam():
+    rng = np.random.default_rng(0)
+    X = 100 * abs(rng.normal(size=(100, 10)) @ rng.normal(size=(10, 600)))
+    X += 50 * rng.random(X.shape)
+    reference = Linear(X, 1.0 * (rng.random(100) < 0.2), "squared_hinge", l1=0.005)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success and result.passes < 100
+    assert_is_stationary(reference, result.x)
+
+
+def assert_is_stationary(reference, x):
+    width, l1 = reference.X.shape[1], reference.l1
+    coef, pull = x[:width], -reference.gradient(x)[:width]
+    assert_allclose(pull, np.where(coef == 0, pull.clip(-l1, l1), l1 * np.sign(coef)), rtol=1e-5)
 
 
 def test_a_rare_column_that_has_lost_its_curvature_comes_back(form):

@@ -31,6 +31,7 @@ cdef class ActiveSetSolver:
     cdef Py_ssize_t count
     cdef unsigned char[::1] is_free
     cdef double[::1] low, high, pull, step, before
+    cdef double[::1] turn  # what a step's crossing of zero adds to the pull
     cdef const double[::1] l1, lower, upper
     cdef double[::1] x, gradient
 
@@ -39,7 +40,7 @@ cdef class ActiveSetSolver:
         self.hessian, self.factor = hessian, np.empty((size, size))
         self.panel = np.empty((min(PANEL, size), size))
         self.order, self.is_free = np.empty(size, np.intp), np.zeros(size, np.uint8)
-        self.low, self.high, self.pull, self.step, self.before = np.empty((5, size))
+        self.low, self.high, self.pull, self.step, self.before, self.turn = np.empty((6, size))
 
     def forget(self, const Py_ssize_t[::1] parameters):
         cdef Py_ssize_t j, k
@@ -51,8 +52,9 @@ cdef class ActiveSetSolver:
 
     def minimise(self, l1, lower, upper, x, gradient):
         """Update x in place, and with it `gradient`, that of the quadratic at x."""
-        cdef double gain, total = 0, rounding = 0
+        cdef double gain, last = 0, total = 0, rounding = 0
         cdef Py_ssize_t j, idle = 0
+        cdef bint new
         self.l1, self.lower, self.upper, self.x, self.gradient = l1, lower, upper, x, gradient
         with nogil:
             self.match_start()
@@ -62,7 +64,9 @@ cdef class ActiveSetSolver:
             with nogil:
                 gain = self.descend()
             total += gain
-            idle = 0 if gain > 1e-15 * total + rounding else idle + 1
+            # The same gain again is from a slope without end, where a column has no curvature.
+            new = gain > 1e-15 * total + rounding and fabs(gain - last) > 1e-6 * gain
+            idle, last = 0 if new else idle + 1, gain
             # A step that the shift held back leaves a gain behind, so a large one is repeated.
             if idle == 3 or (not self.admit() and gain <= 1e-6 * total + rounding):
                 break
@@ -168,7 +172,7 @@ cdef class ActiveSetSolver:
     cdef double descend(self) noexcept nogil:
         """Newton steps on the free parameters, until one meets no corner. Returns the gain."""
         cdef Py_ssize_t j, k, blocked, size = self.x.shape[0]
-        cdef double share, room, decrement, gain = 0
+        cdef double decrement, gain = 0
         for j in range(size):
             self.before[j] = self.x[j]
         for k in range(self.count):
@@ -179,24 +183,12 @@ cdef class ActiveSetSolver:
                 self.step[k] = -self.pull[k]
             solve_upper(self.count, &self.factor[0, 0], self.factor.shape[1], True, &self.step[0])
             solve_upper(self.count, &self.factor[0, 0], self.factor.shape[1], False, &self.step[0])
-            share, blocked, decrement = 1, -1, 0
-            for k in range(self.count):
-                j = self.order[k]
-                decrement -= self.step[k] * self.pull[k]
-                room = (self.high[j] if self.step[k] > 0 else self.low[j]) - self.x[j]
-                if fabs(room) < share * fabs(self.step[k]):
-                    share, blocked = fabs(room / self.step[k]), k
+            decrement = -dot(self.count, &self.step[0], &self.pull[0])
             if not 0 < decrement < 1e300:
                 break
-            gain += share * (1 - share / 2) * decrement
-            for k in range(self.count):
-                j = self.order[k]
-                self.x[j] = min(max(self.x[j] + share * self.step[k], self.low[j]), self.high[j])
-                self.pull[k] *= 1 - share
+            blocked = self.walk(decrement, &gain)
             if blocked < 0:
                 break
-            j = self.order[blocked]
-            self.x[j] = self.high[j] if self.step[blocked] > 0 else self.low[j]
             self.remove(blocked)
         for j in range(size):
             if self.x[j] != self.before[j]:
@@ -204,6 +196,42 @@ cdef class ActiveSetSolver:
                     size, self.x[j] - self.before[j], &self.hessian[j, 0], &self.gradient[0]
                 )
         return gain
+
+    cdef Py_ssize_t walk(self, double decrement, double* gain) noexcept nogil:
+        """Along the step while the model falls. Returns the place that a corner has blocked, or -1.
+
+        It goes on through zero where it can, which spares the factor two updates: all the levels
+        of a category may have to cross it together.
+        """
+        cdef Py_ssize_t j, k, blocked
+        cdef double room, share, jump, corner = 0, done = 0, end = 1
+        for k in range(self.count):
+            self.turn[k] = 0
+        while True:
+            share, blocked = end, -1
+            for k in range(self.count):
+                j = self.order[k]
+                room = (self.high[j] if self.step[k] > 0 else self.low[j]) - self.x[j]
+                if fabs(room) < share * fabs(self.step[k]):
+                    share, blocked = fabs(room / self.step[k]), k
+            gain[0] += (share - done) * (end - (share + done) / 2) * decrement
+            if blocked < 0:
+                break
+            j, done = self.order[blocked], share
+            corner = self.high[j] if self.step[blocked] > 0 else self.low[j]
+            jump = copysign(2 * self.l1[j], self.step[blocked])
+            end -= jump * self.step[blocked] / decrement
+            if end <= share or self.x[j] == 0 or not self.lower[j] < corner < self.upper[j]:
+                break
+            self.turn[blocked] = jump
+            self.enter_side(j, jump)
+        for k in range(self.count):
+            j = self.order[k]
+            self.x[j] = min(max(self.x[j] + share * self.step[k], self.low[j]), self.high[j])
+            self.pull[k] = (1 - share) * self.pull[k] + self.turn[k]
+        if blocked >= 0:
+            self.x[self.order[blocked]] = corner
+        return blocked
 
     cdef inline double steepest(self, Py_ssize_t j) noexcept nogil:
         """The slope of the way down from a corner, or zero."""

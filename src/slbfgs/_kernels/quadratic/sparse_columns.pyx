@@ -1,6 +1,7 @@
 """Columns that are copied out of a CSR matrix as they are needed."""
 from libc.stdint cimport int32_t, int64_t
 
+from slbfgs._kernels.blas cimport add_multiple
 from slbfgs._kernels.kernel cimport Share, part_start, parts_for, pointer, run_parts
 from slbfgs._kernels.rows.csr_row cimport row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer
@@ -168,7 +169,9 @@ cdef class SparseColumns:
     def margins(self, const Py_ssize_t[::1] some, const double[::1] coef):
         cdef double[:, ::1] sums = np.zeros((self.parts_on(some), self.source.n_rows + 8))
         self.share_out(share_margins, some, pointer(coef), &sums[0, 0], sums.shape[1])
-        return sums.base[:, :self.source.n_rows].sum(axis=0)
+        for part in range(1, sums.shape[0]):
+            add_multiple(self.source.n_rows, 1, &sums[part, 0], &sums[0, 0])
+        return sums.base[0, :self.source.n_rows]
 
     def gradient(self, const Py_ssize_t[::1] some, const double[::1] slope):
         cdef double[::1] out = np.empty(some.shape[0] + 1)

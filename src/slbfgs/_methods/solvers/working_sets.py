@@ -11,7 +11,7 @@ from slbfgs._methods.method import Move
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._support.types import Array
 
-_ROUNDS = 30  # the set can double in each
+_ROUNDS = 100  # each may take a single step
 
 
 class WorkingSets(Solver):

@@ -170,7 +170,7 @@ class LinearObjective(
     def working_set(self) -> WorkingSet:
         assert isinstance(self.term, InMemoryTerm)
         stats = self.stats if self._path.fits > 1 else None
-        return WorkingSet(self.term, stats, self.strategy.solver_passes)
+        return WorkingSet(self.term, stats, self.costs.rows_outweigh_steps)
 
     def fit_working_set(
         self, start: Anchor, gap: float, guess: Callable[[], Array] | None = None
@@ -181,9 +181,9 @@ class LinearObjective(
         found = self.working_set.round(
             self.term, self.constraints, start.detail, guess, gap, damping, self.budget
         )
-        if found is None:
-            return None
-        return self._anchor(found, replace(request, screened=found.request.screened))
+        if isinstance(found, Pass):
+            return self._anchor(found, replace(request, screened=True))
+        return None if found is None else self.full_pass(found, request)
 
     @cached_property
     def builder(self) -> PreconditionerBuilder:
@@ -380,11 +380,11 @@ class LinearObjective(
             self._span.add(anchor.detail, cast(InMemoryTerm, self.term).table.offset)
         if "working_set" in vars(other):
             self.working_set = other.working_set
-        solver = self.strategy.solver  # dual ascent keeps an H0 only once it has needed one
+        solver = self.strategy.first_solver  # dual ascent keeps an H0 only once it has needed one
         if (
             preconditioner is None
             or solver == "working sets"
-            or (solver and not other.strategy.solver)
+            or (solver and not other.strategy.first_solver)
         ):
             return None
         return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)

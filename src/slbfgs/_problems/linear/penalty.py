@@ -6,6 +6,8 @@ from scipy.optimize import Bounds
 
 from slbfgs._support.types import Array, State
 
+USUAL_PASSES = 25  # of a fit under a diagonal H0
+
 
 @dataclass(frozen=True)
 class OnPath:
@@ -14,7 +16,14 @@ class OnPath:
     fits: int = 1
     most_passes: float = 0.0  # that one of those before it took
     only_l1_moved: bool = False  # since the last, whose objective then serves again
-    working_sets_lag: bool = False  # one of those before it gave them up as too slow
+
+    @property
+    def has_been_slow(self) -> bool:
+        return self.most_passes >= USUAL_PASSES
+
+    def after(self, passes: float) -> "OnPath":
+        """A fit that took so many. A slow one may change the strategy, and so the objective."""
+        return OnPath(self.fits, max(self.most_passes, passes), passes < USUAL_PASSES)
 
 
 ALONE = OnPath()

@@ -10,6 +10,7 @@ from slbfgs._interface.strategy import Strategy
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import EPOCH, NEGLIGIBLE, Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
+from slbfgs._problems.linear.penalty import USUAL_PASSES
 from slbfgs._problems.linear.woodbury import Woodbury
 
 # The largest matrix that is factorised. A call to LAPACK cannot be interrupted, and takes a third
@@ -17,7 +18,7 @@ from slbfgs._problems.linear.woodbury import Woodbury
 _LARGEST_FACTOR = 3000
 # A factorisation is bought at once if it costs no more than a diagonal H0 usually takes in all.
 # Otherwise it waits until the run has spent a multiple of its cost, so it can never lose much.
-_USUAL_PASSES, _SPENT_OVER_COST = 25, 3
+_SPENT_OVER_COST = 3
 # Near a kink few rows curve, which slows a diagonal H0 by about this much.
 _KINKED_TIMES = 10
 # A run that has taken this many passes is likely to use up its budget, so it buys one at any cost.
@@ -62,8 +63,13 @@ def choose_strategy(
     strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
     if costs.always_samples:
         return strategy(samples_at_once=True)
-    if sparse_optimum and in_memory and (passes := _working_set_passes(costs, after)):
-        return strategy(solver="working sets", solver_passes=passes)
+    if sparse_optimum and in_memory and _suits_working_sets(costs, after):
+        # In tall sparse data a few columns hold most entries, so a working set is a copy of most
+        # of X. Batches need none, and gain 1.5x on imdb-l1 and 2x on a path of flights' ids. So
+        # they go first, unless a path's working sets are still quick.
+        tall = not costs.data.dense and costs.rows_outweigh_steps
+        waits = tall and (costs.path.fits == 1 or costs.path.has_been_slow)
+        return strategy(solver="working sets", solver_waits=waits, samples_at_once=waits)
     if after == 0 and kind is not DenseHessian:
         return strategy()
     if after == 0 and costs.hessian_rows(0) is not None:
@@ -81,13 +87,13 @@ def choose_strategy(
 
 
 def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
-    passes = (costs.build(kind, 0) - _USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
+    passes = (costs.build(kind, 0) - USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
     l2 = costs.spec.l2[: costs.outputs * len(stats.square)]
     if passes > 1 and costs.has_class_blocks and l2.all():
         return _LAST_RESORT  # the blocks gain 9x on flights-classes
     if passes <= 1 or passes <= _passes_saved(costs, stats):
         return 0.0
-    return min(max(_SPENT_OVER_COST * passes, 2 * _USUAL_PASSES), _LAST_RESORT)
+    return min(max(_SPENT_OVER_COST * passes, 2 * USUAL_PASSES), _LAST_RESORT)
 
 
 def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
@@ -96,13 +102,13 @@ def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
     frequent words."""
     loss, l2 = costs.spec.loss, costs.spec.l2[:: costs.outputs][: len(stats.square)]
     if loss._kinked:
-        return _KINKED_TIMES * _USUAL_PASSES
+        return _KINKED_TIMES * USUAL_PASSES
     # Least squares gets more digits from an exact factor. A path would need one for every fit.
     polishes = loss._quadratic and costs.path.fits == 1 and costs.hessian_rows(0) is None
     if polishes or not (costs.solves_newton and l2.all() and loss._convex):
-        return _USUAL_PASSES
+        return USUAL_PASSES
     spread = (stats.square - stats.mean**2) / l2
-    bound = min(stats.null.curvature * float(spread.sum()) / costs.n_rows / 2 + 1, _USUAL_PASSES)
+    bound = min(stats.null.curvature * float(spread.sum()) / costs.n_rows / 2 + 1, USUAL_PASSES)
     # Along a path the fits only get harder, and but for least squares each needs several factors.
     return max(bound, costs.path.most_passes / (1 if loss._quadratic else _SPENT_OVER_COST))
 
@@ -143,21 +149,16 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     return wide and dual.leverage > HEAVY_LEVERAGE
 
 
-def _working_set_passes(costs: Costs, factorise_after: float) -> float:
-    """That they may take before ordinary epochs do better."""
-    data, alone = costs.data, costs.path.fits == 1 or costs.path.working_sets_lag
+def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
     if costs.outputs > 1 or costs.n_rows >= 2**31:
-        return 0.0
+        return False
     if factorise_after > 0:
-        # In tall sparse data a few columns hold most entries, so a working set saves little. One
-        # fit is then 11x faster by batches on imdb-l1. A path repays what it carries along until
-        # its sweeps get slow; giving up then gains 3x on flights-onehot.
-        batches_win = not data.dense and costs.rows_outweigh_steps
-        return math.inf if not batches_win else 0.0 if alone else _USUAL_PASSES
-    if alone or costs.spec.loss._quadratic or data.dense_entries < data.n_columns:
-        return 0.0
+        return True
+    data = costs.data
+    if costs.path.fits == 1 or costs.spec.loss._quadratic or data.dense_entries < data.n_columns:
+        return False
     # Each fit of a path would need a new Hessian. Sparing it gains 5x on 6,000 x 500 pixels.
-    return math.inf if costs.build(DenseHessian, 0) > costs.full_pass / 2 + NEGLIGIBLE else 0.0
+    return costs.build(DenseHessian, 0) > costs.full_pass / 2 + NEGLIGIBLE
 
 
 def _subsample_rows(costs: Costs) -> int | None:

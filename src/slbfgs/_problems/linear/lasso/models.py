@@ -11,18 +11,24 @@ from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.preconditioner import drift
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.coordinate_descent import CoordinateDescent
+from slbfgs._kernels.sampling import shuffle
 from slbfgs._problems.linear.costs import EPOCH
 from slbfgs._problems.linear.lasso.columns import Columns, SparseWorkingColumns
 from slbfgs._support.types import Array
 
 LARGEST_GRAM = 3000
-# Sweeps are faster than updates of a factor, unless the Gram matrix has under so many times the
-# columns' entries, or is this small.
-_GRAM_OVER_ENTRIES, _SMALL_GRAM = 2, 50
+# A step by the factor of a Gram matrix costs about so many entries of a sweep for each of its own.
+_FACTOR_STEP = 5
+_USUAL_SWEEPS, _MOST_SWEEPS, _MOST_FAILURES = 10, 150, 2
+_SWEEPS_OF_SUPPORT = 6  # from one of all columns to the next
+# Where rows have this many entries in use, one fixed order of columns is slow: a new one for each
+# sweep gains 6x on 5,000 rows of imdb. On one-hot rows, X's own order gains 1.4x.
+_CROWDED_ROW = 20
+# Of a model's gain: the most that sweeps leave, and the least that their rounding lets them see.
+_ROUGHEST, _FINEST = 0.3, 1e-10
 # At this drift of the rows' curvatures, a step under the old Gram matrix still gains a digit.
 _DRIFT = 0.1
 _FRESH_STEPS = 2  # that a fit takes even under a new one
-_MOST_ROUNDS = 83  # of six sweeps; a model that needs more is better solved some other way
 
 
 @dataclass(slots=True)
@@ -36,8 +42,8 @@ class Model:
     l2: Array
     constraints: Constraints
     accuracy: float  # the violation of optimality that may remain, as a share of l1
+    reach: float  # the gain at which the model's own error, or a column it lacks, is as large
     steps_left: float  # at the rate of the last one; zero if new curvature would not help
-    most_passes: float  # that sweeps may take
 
     @property
     def intercept_weight(self) -> float:
@@ -47,29 +53,42 @@ class Model:
 
 
 class ModelSolver:
-    """Takes the way that suits the columns now held."""
+    """Sparse columns are swept, until that has cost as much as a factorised Gram matrix would."""
 
     def __init__(self, columns: Columns, sketch: Callable[[Array], Array]):
-        self._columns, self._by_gram, self._sweeps_failed = columns, ByGram(columns, sketch), False
+        self._columns, self._by_gram = columns, ByGram(columns, sketch)
+        self._sweeps = _USUAL_SWEEPS  # the most that a model has taken
+        self.failures = 0  # models that the most sweeps did not solve
+        self._spent = 0  # entries that sweeps have read, or would have but for exact steps
 
     @property
     def exact(self) -> bool:
-        columns, size = self._columns, len(self._columns.held)
+        columns = self._columns
         if not isinstance(columns, SparseWorkingColumns):
             return True
-        small = size <= _SMALL_GRAM or size**2 <= _GRAM_OVER_ENTRIES * columns.n_entries
-        return (small or self._sweeps_failed) and size <= LARGEST_GRAM
+        if self.failures >= _MOST_FAILURES:  # as on near copies of a column
+            return len(columns.held) <= LARGEST_GRAM
+        faster = _FACTOR_STEP * len(columns.held) ** 2 <= self._sweeps * columns.n_entries
+        return faster and _factorising_cost(columns) <= self._spent
 
-    def minimise(self, model: Model) -> tuple[Array, float] | None:
-        """The coefficients, and the intercept's move; or None if that proves hard."""
-        if not self.exact:
-            found = by_coordinates(cast(SparseWorkingColumns, self._columns), model)
-            # Near copies of a column slow sweeps, but no factor. Turning to one gains 2.4x on 550
-            # rows of imdb with the Poisson loss.
-            self._sweeps_failed |= found is None and model.most_passes == math.inf
-            if not self.exact:
-                return found
-        return self._by_gram.minimise(model)
+    def minimise(self, model: Model) -> tuple[Array, float]:
+        """The coefficients, and the intercept's move."""
+        columns = self._columns
+        if self.exact:
+            self._spent += self._sweeps * columns.n_entries
+            return self._by_gram.minimise(model)
+        price = _factorising_cost(columns) / (columns.n_entries + 1)  # in sweeps
+        most = min(max(price, 2 * self._sweeps), _MOST_SWEEPS)
+        found, sweeps = by_coordinates(cast(SparseWorkingColumns, columns), model, int(most))
+        self._sweeps = max(self._sweeps, sweeps)
+        self.failures += sweeps == _MOST_SWEEPS
+        self._spent += sweeps * columns.n_entries
+        return found
+
+
+def _factorising_cost(columns: Columns) -> float:
+    size = len(columns.held)
+    return columns.gram_cost + size**3 / 30 if size <= LARGEST_GRAM else math.inf
 
 
 class ByGram:
@@ -129,7 +148,7 @@ class ByGram:
         """
         columns, size = self._columns, len(self._columns.held)
         step = 0.7 * columns.n_entries + 15 * len(model.curvature) + size**2 + EPOCH / 10
-        if (model.steps_left - _FRESH_STEPS) * step > columns.gram_cost + size**3 / 30:
+        if (model.steps_left - _FRESH_STEPS) * step > _factorising_cost(columns):
             return True
         return drift(self._sketch, self._sketch_of(model.curvature)) > _DRIFT
 
@@ -141,16 +160,27 @@ class ByGram:
         self._gram, self._centre, self._l2 = gram, centre, l2
 
 
-def by_coordinates(columns: SparseWorkingColumns, model: Model) -> tuple[Array, float] | None:
-    """For sparse columns with fewer entries than their Gram matrix."""
+def by_coordinates(
+    columns: SparseWorkingColumns, model: Model, most_sweeps: int
+) -> tuple[tuple[Array, float], int]:
+    """As `ModelSolver.minimise`, and the sweeps that it took."""
     limits, root = model.constraints, np.sqrt(model.curvature)
     descent = CoordinateDescent(
         columns.kernel, columns.held, root, model.l2, model.intercept_weight
     )
-    pull, most_entries = model.intercept_slope or 0.0, model.most_passes * columns.pass_entries
+    pull = model.intercept_slope or 0.0
     descent.start(model.coef, model.gradient, pull, limits.l1, limits.lower, limits.upper)
-    for _ in range(_MOST_ROUNDS):
-        if done := descent.descend(model.accuracy) or descent.entries_read > most_entries:
+    order, everyone = columns.held.argsort(kind="stable").astype(np.int64, copy=False), True
+    for sweeps in range(1, most_sweeps + 1):
+        if columns.n_entries > _CROWDED_ROW * len(root):
+            shuffle(order, sweeps)
+        before = descent.gain
+        near = descent.sweep(order, everyone) <= model.accuracy
+        share = _ROUGHEST if descent.gain >= _ROUGHEST * model.reach else descent.gain / model.reach
+        # Nash and Sofer's test
+        settled = sweeps * (descent.gain - before) <= max(share, _FINEST) * descent.gain
+        if settled or (near and everyone):
             break
+        everyone = near or sweeps % _SWEEPS_OF_SUPPORT == 0
     columns.entries_read += descent.entries_read
-    return descent.solution() if done else None
+    return descent.solution(), sweeps

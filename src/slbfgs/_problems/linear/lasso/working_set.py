@@ -14,7 +14,7 @@ from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.quadratic.penalty import pulled
 from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.lasso.models import LARGEST_GRAM, ModelSolver
-from slbfgs._problems.linear.lasso.newton import Point, ProximalNewton
+from slbfgs._problems.linear.lasso.newton import Overshoots, ProximalNewton
 from slbfgs._problems.linear.lasso.screening import Screen
 from slbfgs._support.csr import whole_of
 from slbfgs._support.types import Array
@@ -29,14 +29,14 @@ _NEARLY_IN = 0.9
 class WorkingSet:
     """It lasts along a path, and with it the columns, their Gram matrix and its factor."""
 
-    def __init__(self, term: InMemoryTerm, stats: ColumnStats | None, most_passes: float):
-        """With `stats`, for a path, passes are screened. A fit may take `most_passes`."""
+    def __init__(self, term: InMemoryTerm, stats: ColumnStats | None, tall: bool):
+        """With `stats`, for a path, passes are screened. If X is `tall`, batches can take over."""
         X = whole_of(term.table.X)
         self._dense, self._n_columns = isinstance(X, np.ndarray), X.shape[1]
         self._columns = (DenseWorkingColumns if self._dense else SparseWorkingColumns)(term)
-        self._screen = stats and Screen(self._columns, stats, term.table.weight, term.n_rows)
-        self._solver = ModelSolver(self._columns, term.sketch)
-        self._most_passes = most_passes
+        weight, self._tall = term.table.weight, tall
+        self._screen = None if stats is None else Screen(self._columns, stats, weight, term.n_rows)
+        self._solver, self._overshoots = ModelSolver(self._columns, term.sketch), Overshoots()
 
     def round(
         self,
@@ -47,23 +47,38 @@ class WorkingSet:
         gap: float,
         damping: float,
         budget: Budget,
-    ) -> Pass | None:
-        """As `HasWorkingSet.fit_working_set`."""
+    ) -> Pass | Array | None:
+        """As `HasWorkingSet.fit_working_set`: a screened pass if few columns are in doubt, and
+        otherwise the point alone."""
         wanted, likely, complete = self._choose(start, limits)
         too_many = self._dense and len(wanted) > LARGEST_GRAM
-        if not len(wanted) or too_many or budget.passes >= self._most_passes:
+        # Sweeps creep along the valleys of nested categories. Giving up gains 3x on flights' ids.
+        creeps = self._tall and self._solver.failures and len(wanted) > LARGEST_GRAM
+        if not len(wanted) or too_many or creeps:
             return None
         if self._screen and not start.request.screened:
             self._screen.remember(start)
         self._columns.hold(wanted, likely)
-        newton = ProximalNewton(self._columns, self._solver, term, limits, damping)
+        newton = ProximalNewton(
+            self._columns, self._solver, self._overshoots, term, limits, damping
+        )
         point = first = newton.point_of(start)
         if guess is not None:
             point = newton.towards(point, guess)
-        point = newton.descend(point, gap, complete, budget, self._most_passes)
-        if point is first or not budget.has_room(term.n_rows):
+        point = newton.descend(point, gap, complete, budget)
+        if point is first or not budget.has_room(term.n_rows * (2 if self._screen else 1)):
             return None
-        return self._checked(term, limits, point, newton.gradient(point), damping, budget)
+        x = np.zeros(self._n_columns + term.spec.intercept)
+        x[self._columns.held], x[self._n_columns :] = point.coef, point.intercept
+        if self._screen is None:
+            return x
+        gradient, rows = newton.gradient(point), point.rows
+        sums = self._screen.sums(rows.slope, gradient, term.spec.intercept, limits.l1)
+        budget.spend(self._columns.rows_read())
+        if sums is None:
+            return x
+        request = PassRequest(damping, screened=True)
+        return Pass(x, request, point.loss, sums, term.sketch(rows.curvature), rows)
 
     def _choose(self, start: Pass, limits: Constraints) -> tuple[Array, Callable[[], Array], bool]:
         """The support and the columns nearest to entering it; those that are next in line; and
@@ -72,35 +87,11 @@ class WorkingSet:
         near = partial(pulled, x, start.sums, limits.l1, limits.lower, limits.upper)
         wanted, shares = near(_NEARLY_IN)
         support = int(np.count_nonzero(shares == np.inf))
-        room = support + max(support, _LEAST_GROWTH)
+        # Columns that turn out idle cost sweeps little. Heeding that gains 1.3x on jester's ids.
+        growth = 1 if self._solver.exact or support < 0.95 * len(self._columns.held) else 3
+        room = support + max(growth * support, _LEAST_GROWTH)
         complete = bool(np.count_nonzero(shares > 1) <= room)
         return _strongest(wanted, shares, room), lambda: _strongest(*near(0), 4 * room), complete
-
-    def _checked(
-        self,
-        term: InMemoryTerm,
-        limits: Constraints,
-        point: Point,
-        gradient: Array,
-        damping: float,
-        budget: Budget,
-    ) -> Pass:
-        """A screened pass, if few columns are in doubt. A real one is free of the steps'
-        rounding."""
-        x = np.zeros(self._n_columns + term.spec.intercept)
-        x[self._columns.held], x[self._n_columns :] = point.coef, point.intercept
-        if self._screen:
-            sums = self._screen.sums(point.rows.slope, gradient, term.spec.intercept, limits.l1)
-            if sums is not None:
-                budget.spend(self._columns.rows_read())
-                request, rows = PassRequest(damping, screened=True), point.rows
-                return Pass(x, request, point.loss, sums, term.sketch(rows.curvature), rows)
-        margins = self._columns.margins(point.coef) + point.intercept
-        if term.table.offset is not None:
-            margins += term.table.offset
-        self._columns.rows_read()  # they count as this pass's first half
-        budget.spend(term.n_rows)
-        return term.pass_from(margins, x, PassRequest(damping))
 
 
 def _strongest(columns: Array, shares: Array, count: int) -> Array:
