@@ -136,6 +136,34 @@ def test_small_fits_leave_the_threads_of_blas_asleep():
     assert float(share) < 1.2
 
 
+@pytest.mark.parametrize(
+    "fit",
+    [
+        "slbfgs.minimize(slbfgs.LinearModel(X, y, sample_weight=X[:, 1] ** 2), n_threads=1)",
+        "LogisticRegressionCV(Cs=10, cv=2).fit(X, y)",
+    ],
+)
+def test_the_work_around_a_fit_leaves_them_asleep_too(fit):
+    """Once woken they spin for a tenth of a second, on the cores that the fit needs."""
+    pytest.importorskip("sklearn")
+    (seconds,) = run_python(
+        f"""
+        import time
+        from slbfgs.sklearn import LogisticRegressionCV
+        X = np.random.default_rng(0).normal(size=(40_000, 20))
+        y = X[:, 0] > X[:, 1] ** 3
+        time.sleep(0.5)
+        before = time.process_time() - time.thread_time()
+        {fit}
+        time.sleep(0.2)
+        print(time.process_time() - time.thread_time() - before)
+        """,
+        OPENBLAS_NUM_THREADS="2",
+        OMP_NUM_THREADS="1",
+    )
+    assert float(seconds) < 0.01
+
+
 @linux
 def test_default_threads(monkeypatch, tmp_path):
     monkeypatch.setattr(threads, "openmp_threads", lambda: 64)

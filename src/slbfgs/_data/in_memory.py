@@ -14,7 +14,7 @@ from slbfgs._data.matrix import (
     kernel_rows,
     plain,
 )
-from slbfgs._data.outliers import FadingRows
+from slbfgs._data.outliers import FadingRows, MostMoves
 from slbfgs._data.table import Table
 from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
 from slbfgs._interface.abilities import Line
@@ -202,13 +202,13 @@ class InMemoryTerm(DataTerm):
         pairs = zip(at.rows.curvature[rows], self._dense_rows(rows)[:, : len(step)], strict=True)
         return any(total > share for total in accumulate(h * (v @ h0(v)) for h, v in pairs))
 
-    def _most_moves(self, step: Array) -> Array | None:
-        """Of each margin, by Cauchy and Schwarz, if the rows' norms are at hand."""
+    def _most_moves(self, step: Array) -> MostMoves | None:
+        """If the rows' norms are at hand."""
         if self._norms is None or self.spec.outputs > 1:
             return None
         coef = step[: len(self._norms_metric)]
         size = float(np.sum(coef**2 / self._norms_metric, where=coef != 0))
-        return np.sqrt(size * self._norms) + abs(step[len(coef) :].sum())
+        return MostMoves(self._norms, size, abs(float(step[len(coef) :].sum())))
 
     def passes_for(self, x: Array, request: PassRequest) -> int:
         unknown = sum(not self._fading.knows(x, step) for step in request.beyond)

@@ -1,7 +1,7 @@
 """Finds the rows whose loss vanishes along a step, which the stopping rule then leaves out."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,18 @@ _FEW = 1 / 8  # of the rows; up to so many, a copy is read sooner than all
 _MOVE_ROUNDING = 1e-12  # as a share of its terms, with room for the error of the step itself
 
 
+class MostMoves(NamedTuple):
+    """By Cauchy and Schwarz, a margin moves by at most sqrt(its row's norm * size) + level."""
+
+    norms: Array
+    size: float
+    level: float
+
+    def may_reach(self, moves: Array | float) -> Array:
+        room = np.maximum(moves - self.level, 0)
+        return ~(self.norms < room * room / self.size)
+
+
 class FadingRows:
     """The rule asks about a step more than once, so answers are kept until the point changes."""
 
@@ -26,7 +38,7 @@ class FadingRows:
     def knows(self, x: Array, step: Array) -> bool:
         return x.tobytes() == self._point and step.tobytes() in self._known
 
-    def along(self, x: Array, here: Any, step: Array, most_moves: Array | None = None) -> Array:
+    def along(self, x: Array, here: Any, step: Array, most_moves: MostMoves | None = None) -> Array:
         """A flag for each margin. `here` is what a pass at x left for the rows.
 
         Given a bound on each margin's move, only the rows that it leaves in doubt are read. That
@@ -38,7 +50,7 @@ class FadingRows:
             self._known[key] = self._find(x, here, step, most_moves)
         return self._known[key]
 
-    def _find(self, x: Array, here: Any, step: Array, most_moves: Array | None) -> Array:
+    def _find(self, x: Array, here: Any, step: Array, most_moves: MostMoves | None) -> Array:
         test = self._released if self._spec.loss._curvature_jumps else self._faded
         rows = None if most_moves is None else self._in_doubt(here, most_moves)
         if rows is None or len(rows) > _FEW * self._table.n_rows:
@@ -49,12 +61,13 @@ class FadingRows:
             fading[rows] = test(some, x, step, here.slope[rows], here.curvature[rows])
         return fading
 
-    def _in_doubt(self, here: Any, most_moves: Array) -> Array:
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _in_doubt(self, here: Any, most_moves: MostMoves) -> Array:
         loss = self._spec.loss
         if not loss._curvature_jumps:  # it falls by at most exp(rate * move), and 1 / e > _FADED
-            return np.flatnonzero(~(most_moves < loss._convex / loss._curvature_rate))
-        rows = np.flatnonzero(~(most_moves * here.curvature < 0.99 * abs(here.slope)))
-        return rows[here.curvature[rows] > 0]
+            return np.flatnonzero(most_moves.may_reach(loss._convex / loss._curvature_rate))
+        to_hinge = 0.99 * abs(here.slope) / here.curvature
+        return np.flatnonzero(most_moves.may_reach(to_hinge) & (here.curvature > 0))
 
     def _faded(self, table: Table, x: Array, step: Array, slope: Array, curvature: Array) -> Array:
         outputs = self._spec.outputs

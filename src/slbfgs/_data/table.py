@@ -120,8 +120,10 @@ class Table:
                     f"offset must have a column for each of y's {shape[1]} classes, "
                     f"but its rows have shape {self.offset.shape[1:]}"
                 )
-        target = encode(self.target, classes, loss)
-        return replace(self, target=target, weight=self.weight / total_weight)
+        target, weight = encode(self.target, classes, loss), self.weight
+        if not isinstance(weight, float) and len(weight) and weight.min() == weight.max():
+            weight = float(weight[0])  # as in a fold
+        return replace(self, target=target, weight=weight / total_weight)
 
     def scaled(self, scaling: Scaling) -> "Table":
         X, compact = self._scaled_rows(scaling)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
-from slbfgs._kernels.quadratic.penalty import least_subgradient
+from slbfgs._kernels.quadratic.penalty import least_subgradient, penalty_slope, steepest_face
 from slbfgs._support.types import Array
 
 
@@ -39,8 +39,7 @@ class Constraints:
 
     def slope(self, x: Array, step: Array, *, arriving: bool) -> float:
         """The penalty's derivative along `step`, as it leaves x or arrives there."""
-        signs = np.where(x != 0, np.sign(x), -np.sign(step) if arriving else np.sign(step))
-        return float((self.l1 * signs) @ step)
+        return penalty_slope(x, step, self.l1, arriving)
 
     def subgradient(self, x: Array, gradient: Array) -> Array:
         """That of least size, ignoring the bounds."""
@@ -48,16 +47,7 @@ class Constraints:
 
     def active_set(self, x: Array, gradient: Array) -> ActiveSet:
         """The one that steepest descent enters from x."""
-        pull = self.subgradient(x, gradient)
-        free = ~(
-            ((x == 0) & (self.l1 > 0) & (pull == 0))
-            | ((x <= self.lower) & (pull >= 0))
-            | ((x >= self.upper) & (pull <= 0))
-        )
-        side = np.where(x == 0, -pull, x) * (self.l1 > 0)
-        lower = np.where(side > 0, np.maximum(self.lower, 0), self.lower)
-        upper = np.where(side < 0, np.minimum(self.upper, 0), self.upper)
-        return ActiveSet(pull * free, free, (np.where(free, lower, x), np.where(free, upper, x)))
+        return ActiveSet(*steepest_face(x, gradient, self.l1, self.lower, self.upper))
 
     def minimise_quadratic(
         self, start: Array, gradient: Array, solver: ActiveSetSolver

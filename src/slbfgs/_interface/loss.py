@@ -93,7 +93,10 @@ class Loss(ABC):
 
 
 def weighted_total(weight: Array | float, values: Array) -> float:
-    return weight * float(values.sum()) if isinstance(weight, float) else float(weight @ values)
+    """Not by BLAS, whose threads would wake, and then spin on the cores of the fit to come."""
+    if isinstance(weight, float):
+        return weight * float(values.sum())
+    return float(np.einsum("i,i->", weight, values))
 
 
 class ResidualLoss(Loss):

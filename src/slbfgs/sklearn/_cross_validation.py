@@ -9,6 +9,7 @@ from sklearn.metrics import check_scoring, get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
+from slbfgs._kernels.threads import blas_limit
 from slbfgs._problems.linear.problem import is_dask
 from slbfgs._run.path import solve_path
 from slbfgs._support import checks
@@ -94,6 +95,7 @@ class LogisticRegressionCV(RoutesMetadata, LogisticBase):
         )
         return self
 
+    @blas_limit(1)  # threads that a score woke would spin on the next fold's cores
     def _fold(
         self, samples: Samples, rows: Folds, fold: tuple[Array, Array], ratio: Any, metadata: Any
     ) -> tuple[list[Array], list[float], list[int]]:

@@ -9,6 +9,7 @@ from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
+from slbfgs._kernels.threads import blas_limit
 from slbfgs._problems.linear.problem import LinearModel
 from slbfgs._run.path import solve_path
 from slbfgs._support import checks
@@ -28,6 +29,17 @@ def _penalties(alphas: Any, *, positive: bool) -> Array:
     for k, value in enumerate(values):
         checks.number(f"alphas[{k}]", float(value), positive=positive)
     return values
+
+
+def _squared_errors(folds: Folds, test: Array, fits: list[tuple[Array, Array]]) -> Array:
+    X, weights = folds.X[test], None if folds.weight is None else folds.weight[test]
+    errors = []
+    for coef, intercept in fits:
+        residuals = np.asarray(X @ coef.T, float)
+        residuals += intercept
+        residuals -= folds.y[test, None]
+        errors.append(np.average(np.square(residuals, out=residuals), 0, weights))
+    return np.array(errors)
 
 
 class LassoFamilyCV(RoutesMetadata, LeastSquares):
@@ -94,23 +106,15 @@ class LassoFamilyCV(RoutesMetadata, LeastSquares):
                 products.lasso_path((1 - r) * grid, r * grid, lower)
                 for r, grid in zip(shares, grids, strict=True)
             ]
-        else:
-            bounds = Bounds(0, np.inf) if self.positive else None
-            problem = LinearModel(
-                **chosen.arguments(), fit_intercept=self.fit_intercept, bounds=bounds
-            )
-            fits = [
-                self._path(problem, (1 - r) * grid, r * grid)
-                for r, grid in zip(shares, grids, strict=True)
-            ]
-        X, weights = folds.X[test], None if folds.weight is None else folds.weight[test]
-        errors = []
-        for coef, intercept in fits:
-            residuals = np.asarray(X @ coef.T, float)
-            residuals += intercept
-            residuals -= folds.y[test, None]
-            errors.append(np.average(np.square(residuals, out=residuals), 0, weights))
-        return np.array(errors)
+            return _squared_errors(folds, test, fits)
+        bounds = Bounds(0, np.inf) if self.positive else None
+        problem = LinearModel(**chosen.arguments(), fit_intercept=self.fit_intercept, bounds=bounds)
+        fits = [
+            self._path(problem, (1 - r) * grid, r * grid)
+            for r, grid in zip(shares, grids, strict=True)
+        ]
+        with blas_limit(1):  # or its threads would spin on the next fold's cores
+            return _squared_errors(folds, test, fits)
 
     def _path(self, problem: LinearModel, l2: Array, l1: Array) -> tuple[Array, Array]:
         penalties = list(zip(l2.tolist(), l1.tolist(), strict=True))

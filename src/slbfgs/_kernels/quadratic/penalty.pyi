@@ -1,6 +1,10 @@
 from slbfgs._support.types import Array
 
 def least_subgradient(x: Array, gradient: Array, l1: Array) -> Array: ...
+def penalty_slope(x: Array, step: Array, l1: Array, arriving: bool) -> float: ...
+def steepest_face(
+    x: Array, gradient: Array, l1: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, tuple[Array, Array]]: ...
 def gap_to_plane(
     coef: Array,
     gradient: Array,

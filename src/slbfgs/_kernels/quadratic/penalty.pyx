@@ -18,6 +18,44 @@ def least_subgradient(const double[::1] x, const double[::1] gradient, const dou
     return out.base
 
 
+def penalty_slope(const double[::1] x, const double[::1] step, const double[::1] l1, bint arriving):
+    """Along the step, as it leaves x or arrives there."""
+    cdef Py_ssize_t j
+    cdef double total = 0, side = -1 if arriving else 1
+    with nogil:
+        for j in range(x.shape[0]):
+            total += copysign(l1[j], x[j] if x[j] != 0 else side * step[j]) * step[j]
+    return total
+
+
+def steepest_face(
+    const double[::1] x, const double[::1] gradient, const double[::1] l1,
+    const double[::1] lower, const double[::1] upper
+):
+    """That which steepest descent enters from x: the gradient on it, which parameters are free,
+    and the two sides of its box."""
+    cdef double[:, ::1] out = np.empty((3, x.shape[0]))
+    cdef unsigned char[::1] free = np.empty(x.shape[0], np.uint8)
+    cdef Py_ssize_t j
+    cdef double pull, side
+    with nogil:
+        for j in range(x.shape[0]):
+            pull = gradient[j] + copysign(l1[j], x[j]) if x[j] != 0 else shrunk(gradient[j], l1[j])
+            side = 0 if l1[j] == 0 else x[j] if x[j] != 0 else -pull
+            free[j] = not (
+                (l1[j] > 0 and side == 0)
+                or (x[j] <= lower[j] and pull >= 0)
+                or (x[j] >= upper[j] and pull <= 0)
+            )
+            if free[j]:
+                out[0, j] = pull
+                out[1, j] = max(lower[j], 0.0) if side > 0 else lower[j]
+                out[2, j] = min(upper[j], 0.0) if side < 0 else upper[j]
+            else:
+                out[0, j], out[1, j], out[2, j] = 0, x[j], x[j]
+    return out.base[0], free.base.view(bool), (out.base[1], out.base[2])
+
+
 cdef inline double shrunk(double slope, double l1) noexcept nogil:
     return 0 if fabs(slope) <= l1 else slope - copysign(l1, slope)
 
