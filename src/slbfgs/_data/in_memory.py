@@ -24,10 +24,9 @@ from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._kernels.rows.rows import RoundedRows, Rows
-from slbfgs._kernels.threads import blas_limit
 from slbfgs._support.csr import ChosenRows, Csr, take_rows
-from slbfgs._support.machine import require_memory, slabs
-from slbfgs._support.types import Array
+from slbfgs._support.machine import require_memory
+from slbfgs._support.types import Array, Product
 
 _SKETCH_ROWS = 2000
 # Rows with no curvature now may gain some during the epoch, so they keep this share of the mean.
@@ -335,17 +334,9 @@ class InMemoryTerm(DataTerm):
         sizes = (gram.diagonal() + np.append(self.spec.l2[: X.shape[1]], 0.0)) * scale * scale
         return gram if ((sizes < 1e20) & ((sizes > 1e-12) | (metric == 0))).all() else None
 
-    def root(self, at: Pass, size: int | None, seed: int) -> Array:
-        rows, factors = (
-            (np.arange(self.n_rows), 1.0) if size is None else self.sample(at, size, seed)
-        )
-        roots = np.sqrt(at.rows.curvature[rows] * factors)
-        root: Any = np.zeros((0, self._rows.n_columns + 1))
-        for start, stop in slabs(len(rows), root.shape[1], 2**19):
-            block = self._dense_rows(rows[start:stop]) * roots[start:stop, None]
-            with blas_limit(1):  # a small fit has set no limit
-                root = np.linalg.qr(np.vstack([root, block]), mode="r")
-        return root
+    def gram_product(self, at: Pass, size: int | None, seed: int) -> Product:
+        batch = self._curved(at) if size is None else self.sample(at, size, seed)
+        return lambda v: self.kernel(at, True).batch_hessp(at.x, v, self.n_rows, *batch)
 
     def one_output(self, at: Pass, output: int) -> "tuple[InMemoryTerm, Pass]":
         """For Gram matrices alone: the term and the pass of one of a softmax's margins."""

@@ -21,7 +21,7 @@ from slbfgs._interface.abilities import Line
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels import sampling
 from slbfgs._kernels.kernel import Kernel
-from slbfgs._support.types import Array
+from slbfgs._support.types import Array, Product
 
 T = TypeVar("T")
 
@@ -132,11 +132,11 @@ class StreamedTerm(DataTerm):
         self._with_grams = not self.spec.loss._quadratic
         return self.gather(_grams, at.x, at.request).copy()  # aligned, and writable
 
-    def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
+    def gram_product(self, at: Pass, size: int | None, seed: int) -> Product | None:
         if size is None:
             return None
         term, sample = self._sample(at)
-        return term.root(sample, _part(size, term), seed)
+        return term.gram_product(sample, _part(size, term), seed)
 
     def hessp(self, at: Pass, v: Array) -> Array:
         return self.gather(_hessp, at.x, at.request, v) + self.spec.l2 * v

@@ -14,7 +14,7 @@ from slbfgs._interface.loss import Loss
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.kernel import Kernel
 from slbfgs._kernels.lbfgs.operators import Operator
-from slbfgs._support.types import Array
+from slbfgs._support.types import Array, Product
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,8 @@ class DataTerm(ABC):
         """What `full_pass` will cost."""
         return 1 + bool(request.beyond) + len(request.beyond)
 
-    def root(self, at: Pass, size: int | None, seed: int) -> Array | None:
-        """R with R.T @ R the first of `grams`, by QR, if the rows are at hand."""
+    def gram_product(self, at: Pass, size: int | None, seed: int) -> Product | None:
+        """With the Hessian on the rows that `grams` takes, if they are at hand."""
         return None
 
     @abstractmethod

@@ -26,10 +26,10 @@ from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.head import BLOCK_DRIFT, HeadBuilder
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support import checks
-from slbfgs._support.linalg import SHIFT, inverse_of_root, reciprocal
+from slbfgs._support.linalg import SHIFT, reciprocal, sharp_inverse_factor
 from slbfgs._support.types import Array
 
-_LARGEST_ROOT = 500  # columns for a QR factorisation and an SVD
+_LARGEST_SHARPENED = 500  # columns, each of which may need a few passes
 _DRIFT = 0.2  # at which a diagonal is out of date
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
@@ -217,15 +217,15 @@ class PreconditionerBuilder:
     ) -> DenseHessian:
         """Outliers and near-copies of columns can leave curvature below a Gram matrix's rounding.
 
-        A QR factorisation of the same rows still sees it.
+        Products with the same rows still see it.
         """
-        possible = self.costs.smooth and self.outputs == 1 and self.width <= _LARGEST_ROOT
-        root = self.term.root(at, size, seed) if possible and preconditioner.shifted else None
-        if root is None or not checks.all_finite(root):
+        possible = self.costs.smooth and self.outputs == 1 and self.width <= _LARGEST_SHARPENED
+        if not (possible and preconditioner.shifted and checks.all_finite(preconditioner.hessian)):
+            return preconditioner
+        if (product := self.term.gram_product(at, size, seed)) is None:
             return preconditioner
         self.budget.spend(size or self.n_rows)
-        root = np.vstack([root[:, : self.width], np.diag(np.sqrt(self.spec.l2))])
-        return replace(preconditioner, factor=inverse_of_root(root))
+        return replace(preconditioner, factor=sharp_inverse_factor(preconditioner.hessian, product))
 
     def _diagonal(self, at: Pass, old: Preconditioner | None) -> CentredDiagonal:
         first, second, total = self._moments(at)
