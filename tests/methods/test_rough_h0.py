@@ -181,6 +181,15 @@ def test_conjugate_gradients_take_over_from_batches_that_lag(loss, monkeypatch):
     assert sum(minimize(problem, rng=seed).passes for seed in range(6)) > 1.2 * passes
 
 
+def test_conjugate_gradients_end_once_a_proof_is_in_reach(monkeypatch):
+    reference = nested_ids("squared")
+    result = minimize(reference.problem(), rng=0)
+    assert result.success and result.nit == 1 and result.gap_bound < 1e-7 * result.fun
+    assert result.fun == pytest.approx(reference.optimum(), rel=1e-8)
+    monkeypatch.setattr("slbfgs._methods.conjugate_gradients.PROMISE", 0)
+    assert minimize(reference.problem(), rng=0).passes > 1.1 * result.passes
+
+
 @pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
 def test_a_run_resumes_to_the_same_bits_after_that_change(tmp_path):
     problem, options = (

@@ -91,8 +91,10 @@ class ProvesGap(ABC):
         """A proven bound on f - f*, if this point has one. It may cost a pass if `tight`."""
 
     @abstractmethod
-    def gap_bound_hint(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
-        """About what the tight bound would be, for free."""
+    def gap_bound_hint(
+        self, x: Array, gradient: Array, value: float, preconditioner: Preconditioner
+    ) -> float:
+        """About what the tight bound would be at such an anchor, for free."""
 
 
 class DetectsNoMinimum(ABC):

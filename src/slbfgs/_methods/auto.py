@@ -350,10 +350,12 @@ class Auto(Method):
     def _examine(self, step: NewtonStep, limit: float, old: Preconditioner | None) -> Ending | None:
         """Try for a proof. Failing that, ask the stopping rule, unless more epochs cost less."""
         objective, rule, preconditioner = self.objective, self.stopping_rule, step.preconditioner
+        anchor = self.anchor
         epochs_are_cheaper = preconditioner.rough and not self.control.idle
         if not preconditioner.rough or (
             isinstance(objective, ProvesGap)
-            and objective.gap_bound_hint(self.anchor, preconditioner) <= PROMISE * limit
+            and objective.gap_bound_hint(anchor.x, anchor.gradient, anchor.value, preconditioner)
+            <= PROMISE * limit
         ):
             bound = rule.bound(self.anchor)
             if preconditioner.rough and PROMISE * limit < bound < math.inf:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from slbfgs._interface.abilities import ProvesGap
 from slbfgs._interface.budget import Work
-from slbfgs._interface.objective import Anchor, Objective, threshold
+from slbfgs._interface.objective import PROMISE, Anchor, Objective, threshold
 from slbfgs._interface.strategy import Strategy
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._methods.method import Move
@@ -23,9 +24,9 @@ class ConjugateGradients:
         self, objective: Objective, anchor: Anchor, gradient: Array, h0: Operator, floor: float
     ):
         self._objective, self._anchor, self._h0, self._floor = objective, anchor, h0, floor
-        self._residual = -gradient
-        self.direction = self.scaled = h0(self._residual)
-        self.norm = float(self._residual @ self.scaled)  # of the residual, squared, under H0
+        self.residual = -gradient
+        self.direction = self.scaled = h0(self.residual)
+        self.norm = float(self.residual @ self.scaled)  # of the residual, squared, under H0
         self.first_norm, self.iterations = self.norm, 0
         self._length = self.norm  # of the direction, as H0's inverse measures it
         self.step = np.zeros_like(gradient)
@@ -48,9 +49,9 @@ class ConjugateGradients:
         self.found += self.gain
         self.iterations += 1
         self.step += norm / curvature * direction
-        self._residual -= norm / curvature * product
-        self.scaled = self._h0(self._residual)
-        self.norm = float(self._residual @ self.scaled)
+        self.residual -= norm / curvature * product
+        self.scaled = self._h0(self.residual)
+        self.norm = float(self.residual @ self.scaled)
         self.direction = self.scaled + self.norm / norm * direction
         self._length = self.norm + (self.norm / norm) ** 2 * self._length
         return True
@@ -64,7 +65,7 @@ def truncated_newton(start: NewtonStep, strategy: Strategy, tol: float) -> Move 
     solver = ConjugateGradients(objective, anchor, anchor.gradient, start.h0, floor)
     for _ in range(_LONGEST_SOLVE):
         limit = threshold(objective, anchor.value - solver.found, max(tol, _FINEST_SOLVE))
-        if solver.most_left <= limit / 2 or not budget.has_room(2 * objective.n_rows):
+        if _would_pass(start, solver, limit) or not budget.has_room(2 * objective.n_rows):
             break
         if not solver.advance() or budget.passes >= strategy.factorise_after:
             break
@@ -74,3 +75,15 @@ def truncated_newton(start: NewtonStep, strategy: Strategy, tol: float) -> Move 
     if not solver.found > 0:
         return None
     return Move(anchor.x + solver.step, Work.CONJUGATE_GRADIENTS, step=start)
+
+
+def _would_pass(start: NewtonStep, solver: ConjugateGradients, limit: float) -> bool:
+    """By the estimate or by a proof. The proof can come far sooner: 1.4x on a ridge of flights'
+    ids. It gets a third of its room, and the last gains must bear it out."""
+    objective, anchor = start.objective, start.anchor
+    if solver.most_left <= limit / 2:
+        return True
+    if not (max(solver.norm, PROMISE * solver.gain) <= limit and isinstance(objective, ProvesGap)):
+        return False
+    end = anchor.x + solver.step, -solver.residual, anchor.value - solver.found
+    return objective.gap_bound_hint(*end, start.preconditioner) <= PROMISE / 3 * limit

@@ -72,21 +72,21 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
     def _bound(self, anchor: Anchor, plane: Plane | None) -> float:
         bound = anchor.value  # as f* >= 0
         if plane is not None:
-            bound = min(bound, self._gap(anchor, plane))
+            coef, l2 = anchor.x[: self.n_coef], self.l2[: self.n_coef]
+            bound = min(bound, duality_gap(plane, coef, anchor.detail.value, l2, self.constraints))
         return max(bound, 0.0) + 16 * EPSILON * abs(anchor.value)
 
-    def _gap(self, anchor: Anchor, plane: Plane) -> float:
-        coef, l2 = anchor.x[: self.n_coef], self.l2[: self.n_coef]
-        return duality_gap(plane, coef, anchor.detail.value, l2, self.constraints)
-
-    def gap_bound_hint(self, anchor: Anchor, preconditioner: Preconditioner) -> float:
+    def gap_bound_hint(
+        self, x: Array, gradient: Array, value: float, preconditioner: Preconditioner
+    ) -> float:
         if not self._bounded:
             return math.inf
-        gradient = anchor.detail.sums[: self.n_coef]
+        coef, l2 = x[: self.n_coef], self.l2[: self.n_coef]
+        slope = gradient[: self.n_coef] - l2 * coef
         if isinstance(preconditioner, CentredDiagonal) and preconditioner.intercept:
-            pull = preconditioner.centre.reshape(-1, self.outputs) * anchor.gradient[self.n_coef :]
-            gradient = gradient - pull.reshape(-1)
-        return self._gap(anchor, Plane(gradient))
+            pull = preconditioner.centre.reshape(-1, self.outputs) * gradient[self.n_coef :]
+            slope -= pull.reshape(-1)
+        return duality_gap(Plane(slope), coef, value, l2, self.constraints)
 
     @cached_property
     def _columns(self) -> ColumnStats:
