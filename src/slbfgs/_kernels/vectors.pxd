@@ -102,8 +102,8 @@ cdef extern from "simd/simd.h" nogil:
         ) noexcept nogil
         void (*pack_run)(const SparseBlock*, Run*) noexcept nogil
         void (*run_dots)(Run*, const double*, int, double*) noexcept nogil
-        void (*run_combine)(Run*, const double*, int, double*) noexcept nogil
-        void (*run_stats)(Run*, const double*, double*) noexcept nogil
+        void (*run_combine)(Run*, const double*, double*) noexcept nogil
+        void (*run_stats)(Run*, const double*, int, double*) noexcept nogil
 
     void prefetch_ahead(Run*, Py_ssize_t)
     const Simd* slbfgs_simd()

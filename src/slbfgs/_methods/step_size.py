@@ -7,7 +7,6 @@ on flights-onehot and 2.5x on wordnet-logistic.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,9 +14,7 @@ import numpy as np
 from slbfgs._interface.preconditioner import Measurable
 from slbfgs._interface.strategy import EpochPlan
 from slbfgs._kernels.lbfgs.operators import DeflatedOperator, Operator
-from slbfgs._support.types import Array
-
-Product = Callable[[Array], Array]  # with a freshly sampled Hessian
+from slbfgs._support.types import Array, Product
 
 # Raw word counts and the like have one eigenvalue far above the rest. Beyond the first size it is
 # deflated, to just below the second. That gains 1.5x on imdb-frequent.
@@ -44,7 +41,10 @@ class StepSize:
     stiffness: float = 0.0
 
     def measure(self, h0: Operator, product: Product, gradient: Array | None) -> None:
-        """Follow the top of the spectrum. With a `gradient` to search from, it may be deflated."""
+        """Follow the top of the spectrum. With a `gradient` to search from, it may be deflated.
+
+        Each `product` is with a freshly sampled Hessian.
+        """
         if self.stiffness:  # the curvature has moved, and too much of it would starve the direction
             self._deflate(h0, product, self.stiff)
         self._measure_top(self.deflated(h0), product)

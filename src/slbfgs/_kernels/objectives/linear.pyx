@@ -452,6 +452,8 @@ cdef class LinearKernel(ThreadedKernel):
             self.tabulate(&task)
             self.run(&task, task.batch.count, self.row_cost, &sums[0], width + 1, &value)
         self.total_curvature = sums[width]
+        if moments and self.outputs == 1:
+            self.rows.arrange_moments(sums.base[self.n_params:width - 1])
         return value, sums.base[:width]
 
     def all_margins(self, const double[::1] x):

@@ -72,8 +72,12 @@ cdef class Rows:
     ) noexcept nogil:
         """first += rows.T @ factor; second += rows.T**2 @ factor
 
-        With several outputs it follows `multiply` on the same block.
+        With several outputs it follows `multiply` on the same block. With one, the two are
+        adjacent, and may have any layout.
         """
+
+    def arrange_moments(self, sums):
+        """Of one output, in place: the first, and then the second."""
 
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
         """Add the two moments, and raise the columns' peak sizes, in any layout."""

@@ -246,26 +246,29 @@ cdef class SparseRows(Rows):
         elif self.in_place:
             product_in_place(block, True, factor, out)
         else:
-            simd.run_combine(run_of(block), factor, False, out)
+            simd.run_combine(run_of(block), factor, out)
 
     cdef void moments(
         self, const Block* block, const double* factor, double* first, double* second
     ) noexcept nogil:
         cdef Run* run = run_of(block)
         cdef Py_ssize_t k
-        self.accumulate(block, factor, first)
         if block.outputs == 1:
-            simd.run_combine(run, factor, True, second)
+            simd.run_stats(run, factor, False, first)
             return
+        self.accumulate(block, factor, first)
         for k in range(run.starts[run.count]):
             run.terms[k] = run.values[k] * run.values[k]
         with_outputs(run, block.outputs, second, run.terms, factor, NULL)
 
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
-        simd.run_stats(run_of(block), factor, out)
+        simd.run_stats(run_of(block), factor, True, out)
+
+    def arrange_moments(self, sums):
+        sums[:] = sums.reshape(-1, 2).T.flatten()  # a column's numbers share a cache line
 
     def arranged_stats(self, sums):
-        return sums.reshape(-1, 3).T  # a column's three numbers share a cache line
+        return sums.reshape(-1, 3).T
 
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil:
         simd.run_dots(run_of(block), metric, True, out)

@@ -130,11 +130,11 @@ typedef struct {
                           double *size);
     /* Fills a run whose `count` and `starts` are set. */
     void (*pack_run)(const SparseBlock *, Run *);
-    /* As `dots` and `combine`, perhaps with the entries squared. */
+    /* As `dots`, perhaps with the entries squared, and `combine`. */
     void (*run_dots)(Run *, const double *vector, int squared, double *out);
-    void (*run_combine)(Run *, const double *factor, int squared, double *out);
-    /* As `moments`, into three adjacent numbers a column. */
-    void (*run_stats)(Run *, const double *factor, double *out);
+    void (*run_combine)(Run *, const double *factor, double *out);
+    /* As `moments`, into two or three adjacent numbers a column. */
+    void (*run_stats)(Run *, const double *factor, int with_peak, double *out);
 } Simd;
 
 /* The widest set that the CPU has, at most the one named in SLBFGS_SIMD. */

@@ -131,7 +131,7 @@ void PER_ISA(run_dots)(Run *given, const double *vector, int squared, double *ou
 }
 
 /* Fills `terms` and `places` from the rows whose factor is not zero, and returns their length. */
-INLINE ptrdiff_t weigh(Run run, const double *factor, int squared) {
+INLINE ptrdiff_t weigh(Run run, const double *factor) {
     ptrdiff_t size = 0;
     for (ptrdiff_t i = 0; i < run.count; i++) {
         const ptrdiff_t start = run.starts[i];
@@ -141,8 +141,7 @@ INLINE ptrdiff_t weigh(Run run, const double *factor, int squared) {
         do {
             EACH_PART {
                 const vec value = load(run.values + start + k + part, LANES);
-                const vec term = times * value;
-                store(run.terms + size + k + part, squared ? term * value : term, LANES);
+                store(run.terms + size + k + part, times * value, LANES);
             }
             memcpy(run.places + size + k, run.columns + start + k, CHUNK * sizeof *run.places);
         } while ((k += CHUNK) < length);
@@ -151,9 +150,9 @@ INLINE ptrdiff_t weigh(Run run, const double *factor, int squared) {
     return size;
 }
 
-void PER_ISA(run_combine)(Run *given, const double *factor, int squared, double *out) {
+void PER_ISA(run_combine)(Run *given, const double *factor, double *out) {
     Run run = *given;
-    const ptrdiff_t size = squared ? weigh(run, factor, 1) : weigh(run, factor, 0);
+    const ptrdiff_t size = weigh(run, factor);
     ptrdiff_t k = 0;
     for (; k + 8 <= size; k += 8) {
         prefetch_ahead(&run, 2);
@@ -167,8 +166,7 @@ void PER_ISA(run_combine)(Run *given, const double *factor, int squared, double 
     given->next = run.next;
 }
 
-void PER_ISA(run_stats)(Run *given, const double *factor, double *out) {
-    Run run = *given;
+INLINE void stats_of(Run run, const double *factor, int with_peak, double *out) {
     for (ptrdiff_t i = 0; i < run.count; i++) {
         ptrdiff_t k = run.starts[i];
         do EACH_PART store(run.terms + k + part, splat(factor[i]), LANES);
@@ -180,9 +178,14 @@ void PER_ISA(run_stats)(Run *given, const double *factor, double *out) {
         prefetch_ahead(&run, 2);
         UNROLLED for (int at = 0; at < 8; at++) {
             const double value = run.values[k + at], weighted = run.terms[k + at] * value;
-            double *sums = out + 3 * (size_t)run.columns[k + at];
+            double *sums = out + (2 + with_peak) * (size_t)run.columns[k + at];
             put_pair(sums, pair_at(sums) + pair(weighted, weighted * value));
-            sums[2] = sums[2] > fabs(value) ? sums[2] : fabs(value);
+            if (with_peak) sums[2] = sums[2] > fabs(value) ? sums[2] : fabs(value);
         }
     }
+}
+
+void PER_ISA(run_stats)(Run *run, const double *factor, int with_peak, double *out) {
+    if (with_peak) stats_of(*run, factor, 1, out);
+    else stats_of(*run, factor, 0, out);
 }
