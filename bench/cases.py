@@ -326,6 +326,20 @@ def imdb_l1(folder):
     return Problem(tfidf(X), y, "logistic", 0.0, l1=1 / len(y))
 
 
+@case("models", cap=5.0)
+def imdb_presence_l1(folder):
+    """Over a thousand words in use, for 5,000 rows."""
+    X, y = load("imdb", folder)
+    return Problem((X[::10] > 0).astype(float), y[::10], "logistic", 0.0, False, 10 / len(y))
+
+
+@case("models", cap=5.0)
+def insteval_lasso(folder):
+    students, lecturers, ratings = load("insteval", folder)
+    X, y = OneHotEncoder().fit_transform(np.c_[students, lecturers]), ratings - ratings.mean()
+    return Problem(X, y, "squared", 0.0, False, abs(X.T @ y).max() / len(y) / 100)
+
+
 @case("models")
 def flights_elastic(folder):
     X, y = load("flights_dense", folder)

@@ -238,12 +238,12 @@ class Auto(Method):
             self.memory.clear()
 
     def _solver(self) -> Solver | None:
-        """That of the strategy, until there is an H0 or once epochs lag. It takes no options."""
+        """That of the strategy, until there is an H0 or once batches lag. It takes no options."""
         name, control = self.strategy.solver, self.control
         if name is None or control.solver_tried or not self.options.automatic:
             return None
         fresh = control.first_epoch and self.preconditioner is None
-        if not (control.lagging if self.strategy.solver_waits else fresh):
+        if not (control.batches_lag if self.strategy.solver_waits else fresh):
             return None
         return _SOLVERS[name](self.stopping_rule)
 

@@ -64,17 +64,13 @@ class StepControl:
     streak: int = 0
     patience: int = 2  # the streak that earns smaller samples again
     unmeasured: bool = True  # the StepSize needs measuring
-    batches_lag: bool = False  # under a rough H0, they have been slower than conjugate gradients
+    batches_lag: bool = False  # under a rough H0, they have gained too little
     solver_tried: bool = False  # the strategy's solver has had its one turn
     jams: int = 0  # epochs that far overshot; negative once continuation has had its one turn
 
     @property
     def jammed(self) -> bool:
         return self.jams >= _JAMS
-
-    @property
-    def lagging(self) -> bool:
-        return self._keeps(_LAGGING_SHARE, _LAGGING_WINDOW)
 
     @property
     def first_epoch(self) -> bool:
@@ -121,7 +117,7 @@ class StepControl:
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once
             self._sample_more(2)
         if epoch.sampled and epoch.rough:
-            self.batches_lag |= self.lagging
+            self.batches_lag |= self._keeps(_LAGGING_SHARE, _LAGGING_WINDOW)
         # Exact pairs then gain more than the largest batches save, as in matrix completion.
         if epoch.largest_batches and self._keeps(_SLOW_RATE, _WINDOW):
             self.sample_level, self.patience = FULL_BATCH_LEVEL, sys.maxsize
