@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from slbfgs._data.frames.columns import column_names, frame_values
+from slbfgs._data.frames.columns import as_rows, column_names, frame_values
+from slbfgs._kernels.rows import layout
 from slbfgs._kernels.rows.coded import CodedRows
 from slbfgs._kernels.rows.indices import exclusive_range, inspect_columns
 from slbfgs._kernels.rows.rows import DenseRows, Rows
@@ -39,9 +40,18 @@ def as_matrix(X: Any) -> Matrix:
     if isinstance(X, Csr) or scipy.sparse.issparse(X):
         check_shape(X.shape)
         return _as_csr(X)
+    if _is_by_columns(X):
+        X = as_rows([X.T], X.shape, np.float32 if X.dtype == np.float32 else np.float64)
     array = checks.real_array("X", X, keep_single=True, names=names)
     check_shape(array.shape)
     return array
+
+
+def _is_by_columns(X: Any) -> bool:
+    """Not a subclass, which may hold a mask."""
+    if type(X) is not np.ndarray or X.ndim != 2 or X.flags.c_contiguous:
+        return False
+    return X.flags.f_contiguous and X.flags.aligned and X.dtype in layout.TYPES
 
 
 def _as_csr(X: Any) -> Csr:

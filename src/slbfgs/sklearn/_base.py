@@ -12,7 +12,12 @@ from sklearn.exceptions import ConvergenceWarning as SklearnWarning
 from sklearn.utils.extmath import safe_sparse_dot
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from slbfgs._data.frames.columns import column_names, frame_values, has_sparse_columns
+from slbfgs._data.frames.columns import (
+    column_names,
+    frame_values,
+    has_mixed_numbers,
+    has_sparse_columns,
+)
 from slbfgs._data.frames.schema import Schema, has_categories
 from slbfgs._data.matrix import as_operand, check_sparse
 from slbfgs._interface.ending import Status
@@ -94,15 +99,15 @@ class LinearEstimator(BaseEstimator):
         return Samples((X, y, weights))
 
     def _validate(self, X: Any, *y: Any, reset: bool, **options: Any) -> Any:
-        """What scikit-learn's own conversion would make dense, unmask or crash on is seen
-        to first.
+        """What scikit-learn's own conversion would make dense, copy twice, unmask or crash on is
+        seen to first.
         """
         for name, values in zip("Xy", (X, *y), strict=False):
             if isinstance(values, np.ma.MaskedArray):
                 checks.plain_array(name, values)
         if scipy.sparse.issparse(X) and X.ndim == 2 and not reset:
             check_sparse("X", X)
-        if not has_sparse_columns(X):
+        if not (has_sparse_columns(X) or (reset and has_mixed_numbers(X))):
             formats = True if reset else ("csr", "csc")
             return validate_data(self, X, *y, reset=reset, accept_sparse=formats, **options)
         validate_data(self, X, reset=reset, skip_check_array=True)

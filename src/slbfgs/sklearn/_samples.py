@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_array, column_or_1d
 
 from slbfgs._data.dataset import ROW_ARGUMENTS, GivenBlocks
 from slbfgs._data.frames.schema import Schema
-from slbfgs._data.matrix import as_operand
+from slbfgs._data.matrix import as_matrix, as_operand
 from slbfgs._problems.linear.problem import is_dask
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
+from slbfgs._support.csr import Csr
 from slbfgs._support.types import Array
 
 Part = tuple[Any, Any, Any]  # X, y and the weights, of all rows or of a block
@@ -44,7 +45,12 @@ class Samples:
         X = self.part[0]
         if isinstance(X, Coded):
             return self, X.to_scipy()
-        X = X.tocsr() if scipy.sparse.issparse(X) else X
+        matrix = as_matrix(X)  # here once, and not in each fold
+        if not isinstance(matrix, Csr):
+            X = matrix
+        else:  # a scorer gets the kind that it was written for
+            old_kind = isinstance(X, scipy.sparse.spmatrix)
+            X = scipy.sparse.csr_matrix(matrix.to_scipy()) if old_kind else matrix.to_scipy()
         return Samples((X, *self.part[1:])), X
 
     def at_hand(self) -> tuple[Array, Array | None]:

@@ -9,8 +9,9 @@ import numpy as np
 
 from slbfgs._data.frames.categories import Factor, factorise, is_category
 from slbfgs._data.frames.columns import (
+    as_rows,
+    column_block,
     column_names,
-    column_numbers,
     frame_columns,
     has_sparse_columns,
     sparse_values,
@@ -120,12 +121,12 @@ class Schema:
         if numeric and has_sparse_columns(X):
             sparse = sparse_values(named, (n_rows, len(numeric)))
             return Coded(sparse, starts[numeric], codes, width).to_scipy()
-        numbers = np.empty((n_rows, len(numeric)))
-        for k, (name, column) in enumerate(named):
-            numbers[:, k] = values = column_numbers(name, column)
+        blocks = [column_block(name, column) for name, column in named]
+        for (name, _), (values,) in zip(named, blocks, strict=True):
             if not checks.all_finite(values):
                 row = int(np.argmin(np.isfinite(values)))
                 raise checks.not_finite("X", values[row], checks.place((row, 0), [name]))
+        numbers = as_rows(blocks, (n_rows, len(numeric)), np.float64)
         return Coded(numbers, starts[numeric], codes, width) if categories else numbers
 
     def _codes(self, j: int, factor: Any, start: int, dtype: Any, warn: bool) -> Array:
