@@ -11,6 +11,7 @@ from reference import Linear, random_data
 from scipy.optimize import Bounds
 
 from slbfgs import LinearModel, losses, minimize
+from slbfgs.sklearn import LogisticRegression
 
 X, Y = random_data("logistic", 60, 4, density=0.7)
 X = np.round(4 * X)
@@ -208,3 +209,26 @@ def test_bad_loss_parameters():
 
 def test_sparse_columns_stay_sparse():
     assert "sparse" in repr(LinearModel(pd.get_dummies(pd.Series(X[:, 0]), sparse=True), Y))
+
+
+@pytest.mark.parametrize("through_estimator", [False, True])
+def test_text_labels_are_not_all_sorted(through_estimator):
+    compared = []
+
+    class Text(str):
+        __hash__ = str.__hash__
+
+        def __lt__(self, other):
+            compared.append(1)
+            return str(self) < str(other)
+
+    rng = np.random.default_rng(0)
+    X, chosen = rng.normal(size=(4000, 3)), rng.integers(2, size=4000)
+    labels = np.array([Text("no"), Text("yes")], object)[chosen]
+    if through_estimator:
+        found, expected = (LogisticRegression().fit(X, y).coef_ for y in (labels, chosen))
+    else:
+        problems = (LinearModel(X, y, loss="logistic") for y in (labels, chosen))
+        found, expected = (minimize(problem, rng=0).x for problem in problems)
+    assert_array_equal(found, expected)
+    assert len(compared) < (3 * len(labels) if through_estimator else 10)

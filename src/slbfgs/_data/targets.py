@@ -25,7 +25,7 @@ def _read_labels(y: Any, n_rows: int) -> Array:
         checks.real_array("y", labels)
     elif labels.dtype.kind == "f":
         checks.finite("y", labels)
-    elif labels.dtype.kind == "O" and any(map(checks.is_missing, set(labels))):
+    elif labels.dtype.kind == "O" and any(map(checks.is_missing, set(labels.tolist()))):
         row = next(i for i, label in enumerate(labels) if checks.is_missing(label))
         raise ValueError(f"y has a missing value at row {row}")
     return labels
@@ -66,6 +66,8 @@ def distinct(labels: Array) -> Array:
         if low != high and ((labels == low) | (labels == high)).all():
             return np.array([low, high])
     try:
+        if labels.dtype == object:  # sorting them all would take several times as long as a fit
+            labels = np.fromiter(dict.fromkeys(labels.tolist()), object)
         return np.unique(labels)
     except TypeError as error:
         raise TypeError(f"y mixes labels that cannot be ordered: {error}") from None

@@ -93,6 +93,10 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):
 
 
 def _classes_of(X: Any, y: Array, weight: Any) -> Array:
+    # scikit-learn has no fault to find with repeated text, but sorts all of it to see that.
+    seen = set(y.tolist()) if y.dtype == object and len(y) and isinstance(y[0], str) else None
+    if seen and 2 * len(seen) <= len(y) and all(isinstance(each, str) for each in seen):
+        return np.array(sorted(seen), object)
     if len(y):
         check_classification_targets(y)
     return distinct(y)
