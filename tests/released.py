@@ -124,6 +124,7 @@ CHECKPOINTED_3 = {
     "jams": (lambda: LinearModel(100 * X, X[:, 0] > X[:, 1], loss="squared_hinge", l2=0.01), {}),
     "lower": (heavy_rows, {}),
     "class-heads": (near_copies, {}),
+    "solver-tried": (heavy_rows, {}),
 }
 
 

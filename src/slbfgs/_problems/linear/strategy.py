@@ -65,7 +65,7 @@ def choose_strategy(
         return strategy(samples_at_once=True)
     if sparse_optimum and in_memory and _suits_working_sets(costs, after):
         # In tall sparse data a few columns hold most entries, so a working set is a copy of most
-        # of X. Batches need none, and gain 1.5x on imdb-l1 and 2x on a path of flights' ids. So
+        # of X. Batches need none, and gain 1.3x on imdb-l1 and 2x on a path of flights' ids. So
         # they go first, unless a path's working sets are still quick.
         tall = not costs.data.dense and costs.rows_outweigh_steps
         waits = tall and (costs.path.fits == 1 or costs.path.has_been_slow)
