@@ -300,9 +300,10 @@ def test_the_gap_to_a_plane_is_what_a_search_finds(seed, doubted):
 def nested_levels(loss):
     rng = np.random.default_rng(0)
     fine, other = rng.zipf(1.3, (2, 6000)) % 400
-    X = np.hstack([np.eye(400)[fine], np.eye(40)[fine % 40], np.eye(400)[other]])
-    y = targets(loss, X @ rng.normal(size=840), rng)
-    return Linear(scipy.sparse.csr_array(X), y, loss, l1=5e-5)
+    small = np.eye(3)[rng.integers(3, size=(7, 6000))]  # for rows that repay sampling
+    X = np.hstack([np.eye(400)[fine], np.eye(40)[fine % 40], np.eye(400)[other], *small])
+    y = targets(loss, X @ rng.normal(size=X.shape[1]) / 3, rng)
+    return Linear(scipy.sparse.csr_array(X), y, loss, l1=2e-4)
 
 
 @pytest.mark.parametrize("loss", ["squared", "squared_hinge"])
@@ -311,7 +312,7 @@ def test_batches_that_lag_give_way_to_working_sets(loss, monkeypatch, tmp_path):
     problem = nested_levels(loss).problem()
     whole, (_, on_a_path) = (
         slbfgs.minimize(problem, rng=0),
-        slbfgs.path(problem, l1=[1e-3, 5e-5], rng=0),
+        slbfgs.path(problem, l1=[1e-3, 2e-4], rng=0),
     )
     assert whole.success and whole.nit > 10 and whole.work["working sets"] > 0
     assert whole.gap_bound <= 1e-7 * whole.fun
