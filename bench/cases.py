@@ -340,6 +340,14 @@ def insteval_lasso(folder):
     return Problem(X, y, "squared", 0.0, False, abs(X.T @ y).max() / len(y) / 100)
 
 
+@case("models", cap=20.0)
+def wordnet_classes_l1(folder):
+    """19,610 rows in 45 classes, with 3,300 of 1.5 million coefficients in use."""
+    X, y = load("wordnet", folder)
+    X, y = tfidf(X)[::6], np.unique(y[::6], return_inverse=True)[1]
+    return Problem(X, y.astype(float), "multinomial", 0.0, l1=1 / len(y))
+
+
 @case("models")
 def flights_elastic(folder):
     X, y = load("flights_dense", folder)

@@ -147,7 +147,7 @@ def _snap_ml(p):
 
 
 def _skglm(p):
-    if not p.l1:
+    if not p.l1 or p.loss == "multinomial":
         return {}
     options = {"alpha": p.l1 + p.l2, "fit_intercept": p.intercept, "max_iter": 1000}
     if p.loss == "squared":

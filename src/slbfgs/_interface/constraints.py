@@ -34,6 +34,9 @@ class Constraints:
     lower: Array
     upper: Array
 
+    def of(self, places: Array) -> "Constraints":
+        return Constraints(self.l1[places], self.lower[places], self.upper[places])
+
     def penalty(self, x: Array) -> float:
         return float(self.l1 @ abs(x))
 

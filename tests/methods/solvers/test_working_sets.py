@@ -22,7 +22,7 @@ from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.coordinate_descent import CoordinateDescent
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
-from slbfgs._problems.linear.lasso import models, working_set
+from slbfgs._problems.linear.lasso import choice, models
 from slbfgs._support.csr import Csr, choose_rows, row_spans
 
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
@@ -32,7 +32,7 @@ FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
 def form(request, monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
     monkeypatch.setattr("slbfgs._problems.linear.costs.Costs.rows_outweigh_steps", False)
-    monkeypatch.setattr(working_set, "_LEAST_GROWTH", 3)
+    monkeypatch.setattr(choice, "_LEAST_GROWTH", 3)
     if "coordinates" in request.param:
         monkeypatch.setattr(models, "_FACTOR_STEP", np.inf)
     if request.param == "shuffled coordinates":

@@ -12,7 +12,7 @@ cdef struct Column:
 cdef struct Source:  # rows of a CSR matrix
     const void* data
     const void* columns
-    bint single, wide
+    bint single, wide, dense
     const int64_t* starts
     const int64_t* stops
     const double* shift

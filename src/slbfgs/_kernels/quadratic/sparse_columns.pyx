@@ -34,15 +34,15 @@ cdef inline void copy_run(
     Py_ssize_t stop
 ) noexcept nogil:
     cdef Py_ssize_t sifted[RUN]
-    cdef Py_ssize_t i, j, k, count = 0
+    cdef Py_ssize_t i, j, k, count = 0, skipped = job.source.dense * job.source.starts[row]
     cdef double value
     for k in range(start, stop):  # without a branch, which would be mispredicted
         sifted[count] = k
-        count += job.wanted[columns[k]]
+        count += job.wanted[columns[k - skipped]]
     job.row_sizes[row] += count
     for i in range(count):
         k = sifted[i]
-        j = columns[k]
+        j = columns[k - skipped]
         if job.source.single:
             value = (<const float*>job.source.data)[k]
         else:
@@ -55,11 +55,12 @@ cdef inline void copy_run(
 
 cdef void sweep_rows(const integer* columns, Sweep job, int part, int parts) noexcept nogil:
     cdef int32_t* places = job.places + part * job.source.n_columns
-    cdef Py_ssize_t k, row, start, stop, n_rows = job.source.n_rows
+    cdef Py_ssize_t k, row, start, stop, skipped, n_rows = job.source.n_rows
     for row in range(part_start(n_rows, part, parts), part_start(n_rows, part + 1, parts)):
         start, stop = job.source.starts[row], job.source.stops[row]
         if job.wanted == NULL:
-            for k in range(start, stop):
+            skipped = job.source.dense * start
+            for k in range(start - skipped, stop - skipped):
                 places[columns[k]] += 1
             continue
         while start < stop:
@@ -103,7 +104,10 @@ cdef void share_gradient(void* shared, int part, int parts) noexcept nogil:
 
 cdef class SparseColumns:
     """Of the rows of a CSR matrix that have these spans. Columns go by their numbers in it, and
-    must be `copied` before they are used. All have their `sizes`."""
+    must be `copied` before they are used. All have their `sizes`.
+
+    If its rows are full, the indices of one may stand for all.
+    """
 
     def __init__(
         self, matrix, const int64_t[::1] starts, const int64_t[::1] stops, const double[::1] shift,
@@ -117,7 +121,8 @@ cdef class SparseColumns:
         self.buffers, self.table = [data, index, starts, stops, shift, table], <Column*>&table[0]
         self.source = Source(
             &data[0], &index[0], matrix.data.itemsize == 4, matrix.indices.itemsize == 8,
-            &starts[0], &stops[0], pointer(shift), starts.shape[0], width,
+            len(matrix.indices) < entries, &starts[0], &stops[0], pointer(shift), starts.shape[0],
+            width,
         )
         self.n_threads, self.copied = n_threads, np.zeros(width, bool)
         self.row_sizes = np.zeros(starts.shape[0], np.int64)

@@ -42,6 +42,7 @@ from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.curvature import PreconditionerBuilder
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import plane_with_slopes
+from slbfgs._problems.linear.lasso.softmax import SoftmaxWorkingSet
 from slbfgs._problems.linear.lasso.working_set import WorkingSet
 from slbfgs._problems.linear.penalty import Penalty
 from slbfgs._problems.linear.span import Span
@@ -167,8 +168,10 @@ class LinearObjective(
         )
 
     @cached_property
-    def working_set(self) -> WorkingSet:
+    def working_set(self) -> WorkingSet | SoftmaxWorkingSet:
         assert isinstance(self.term, InMemoryTerm)
+        if self.outputs > 1:
+            return SoftmaxWorkingSet(self.term, self.stats.peak)
         stats = self.stats if self._path.fits > 1 else None
         return WorkingSet(self.term, stats, self.costs.rows_outweigh_steps)
 
@@ -182,7 +185,7 @@ class LinearObjective(
             self.term, self.constraints, start.detail, guess, gap, damping, self.budget
         )
         if isinstance(found, Pass):
-            return self._anchor(found, replace(request, screened=True))
+            return self._anchor(found, replace(request, screened=found.request.screened))
         return None if found is None else self.full_pass(found, request)
 
     @cached_property

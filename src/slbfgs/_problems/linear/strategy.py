@@ -25,8 +25,8 @@ _KINKED_TIMES = 10
 _LAST_RESORT = 400
 # Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
 _EXTREME_LEVERAGE = 300
-# Below this leverage a few full passes suffice. Heavy rows beat batches up to so many a column.
-_EASY_LEVERAGE, _DUAL_ROWS_A_COLUMN = 0.1, 2
+# Below this leverage a few full passes suffice. Sweeps beat batches up to so many rows a column.
+_EASY_LEVERAGE, _WIDE_ROWS_A_COLUMN = 0.1, 2
 # A softmax's sweeps have one thread and no proximal penalty. They pay while their rows cost less
 # than the work on whole vectors of an epoch's steps: 2.3x on wordnet-multinomial. A path's good
 # starts save more epochs than sweeps, and heeding that gains 1.3x on wordnet in eight classes.
@@ -145,13 +145,16 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
         return 1 + dual.leverage < min(spared / costs.full_pass, _EXTREME_LEVERAGE)
     if costs.step > costs.full_pass / 4:  # so few rows that a batch would not repay a step
         return dual.leverage > _EASY_LEVERAGE
-    wide = costs.n_rows <= _DUAL_ROWS_A_COLUMN * costs.data.n_columns
+    wide = costs.n_rows <= _WIDE_ROWS_A_COLUMN * costs.data.n_columns
     return wide and dual.leverage > HEAVY_LEVERAGE
 
 
 def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
-    if costs.outputs > 1 or costs.n_rows >= 2**31:
+    if costs.n_rows >= 2**31:
         return False
+    if costs.outputs > 1:  # on tall data, its sweeps lose 2x to 3x to batches
+        wide = costs.n_rows <= _WIDE_ROWS_A_COLUMN * costs.data.n_columns
+        return factorise_after > 0 and (wide if costs.data.dense else not costs.rows_outweigh_steps)
     if factorise_after > 0:
         return True
     data = costs.data

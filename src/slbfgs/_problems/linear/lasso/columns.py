@@ -11,9 +11,8 @@ from slbfgs._data.matrix import kernel_rows, n_entries, plain
 from slbfgs._kernels.quadratic import dense_columns
 from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
-from slbfgs._support.coded import Coded
-from slbfgs._support.csr import row_spans
-from slbfgs._support.types import Array
+from slbfgs._support.csr import ChosenRows, Csr, row_spans
+from slbfgs._support.types import Array, Matrix
 
 # Of a dense X's columns: copying the first share out, one entry a cache line, takes a quarter
 # of a pass; the second may be kept.
@@ -124,8 +123,7 @@ class SparseWorkingColumns(Columns):
 
     def __init__(self, term: InMemoryTerm):
         super().__init__(term)
-        X = term.table.X
-        whole, *spans = row_spans(plain(X) if isinstance(X, Coded) else X)
+        whole, *spans = row_spans(_compressed(term.table.X))
         starts, stops = (side.astype(np.int64, copy=False) for side in spans)
         self.kernel = SparseColumns(whole, starts, stops, term.shift, term.n_threads)
         self._all_entries = int(self.kernel.sizes.sum())
@@ -163,3 +161,13 @@ class SparseWorkingColumns(Columns):
             return gram[:, :-1], gram[:, -1]
         self._products = self._products or ColumnProducts(self.kernel)
         return self._products(some, self.held, curvature), self.kernel.gradient(some, curvature)
+
+
+def _compressed(X: Matrix) -> Matrix:
+    """As `SparseColumns` reads it. Dense rows stay in place."""
+    if isinstance(X, ChosenRows):
+        return X._replace(whole=_compressed(X.whole))
+    if not isinstance(X, np.ndarray):
+        return plain(X)
+    n_rows, width = X.shape
+    return Csr(X.reshape(-1), np.arange(width), np.arange(n_rows + 1) * width, (n_rows, width))

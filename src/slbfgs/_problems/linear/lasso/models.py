@@ -19,7 +19,7 @@ from slbfgs._support.types import Array
 LARGEST_GRAM = 3000
 # A step by the factor of a Gram matrix costs about so many entries of a sweep for each of its own.
 _FACTOR_STEP = 5
-_USUAL_SWEEPS, _MOST_SWEEPS, _MOST_FAILURES = 10, 150, 2
+_USUAL_SWEEPS, MOST_SWEEPS, _MOST_FAILURES = 10, 150, 2
 _SWEEPS_OF_SUPPORT = 6  # from one of all columns to the next
 # Where rows have this many entries in use, one fixed order of columns is slow: a new one for each
 # sweep gains 6x on 5,000 rows of imdb. On one-hot rows, X's own order gains 1.4x.
@@ -78,10 +78,10 @@ class ModelSolver:
             self._spent += self._sweeps * columns.n_entries
             return self._by_gram.minimise(model)
         price = _factorising_cost(columns) / (columns.n_entries + 1)  # in sweeps
-        most = min(max(price, 2 * self._sweeps), _MOST_SWEEPS)
+        most = min(max(price, 2 * self._sweeps), MOST_SWEEPS)
         found, sweeps = by_coordinates(cast(SparseWorkingColumns, columns), model, int(most))
         self._sweeps = max(self._sweeps, sweeps)
-        self.failures += sweeps == _MOST_SWEEPS
+        self.failures += sweeps == MOST_SWEEPS
         self._spent += sweeps * columns.n_entries
         return found
 
@@ -176,11 +176,15 @@ def by_coordinates(
             shuffle(order, sweeps)
         before = descent.gain
         near = descent.sweep(order, everyone) <= model.accuracy
-        share = _ROUGHEST if descent.gain >= _ROUGHEST * model.reach else descent.gain / model.reach
-        # Nash and Sofer's test
-        settled = sweeps * (descent.gain - before) <= max(share, _FINEST) * descent.gain
+        settled = has_settled(sweeps, descent.gain - before, descent.gain, model.reach)
         if settled or (near and everyone):
             break
         everyone = near or sweeps % _SWEEPS_OF_SUPPORT == 0
     columns.entries_read += descent.entries_read
     return descent.solution(), sweeps
+
+
+def has_settled(sweeps: int, last_gain: float, gain: float, reach: float) -> bool:
+    """Nash and Sofer's test, the stricter the further the gain is below the model's `reach`."""
+    share = _ROUGHEST if gain >= _ROUGHEST * reach else gain / reach
+    return sweeps * last_gain <= max(share, _FINEST) * gain

@@ -20,7 +20,7 @@ _MOST_STEPS, _IDLE_STEPS, _HALVINGS = 30, 3, 20
 _PASSES_A_CHECK = 4  # of the other columns
 _REACH = 1e-2  # of the value; see Model
 _REMEMBERED_STEPS = 5
-_ROUNDING = 1e-14  # of a value; the last steps gain less
+ROUNDING = 1e-14  # of a value; the last steps gain less
 
 
 @dataclass(slots=True)
@@ -67,7 +67,7 @@ class ProximalNewton:
         self._columns, self._solver, self._term, self._damping = columns, solver, term, damping
         held, self._spec, self._overshoots = columns.held, term.spec, overshoots
         self._l2 = term.spec.l2[held]
-        self._limits = Constraints(limits.l1[held], limits.lower[held], limits.upper[held])
+        self._limits = limits.of(held)
 
     def point_of(self, known: Pass) -> Point:
         """Its other coefficients must be zero."""
@@ -104,7 +104,7 @@ class ProximalNewton:
                 break
             if budget.passes >= check_at:
                 return better
-            gained, before = better.value < point.value * (1 - _ROUNDING), left
+            gained, before = better.value < point.value * (1 - ROUNDING), left
             point, left = better, self._gap(better)
             idle = 0 if gained or left < before / 2 else idle + 1
             if left <= gap or idle == _IDLE_STEPS:
@@ -175,7 +175,7 @@ class ProximalNewton:
         self._overshoots.fade()
         for halvings in range(_HALVINGS if move or np.count_nonzero(step) else 0):
             trial = self._moved(point, coef, move, change)
-            if trial.value <= point.value * (1 + _ROUNDING):
+            if trial.value <= point.value * (1 + ROUNDING):
                 level = not self._spec.intercept or self._spec.loss._quadratic
                 return trial if level else self._levelled(trial)
             if not halvings and self._spec.loss._most_curvature < math.inf:
@@ -188,4 +188,4 @@ class ProximalNewton:
         """The proof needs the intercept's slope to vanish, and this step reads no column."""
         move = -float(point.rows.slope.sum() / point.rows.curvature.sum())
         trial = self._moved(point, point.coef, move, 0.0)
-        return trial if trial.value <= point.value * (1 + _ROUNDING) else point
+        return trial if trial.value <= point.value * (1 + ROUNDING) else point

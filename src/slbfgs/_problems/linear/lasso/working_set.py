@@ -1,7 +1,6 @@
 """A round of an L1 fit: choose the few columns that matter, fit them, and check the others."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -11,19 +10,13 @@ from slbfgs._data.term import Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import PassRequest
-from slbfgs._kernels.quadratic.penalty import pulled
+from slbfgs._problems.linear.lasso.choice import choose
 from slbfgs._problems.linear.lasso.columns import DenseWorkingColumns, SparseWorkingColumns
 from slbfgs._problems.linear.lasso.models import LARGEST_GRAM, ModelSolver
 from slbfgs._problems.linear.lasso.newton import Overshoots, ProximalNewton
 from slbfgs._problems.linear.lasso.screening import Screen
 from slbfgs._support.csr import whole_of
 from slbfgs._support.types import Array
-
-# A set may double in a round, or grow by so many columns. Against twice as many, that gains 1.3x on
-# a fit of 2,264 x 747 pixels.
-_LEAST_GROWTH = 50
-# A column whose gradient is this share of its l1 often enters once the others have moved.
-_NEARLY_IN = 0.9
 
 
 class WorkingSet:
@@ -50,7 +43,9 @@ class WorkingSet:
     ) -> Pass | Array | None:
         """As `HasWorkingSet.fit_working_set`: a screened pass if few columns are in doubt, and
         otherwise the point alone."""
-        wanted, likely, complete = self._choose(start, limits)
+        # Columns that turn out idle cost sweeps little. Heeding that gains 1.3x on jester's ids.
+        eager_from = np.inf if self._solver.exact else 0.95 * len(self._columns.held)
+        wanted, likely, complete = choose(start, self._n_columns, limits, eager_from=eager_from)
         too_many = self._dense and len(wanted) > LARGEST_GRAM
         # Sweeps creep along the valleys of nested categories. Giving up gains 3x on flights' ids.
         creeps = self._tall and self._solver.failures and len(wanted) > LARGEST_GRAM
@@ -79,22 +74,3 @@ class WorkingSet:
             return x
         request = PassRequest(damping, screened=True)
         return Pass(x, request, point.loss, sums, term.sketch(rows.curvature), rows)
-
-    def _choose(self, start: Pass, limits: Constraints) -> tuple[Array, Callable[[], Array], bool]:
-        """The support and the columns nearest to entering it; those that are next in line; and
-        whether all that would enter now are in."""
-        x = start.x[: self._n_columns]
-        near = partial(pulled, x, start.sums, limits.l1, limits.lower, limits.upper)
-        wanted, shares = near(_NEARLY_IN)
-        support = int(np.count_nonzero(shares == np.inf))
-        # Columns that turn out idle cost sweeps little. Heeding that gains 1.3x on jester's ids.
-        growth = 1 if self._solver.exact or support < 0.95 * len(self._columns.held) else 3
-        room = support + max(growth * support, _LEAST_GROWTH)
-        complete = bool(np.count_nonzero(shares > 1) <= room)
-        return _strongest(wanted, shares, room), lambda: _strongest(*near(0), 4 * room), complete
-
-
-def _strongest(columns: Array, shares: Array, count: int) -> Array:
-    if len(columns) <= count:
-        return columns
-    return np.sort(columns[(-shares).argpartition(count)[:count]])
