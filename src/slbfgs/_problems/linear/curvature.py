@@ -20,6 +20,7 @@ from slbfgs._interface.preconditioner import (
     drift,
 )
 from slbfgs._interface.strategy import Strategy
+from slbfgs._kernels.quadratic.penalty import least_subgradient
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
@@ -33,6 +34,7 @@ _LARGEST_SHARPENED = 500  # columns, each of which may need a few passes
 _DRIFT = 0.2  # at which a diagonal is out of date
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
+_MISFIT_REACH = 4.0  # of a margin
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
 # That is harmless while the trace of its inverse is below this.
@@ -239,6 +241,8 @@ class PreconditionerBuilder:
             variance, least = np.zeros_like(l2), min(float(l2[0] / ridge[0]), 1 / 4)
         else:
             ridge, least = self._ridge(variance, at.sketch, at.x)
+            if self.l1 is not None and self.outputs > 1:
+                ridge = np.maximum(ridge, self._against_misfits(self.l1, at) - variance)
         return CentredDiagonal(
             variance=variance,
             ridge=ridge,
@@ -304,3 +308,16 @@ class PreconditionerBuilder:
         ridge = l1 * np.repeat(self.stats.peak / usual, self.outputs)
         cap = np.maximum(10 * variance, l1 * reciprocal(abs(coef)))
         return np.minimum(ridge, np.where(cap > 0, cap, ridge))
+
+    def _against_misfits(self, l1: Array, at: Pass) -> Array:
+        """A row to which a step has given the wrong class pulls hard, and has no curvature either.
+
+        With this much, a coefficient's step may double it or move a margin by a few units, and
+        always promises a row's share of the loss. It gains 2x on wordnet's 2,000 commonest words.
+        """
+        coef = at.x[: self.n_coef]
+        slope = at.sums[: self.n_coef] + self.spec.l2[: self.n_coef] * coef
+        pull = abs(least_subgradient(coef, slope, l1))
+        reach = np.repeat(_MISFIT_REACH * reciprocal(self.stats.peak), self.outputs)
+        promise = 2 * at.value / self.n_rows * reciprocal(pull)
+        return pull * reciprocal(np.maximum(np.maximum(reach, abs(coef)), promise))
