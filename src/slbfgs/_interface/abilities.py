@@ -113,6 +113,10 @@ class DetectsOutliers(ABC):
         """Whether a few rows could hold up the curvature, yet lose all of it along this step."""
 
     @abstractmethod
+    def gain_along_walls(self, anchor: Anchor) -> float:
+        """What an L1 penalty might still gain where a huge row ties coefficients together."""
+
+    @abstractmethod
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         """Whether two passes at one point left out no different rows that matter."""
 

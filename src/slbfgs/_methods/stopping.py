@@ -9,6 +9,7 @@ from slbfgs._interface.abilities import ChecksSolution, DetectsOutliers, Escapes
 from slbfgs._interface.budget import Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import (
+    PROMISE,
     SINGLE_PRECISION,
     Anchor,
     Objective,
@@ -117,6 +118,9 @@ class StoppingRule:
             h0 = preconditioner.inverse(active_set_at(objective, trial).free, objective)
             gap, step = self._newton_gap(trial, preconditioner, h0, limit)
             gap += max(anchor.value - trial.value, 0)
+        if gap <= limit and preconditioner.rough and isinstance(objective, DetectsOutliers):
+            if (hidden := objective.gain_along_walls(anchor)) > PROMISE * limit:
+                return Verdict(gap=hidden)
         if gap <= limit:
             return self.converged(anchor, gap, "about")
         return Verdict(gap=gap, step=step)

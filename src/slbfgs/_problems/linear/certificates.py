@@ -23,6 +23,7 @@ EPSILON = float(np.finfo(float).eps)
 _RESOLUTION = 1e-12
 # Of the band beyond the hinge. Too few ordinary rows lie in the least to slow Newton's method.
 _LEAST_BAND, _MOST_BAND = 1e-5, 1e-2
+_UNBALANCED = 0.1  # of a coefficient's l1
 
 
 class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, ChecksSolution):
@@ -108,6 +109,17 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
                 return False
         far = self.outlier_reach(anchor, preconditioner) * step
         return self.term.fading_outweighs(anchor.detail, far, h0, 0.3, self.budget)
+
+    def gain_along_walls(self, anchor: Anchor) -> float:
+        """The row's curvature fills their diagonal, so a rough H0 sees no gain in moving them
+        together. But the penalty's pull on them is then left unbalanced."""
+        if self.constraints is None:
+            return 0.0
+        l1 = self.constraints.l1[: self.n_coef]
+        pull = abs(self.constraints.active_set(anchor.x, anchor.gradient).gradient[: self.n_coef])
+        places = np.flatnonzero(pull > _UNBALANCED * l1)
+        sizes = abs(anchor.x[: self.n_coef].reshape(-1, self.outputs)[places // self.outputs])
+        return float(np.minimum(pull[places], l1[places]) @ sizes.max(axis=1))
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):
