@@ -17,6 +17,10 @@ class ActiveSet:
     free: Array | None = None
     box: tuple[Array, Array] | tuple[None, None] = (None, None)
 
+    def is_left(self, x: Array) -> bool:
+        lower, upper = self.box
+        return lower is not None and bool(((x < lower) | (x > upper)).any())
+
     def first_bend(self, x: Array, step: Array) -> float:
         """The share of a step, at most all, that just takes a parameter to a side of the box."""
         lower, upper = self.box

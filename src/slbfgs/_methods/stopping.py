@@ -119,7 +119,8 @@ class StoppingRule:
             gap, step = self._newton_gap(trial, preconditioner, h0, limit)
             gap += max(anchor.value - trial.value, 0)
         if gap <= limit and preconditioner.rough and isinstance(objective, DetectsOutliers):
-            if (hidden := objective.gain_along_walls(anchor)) > PROMISE * limit:
+            hidden = objective.gain_along_walls(anchor)
+            if hidden > PROMISE * limit:
                 return Verdict(gap=hidden)
         if gap <= limit:
             return self.converged(anchor, gap, "about")
@@ -133,8 +134,8 @@ class StoppingRule:
         Conjugate gradients run until the gain found exceeds the limit, or until what is left
         could not do so even if it all lay along an eigenvalue as small as H0's floor.
         """
-        gradient, floor = active_set_at(self.objective, anchor).gradient, preconditioner.floor
-        solver = ConjugateGradients(self.objective, anchor, gradient, h0, floor)
+        face, floor = active_set_at(self.objective, anchor), preconditioner.floor
+        solver = ConjugateGradients(self.objective, anchor, face.gradient, h0, floor)
         if not solver.norm >= 0:  # rounding has spoilt H0
             return math.inf, solver.step
         if preconditioner.trusted:
@@ -143,6 +144,9 @@ class StoppingRule:
             self.objective.budget.require(0)
             if not solver.advance():  # near a saddle, or on a slope without end, there is more
                 return solver.found + solver.most_left, solver.step + solver.direction / floor**0.5
-            if solver.found > limit and solver.gain < 0.01 * solver.found:
+            # Beyond the active set's sides, a flat direction would gain without end.
+            if solver.found > limit and (
+                solver.gain < 0.01 * solver.found or face.is_left(anchor.x + solver.step)
+            ):
                 return solver.found, solver.step
         return solver.found + abs(solver.norm) / 2, solver.step + solver.scaled
