@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 from collections import Counter
+from functools import partial
 
 os.environ["OMP_NUM_THREADS"] = "1"  # a process for each core instead
 
@@ -11,12 +12,13 @@ from common import ROOT, parser, show
 
 sys.path.insert(0, str(ROOT / "tests"))
 
-from random_problems import exact_fit_verdict, lasso_verdict, verdict
+from random_problems import exact_fit_verdict, lasso_verdict, random_softmax_lasso, verdict
 
 # Each with the share that must converge. A quarter of the exact fits are denied a factorisation.
 SWEEPS = {
     "sweep": (verdict, 0.999),
     "lasso sweep": (lasso_verdict, 0.999),
+    "softmax sweep": (partial(lasso_verdict, draw=random_softmax_lasso), 0.9),
     "exact sweep": (exact_fit_verdict, 0.85),
 }
 
@@ -27,8 +29,10 @@ def main():
     options.add_argument("--first-seed", type=int, default=0)
     options.add_argument("--lasso", action="store_true", help="L1 penalties on categories instead")
     options.add_argument("--exact", action="store_true", help="models that fit every row instead")
+    options.add_argument("--softmax", action="store_true", help="L1 with outliers instead")
     args = options.parse_args()
-    title = "lasso sweep" if args.lasso else "exact sweep" if args.exact else "sweep"
+    kinds = (f"{kind} sweep" for kind in ("lasso", "softmax", "exact") if getattr(args, kind))
+    title = next(kinds, "sweep")
     judge, least = SWEEPS[title]
     seeds = range(args.first_seed, args.first_seed + args.count)
     with multiprocessing.Pool() as pool:

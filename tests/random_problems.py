@@ -206,6 +206,27 @@ def random_lasso(seed):
     return Linear(form(X * scales), y, loss, 0.0, l1, bool(rng.random() < 0.8)), scales
 
 
+def random_softmax_lasso(seed):
+    """Often wide or with copied columns. Three in ten have entries of up to 1e8 among ones."""
+    rng = np.random.default_rng([seed, 9])
+    n, classes = int(10 ** rng.uniform(1.3, 2.6)), int(rng.integers(3, 7))
+    d = int(10 ** rng.uniform(0.7, 1.9))
+    X = rng.normal(size=(n, d)) + rng.choice([0, 1, 5]) * rng.normal(size=(n, 1))
+    X = (X + rng.choice([0, 3])) * (rng.random((n, d)) < rng.choice([1, 0.3, 0.05]))
+    if rng.random() < 0.3:
+        X = np.c_[X, X[:, :3], np.eye(9)[rng.integers(9, size=n)]]
+    z = X @ rng.normal(size=(X.shape[1], classes)) * rng.choice([0.1, 1])
+    y = (z + rng.gumbel(size=z.shape) + np.arange(classes) * rng.choice([0, 1])).argmax(axis=1)
+    y[:classes] = np.arange(classes)
+    for _ in range(3 if rng.random() < 0.3 else 0):
+        X[rng.integers(n), rng.integers(d)] = 10 ** rng.uniform(2, 8)
+    scales = 10 ** (rng.choice([0, 4]) * rng.uniform(-1, 1, X.shape[1]))
+    form = scipy.sparse.csr_array if rng.random() < 0.6 else np.asarray
+    weights = rng.exponential(size=n) ** 2 if rng.random() < 0.3 else None
+    l1, intercept = scales * 10 ** rng.uniform(-1.5, 1) / n, bool(rng.random() < 0.8)
+    return Linear(form(X * scales), y, "multinomial", 0.0, l1, intercept, weights), scales
+
+
 def descend_lasso(reference, start):
     """The value that SciPy reaches from here, on x = plus - minus."""
 
@@ -219,9 +240,9 @@ def descend_lasso(reference, start):
     return scipy.optimize.minimize(objective, parts, jac=True, bounds=bounds, options=options).fun
 
 
-def lasso_verdict(seed):
+def lasso_verdict(seed, draw=random_lasso):
     """As `verdict`. Half of the fits go as if they were too large to factorise."""
-    reference, scales = random_lasso(seed)
+    reference, scales = draw(seed)
     rng, problem = np.random.default_rng([seed, 3]), reference.problem()
     units, tol = reference.spread(scales, 1), 10 ** -rng.uniform(4, 10)
     largest, way = rng.choice([0, 3000]), rng.choice(["cold", "poor start", "path"])

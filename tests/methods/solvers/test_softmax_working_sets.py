@@ -9,6 +9,7 @@ from helpers import assert_same_run
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from random_problems import lasso_verdict, random_softmax_lasso
 from reference import Linear, assert_solves
 from scipy.optimize import Bounds
 from scipy.special import softmax
@@ -159,3 +160,20 @@ def test_batches_are_not_jammed_by_rows_that_are_sure_of_the_wrong_class():
     result = slbfgs.minimize(problem, start.ravel(), rng=0, max_passes=100)
     assert result.success and "working sets" not in result.work
     assert violation(X, y, 1 / 8000, problem, result.x) < 0.05
+
+
+# In the last three, a huge row ties coefficients together under a diagonal H0.
+@pytest.mark.parametrize("seed", [*range(12), 914, 1427, 1708])
+def test_random_fits_claim_nothing_false(seed):
+    assert "false" not in lasso_verdict(seed, random_softmax_lasso)
+
+
+def test_a_loose_tol_does_not_feed_the_passes_to_the_stopping_rule():
+    rng = np.random.default_rng(0)
+    levels = (150 * rng.random((30_000, 2)) ** 2).astype(int)
+    levels = np.c_[levels, levels // 10, levels[:, 0] // 50]  # nested in the first two
+    X = scipy.sparse.hstack([scipy.sparse.eye_array(900, format="csr")[each] for each in levels.T])
+    y = (X @ rng.normal(size=(X.shape[1], 4)) / 3 + rng.gumbel(size=(30_000, 4))).argmax(axis=1)
+    problem = slbfgs.LinearModel(X.tocsr()[:, X.sum(axis=0) > 0], y, loss="multinomial", l1=1e-4)
+    loose, tight = (slbfgs.minimize(problem, rng=0, tol=tol) for tol in (1e-3, 1e-8))
+    assert loose.success and loose.fun <= tight.fun * 1.01 and loose.passes < 1.5 * tight.passes

@@ -112,14 +112,16 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
 
     def gain_along_walls(self, anchor: Anchor) -> float:
         """The row's curvature fills their diagonal, so a rough H0 sees no gain in moving them
-        together. But the penalty's pull on them is then left unbalanced."""
-        if self.constraints is None:
+        together. But the penalty's pull on them is then left unbalanced. Each may move by its
+        column's largest coefficient, or until it holds the support's mean penalty."""
+        if self.constraints is None or not self.constraints.l1.any():
             return 0.0
-        l1 = self.constraints.l1[: self.n_coef]
-        pull = abs(self.constraints.active_set(anchor.x, anchor.gradient).gradient[: self.n_coef])
-        places = np.flatnonzero(pull > _UNBALANCED * l1)
-        sizes = abs(anchor.x[: self.n_coef].reshape(-1, self.outputs)[places // self.outputs])
-        return float(np.minimum(pull[places], l1[places]) @ sizes.max(axis=1))
+        pull = abs(self.constraints.active_set(anchor.x, anchor.gradient).gradient)
+        l1, held = self.constraints.l1, self.constraints.l1 * abs(anchor.x)
+        places = np.flatnonzero((pull > _UNBALANCED * l1) & (l1 > 0))
+        mean = held.sum() / max(np.count_nonzero(held), 1)
+        most = held.reshape(-1, self.outputs)[places // self.outputs].max(axis=1, initial=mean)
+        return float(np.minimum(pull[places] / l1[places], 1) @ most)
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):
