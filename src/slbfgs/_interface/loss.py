@@ -21,6 +21,11 @@ class NullModel:
     value: float
     curvature: float
 
+    @property
+    def usual_margin(self) -> float:
+        """A move of every margin by about this much changes the loss by a good share."""
+        return (self.value / self.curvature / 2) ** 0.5 if self.value * self.curvature > 0 else 1.0
+
 
 class Loss(ABC):
     _kernel: ClassVar[str]  # the function's name in simd/pointwise.h

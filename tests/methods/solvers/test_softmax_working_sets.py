@@ -177,3 +177,11 @@ def test_a_loose_tol_does_not_feed_the_passes_to_the_stopping_rule():
     problem = slbfgs.LinearModel(X.tocsr()[:, X.sum(axis=0) > 0], y, loss="multinomial", l1=1e-4)
     loose, tight = (slbfgs.minimize(problem, rng=0, tol=tol) for tol in (1e-3, 1e-8))
     assert loose.success and loose.fun <= tight.fun * 1.01 and loose.passes < 1.5 * tight.passes
+
+
+def test_a_column_in_large_units_is_not_taken_for_a_wall():
+    X, y = words(8000, 200, 20)
+    income = np.random.default_rng(0).lognormal(22 + y / 20, 0.5)
+    X = scipy.sparse.hstack([X, income[:, None]], "csr")
+    result = slbfgs.minimize(slbfgs.LinearModel(X, y, loss="multinomial", l1=1 / 8000), rng=0)
+    assert result.success and result.passes < 150

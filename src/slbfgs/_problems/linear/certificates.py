@@ -24,6 +24,8 @@ _RESOLUTION = 1e-12
 # Of the band beyond the hinge. Too few ordinary rows lie in the least to slow Newton's method.
 _LEAST_BAND, _MOST_BAND = 1e-5, 1e-2
 _UNBALANCED = 0.1  # of a coefficient's l1
+_HEAVY_ROW = 0.05  # of a column's curvature
+_WALL = 1e3  # usual margins, by which a usual move of one coefficient shifts such a row
 
 
 class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, ChecksSolution):
@@ -101,7 +103,7 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
             return False
         if self.data.loss._curvature_jumps:  # any step may release a row: can one matter?
             heaviest = self.data.largest_share * self._columns.peak**2
-            if not (heaviest > 0.05 * preconditioner.diagonal()[: self.n_coef]).any():
+            if not (heaviest > _HEAVY_ROW * preconditioner.diagonal()[: self.n_coef]).any():
                 return False
         else:  # the others change their curvature only as a margin moves by about 1
             sizes, d = abs(step).reshape(-1, self.outputs), self.data.n_columns
@@ -116,12 +118,17 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
         column's largest coefficient, or until it holds the support's mean penalty."""
         if self.constraints is None or not self.constraints.l1.any():
             return 0.0
-        pull = abs(self.constraints.active_set(anchor.x, anchor.gradient).gradient)
-        l1, held = self.constraints.l1, self.constraints.l1 * abs(anchor.x)
+        pull = abs(self.constraints.active_set(anchor.x, anchor.gradient).gradient[: self.n_coef])
+        l1, stats = self.constraints.l1[: self.n_coef], self._columns
         places = np.flatnonzero((pull > _UNBALANCED * l1) & (l1 > 0))
+        columns, held = places // self.outputs, l1 * abs(anchor.x[: self.n_coef])
         mean = held.sum() / max(np.count_nonzero(held), 1)
-        most = held.reshape(-1, self.outputs)[places // self.outputs].max(axis=1, initial=mean)
-        return float(np.minimum(pull[places] / l1[places], 1) @ most)
+        most = held.reshape(-1, self.outputs)[columns].max(axis=1, initial=mean)
+        # Any other column may stay unbalanced: beside large units, l1 can be below rounding.
+        peak, margin = stats.peak[columns], stats.null.usual_margin
+        walled = self.data.largest_share * peak**2 > _HEAVY_ROW * stats.square[columns]
+        walled &= peak * most / l1[places] > _WALL * margin
+        return float(np.minimum(pull[places] / l1[places], 1) @ (most * walled))
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):

@@ -303,9 +303,7 @@ class PreconditionerBuilder:
         With this much added, that pull moves a margin by no more than its usual size. It gains 3x
         on wordnet with 5,000 words in use. The cap keeps an outlier from freezing its column.
         """
-        null = self.stats.null
-        usual = (null.value / null.curvature / 2) ** 0.5 if null.value * null.curvature > 0 else 1.0
-        ridge = l1 * np.repeat(self.stats.peak / usual, self.outputs)
+        ridge = l1 * np.repeat(self.stats.peak / self.stats.null.usual_margin, self.outputs)
         cap = np.maximum(10 * variance, l1 * reciprocal(abs(coef)))
         return np.minimum(ridge, np.where(cap > 0, cap, ridge))
 
