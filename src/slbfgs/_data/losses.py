@@ -53,7 +53,7 @@ class Logistic(ClassLoss):
 
 class Multinomial(ClassLoss):
     _kernel = "multinomial"
-    _infimum_at_infinity = _per_class = _has_dual_step = True
+    _infimum_at_infinity = _per_class = _has_dual_step = _needs_damping = True
 
     def _prediction(self, margins: Array) -> Array:
         return softmax(margins, axis=1)

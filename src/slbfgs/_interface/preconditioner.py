@@ -118,6 +118,7 @@ class DenseHessian(Factorised, Preconditioner):
 
     hessian: Array
     factor: Array | None = None  # as from `inverse_factor`, if a more accurate one is known
+    made_at: float = -np.inf  # the passes that the run had taken
     # Along a path, which is never stored, its factor lasts from fit to fit.
     solver: ActiveSetSolver | None = None
 
@@ -127,7 +128,8 @@ class DenseHessian(Factorised, Preconditioner):
     def plus_diagonal(self, change: Array) -> "DenseHessian":
         if not np.count_nonzero(change):
             return self if self.solver else replace(self, solver=self.active_set_solver())
-        return replace(self, hessian=self.hessian + np.diag(change), factor=None, solver=None)
+        hessian = self.hessian + np.diag(change)
+        return replace(self, hessian=hessian, factor=None, solver=None, made_at=-np.inf)
 
     def diagonal(self) -> Array:
         return self.hessian.diagonal()

@@ -23,8 +23,8 @@ class Strategy:
     gram_at_once: bool = False  # or it wants a constant, exact Hessian, which that pass can sum
     # Newton steps under an exact Hessian go on until they are this small beside x
     refine_to: float | None = None
-    # Under a rough H0, an epoch without batches is a Newton step by conjugate gradients, which end
-    # at this share of the residual. With None it is a step of L-BFGS.
+    # Unless H0 is exact, an epoch without batches is a Newton step by conjugate gradients, which
+    # end at this share of the residual. With None it is a step of L-BFGS.
     newton_residual: float | None = None
     # Those steps stay in the span of the rows: H0 is a multiple of the penalty's inverse.
     row_space: bool = False

@@ -100,6 +100,9 @@ cdef extern from "simd/simd.h" nogil:
         double (*odds_change)(
             const double*, const double*, Py_ssize_t, double*, double*
         ) noexcept nogil
+        void (*odds_diagonals)(
+            const double*, Py_ssize_t, Py_ssize_t, const double*, double*
+        ) noexcept nogil
         void (*pack_run)(const SparseBlock*, Run*) noexcept nogil
         void (*run_dots)(Run*, const double*, int, double*) noexcept nogil
         void (*run_combine)(Run*, const double*, double*) noexcept nogil

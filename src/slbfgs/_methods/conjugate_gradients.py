@@ -13,6 +13,7 @@ from slbfgs._support.types import Array
 
 # A solve starts anew from a real pass, which corrects its rounding.
 _LONGEST_SOLVE, _FINEST_SOLVE = 400, 1e-14
+_LONGEST_UNDER_A_FACTOR = 20  # one that needs more is out of date
 # Curvature this far below the floor is rounding, or a sign that there is no minimum that way.
 _FLAT = 1e-3
 
@@ -52,22 +53,25 @@ class ConjugateGradients:
         self.residual -= norm / curvature * product
         self.scaled = self._h0(self.residual)
         self.norm = float(self.residual @ self.scaled)
-        self.direction = self.scaled + self.norm / norm * direction
-        self._length = self.norm + (self.norm / norm) ** 2 * self._length
+        ratio = self.norm / norm
+        self.direction = self.scaled + ratio * direction
+        self._length = self.norm + ratio * ratio * self._length  # a power would raise on overflow
         return True
 
 
 def truncated_newton(start: NewtonStep, strategy: Strategy, tol: float) -> Move | None:
-    """It ends where the stopping rule would, or once H0 can be factorised, if not before."""
+    """It ends where the stopping rule would, or once a better H0 is due, if not before."""
     objective, anchor, budget = start.objective, start.anchor, start.objective.budget
     assert strategy.newton_residual is not None
     floor, residual = start.preconditioner.floor, strategy.newton_residual
     solver = ConjugateGradients(objective, anchor, anchor.gradient, start.h0, floor)
+    rough = start.preconditioner.rough
+    renewal = strategy.factorise_after if rough else budget.passes + _LONGEST_UNDER_A_FACTOR
     for _ in range(_LONGEST_SOLVE):
         limit = threshold(objective, anchor.value - solver.found, max(tol, _FINEST_SOLVE))
         if _would_pass(start, solver, limit) or not budget.has_room(2 * objective.n_rows):
             break
-        if not solver.advance() or budget.passes >= strategy.factorise_after:
+        if not solver.advance() or budget.passes >= renewal:
             break
         settled = solver.iterations * solver.gain < 0.1 * solver.found  # Nash and Sofer's test
         if settled and solver.norm < residual**2 * solver.first_norm:

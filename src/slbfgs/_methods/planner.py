@@ -62,7 +62,7 @@ class Planner:
     def solves_newton(self, preconditioner: Preconditioner) -> bool:
         """Whether an epoch without batches goes by conjugate gradients."""
         objective = self.objective
-        if not (preconditioner.rough and isinstance(objective, PlansEpochs)):
+        if preconditioner.exact or not isinstance(objective, PlansEpochs):
             return False
         return self.options.automatic and objective.strategy.newton_residual is not None
 

@@ -238,7 +238,7 @@ cdef class LinearKernel(ThreadedKernel):
         if task.moments:
             memcpy(diagonal, at.curvature, block.count * outputs * sizeof(double))
             for i in range(block.count if outputs > 1 else 0):
-                weight = self.uniform[0] if self.weight is None else self.weight[row_of(block, i)]
+                weight = total_of(diagonal + i * outputs, outputs)
                 for k in range(i * outputs, (i + 1) * outputs if weight > 0 else 0):
                     diagonal[k] *= max(1e-16, 1 - diagonal[k] / weight)
             self.rows.moments(block, diagonal, moments, moments + self.n_coef)

@@ -62,6 +62,8 @@ INLINE double staged_softmax(LossBlock block, ptrdiff_t first, ptrdiff_t count) 
     double *slope = block.slope + first * classes, *odds = block.curvature + first * classes;
     /* The label is left out of the `rest`, which keeps a tiny loss accurate. */
     double lag[STAGED_ROWS], own[STAGED_ROWS], rest[STAGED_ROWS], scale[STAGED_ROWS];
+    double floor[STAGED_ROWS];
+    const int damped = block.want_value && block.damping > 0;
     for (ptrdiff_t i = 0; i < count; i++) {
         const double *z = margin + i * classes, top = largest(z, classes);
         lag[i] = top - z[(ptrdiff_t)target[i]];
@@ -83,7 +85,9 @@ INLINE double staged_softmax(LossBlock block, ptrdiff_t first, ptrdiff_t count) 
         store(scale + j, weights / all, n);
         if (block.want_value) {
             const vec logarithm = choose(more > 1, vlog(all), log1p_unit(more));
-            sum += choose(lanes() < (double)n, weights * (logarithm + load(lag + j, n)), splat(0));
+            const Point label = {logarithm + load(lag + j, n), load(rest + j, n) / all, splat(0)};
+            sum += choose(lanes() < (double)n, weights * label.value, splat(0));
+            if (damped) store(floor + j, weights * damp(label, block.damping), n);
         }
     });
     for (ptrdiff_t i = 0; i < count; i++) {
@@ -93,12 +97,16 @@ INLINE double staged_softmax(LossBlock block, ptrdiff_t first, ptrdiff_t count) 
         });
     }
     memcpy(slope, odds, count * classes * sizeof *odds);
-    for (ptrdiff_t i = 0; i < count; i++)
-        slope[i * classes + (ptrdiff_t)target[i]] = -rest[i] * scale[i];
+    for (ptrdiff_t i = 0; i < count; i++) {
+        const ptrdiff_t label = i * classes + (ptrdiff_t)target[i];
+        slope[label] = -rest[i] * scale[i];
+        if (damped && odds[label] < floor[i]) odds[label] = floor[i];
+    }
     return total(sum);
 }
 
-/* `curvature` receives the weighted probabilities, which determine the row's Hessian. */
+/* `curvature` receives the weighted probabilities p. The row's Hessian is diag(p) - p p' / sum(p).
+ * Damping raises the label's alone, which curves the way to it and leaves the others' slopes. */
 static double softmax(const LossBlock *block) {
     double sum = 0;
     for (ptrdiff_t first = 0; first < block->count; first += STAGED_ROWS) {
@@ -119,6 +127,32 @@ double PER_ISA(odds_change)(const double *from, const double *to, ptrdiff_t clas
     });
     *size = total(squares);
     return *size / (total(divergence) + 1e-300);
+}
+
+void PER_ISA(odds_diagonals)(const double *odds, ptrdiff_t count, ptrdiff_t classes,
+                             const double *scale, double *sums) {
+    double weight[STAGED_ROWS], share[STAGED_ROWS];
+    for (ptrdiff_t first = 0; first < count; first += STAGED_ROWS, odds += STAGED_ROWS * classes) {
+        const ptrdiff_t rows = count - first < STAGED_ROWS ? count - first : STAGED_ROWS;
+        for (ptrdiff_t i = 0; i < rows; i++) {
+            vec sum = splat(0);
+            EACH_VECTOR(classes, sum += load(odds + i * classes + j, n););
+            weight[i] = total(sum), share[i] = 1 / (weight[i] + 1e-300);
+        }
+#define DIAGONAL(i, p) (p * share[i] * (weight[i] - p))
+        for (ptrdiff_t i = 0; scale && i < rows; i++) {
+            vec sum = splat(0);
+            EACH_VECTOR(classes, {
+                sum += DIAGONAL(i, load(odds + i * classes + j, n)) * load(scale + j, n);
+            });
+            sums[first + i] = total(sum);
+        }
+        EACH_VECTOR(scale ? 0 : classes, {
+            vec sum = load(sums + j, n);
+            for (ptrdiff_t i = 0; i < rows; i++) sum += DIAGONAL(i, load(odds + i * classes + j, n));
+            store(sums + j, sum, n);
+        });
+    }
 }
 
 #define ON_BLOCK(name) \

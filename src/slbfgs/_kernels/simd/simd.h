@@ -128,6 +128,10 @@ typedef struct {
      * Returns about the largest curvature of the softmax on that way. */
     double (*odds_change)(const double *from, const double *to, ptrdiff_t classes, double *change,
                           double *size);
+    /* The diagonals of some rows' Hessians, from their weighted probabilities. Their sum is added
+     * to `sums`; or given a `scale`, `sums` gets each one's product with it. */
+    void (*odds_diagonals)(const double *odds, ptrdiff_t count, ptrdiff_t classes,
+                           const double *scale, double *sums);
     /* Fills a run whose `count` and `starts` are set. */
     void (*pack_run)(const SparseBlock *, Run *);
     /* As `dots`, perhaps with the entries squared, and `combine`. */

@@ -55,7 +55,8 @@ def level_plane(
         doubt = np.outer(columns.peak, hessian.diagonal() * np.ptp(move))
         return Plane(gradient, doubt.ravel(), slack)
     budget.spend(budget.n_rows)
-    change = term.hessp(at, np.concatenate([np.zeros(n_coef), move]))
+    tilt = np.concatenate([np.zeros(n_coef), move])
+    change = term.product(at.x, tilt) if at.request.damping else term.hessp(at, tilt)
     return Plane(gradient + change[:n_coef], None, slack)
 
 

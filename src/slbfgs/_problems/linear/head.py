@@ -35,6 +35,14 @@ _INFLATION = 1.4
 _STALE = 10
 
 
+def curvature_sketch(at: Pass, outputs: int) -> Array:
+    """A softmax's own is of its probabilities, which settle long before their variances do."""
+    if outputs == 1:
+        return at.sketch
+    odds = at.sketch.reshape(-1, outputs)
+    return (odds * (1 - odds / (odds.sum(axis=1, keepdims=True) + 1e-300))).ravel()
+
+
 class HeadBuilder:
     def __init__(
         self, costs: Costs, stats: ColumnStats, term: DataTerm, budget: Budget, *, pulled: bool
@@ -52,20 +60,13 @@ class HeadBuilder:
         dropped = not len(old.head)  # and so not worth another try
         if dropped or self.budget.passes - old.head_passes < self.costs.head_passes():
             return False
-        return drift(old.head_sketch, self._sketch(at)) >= BLOCK_DRIFT
+        return drift(old.head_sketch, curvature_sketch(at, self.costs.outputs)) >= BLOCK_DRIFT
 
     def misleads(self, h0: CentredDiagonal) -> bool:
         """Whether the stopping rule needs new blocks. Where they stand in for a factorised Hessian,
         they must see the near-copies of columns that it would."""
         lacks = self.costs.has_class_blocks and self.size > 0 and not len(h0.head)
         return (lacks and h0.least <= ROUGH_FLOOR) or h0.head_outweighs(_STALE)
-
-    def _sketch(self, at: Pass) -> Array:
-        """A softmax's own is of its probabilities, which settle long before their variances do."""
-        if self.costs.outputs == 1:
-            return at.sketch
-        odds = at.sketch.reshape(-1, self.costs.outputs)
-        return (odds * (1 - odds / (odds.sum(axis=1, keepdims=True) + 1e-300))).ravel()
 
     def add(
         self, new: CentredDiagonal, at: Pass, old: CentredDiagonal | None, need: PreconditionerNeed
@@ -95,7 +96,7 @@ class HeadBuilder:
             head=head,
             head_hessian=hessians,
             head_factor=factors,
-            head_sketch=self._sketch(at),
+            head_sketch=curvature_sketch(at, self.costs.outputs),
             head_passes=self.budget.passes,
         )
 

@@ -296,7 +296,9 @@ class LinearObjective(
         return self._dual_form
 
     def dual_slopes(self, anchor: Anchor) -> Array:
-        return anchor.detail.rows.slope if self.outputs == 1 else anchor.detail.rows.curvature
+        if self.outputs == 1:
+            return anchor.detail.rows.slope
+        return cast(InMemoryTerm, self.term).probabilities(anchor.detail).reshape(-1)
 
     def gap_to_dual(self, anchor: Anchor, slopes: Array) -> float:
         assert isinstance(self.term, InMemoryTerm)

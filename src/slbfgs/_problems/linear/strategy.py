@@ -19,6 +19,9 @@ _LARGEST_FACTOR = 3000
 # A factorisation is bought at once if it costs no more than a diagonal H0 usually takes in all.
 # Otherwise it waits until the run has spent a multiple of its cost, so it can never lose much.
 _SPENT_OVER_COST = 3
+# A softmax's class blocks need no more than the first of these passes, unless its classes are
+# coupled strongly, as ordered ones are. Beginning with them gains 20x on storms' ten statuses.
+_BLOCKS_FIRST, _OVER_COST_OF_BLOCKS = 12, 2
 # Near a kink few rows curve, which slows a diagonal H0 by about this much.
 _KINKED_TIMES = 10
 # A run that has taken this many passes is likely to use up its budget, so it buys one at any cost.
@@ -90,7 +93,7 @@ def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditione
     passes = (costs.build(kind, 0) - USUAL_PASSES * NEGLIGIBLE) / costs.full_pass
     l2 = costs.spec.l2[: costs.outputs * len(stats.square)]
     if passes > 1 and costs.has_class_blocks and l2.all():
-        return _LAST_RESORT  # the blocks gain 9x on flights-classes
+        return min(_BLOCKS_FIRST + _OVER_COST_OF_BLOCKS * passes, _LAST_RESORT)
     if passes <= 1 or passes <= _passes_saved(costs, stats):
         return 0.0
     return min(max(_SPENT_OVER_COST * passes, 2 * USUAL_PASSES), _LAST_RESORT)

@@ -59,7 +59,7 @@ class SoftmaxWorkingSet:
         value = start.value + add_penalty(x, x, l2, limits.l1)[0]
         if guess is not None:
             self._reach = _FIRST_REACH
-        descent = self._model(start, moving, len(wanted), l2, limits)
+        descent = self._model(term, start, moving, len(wanted), l2, limits)
         if guess is not None:
             _try(descent, guess()[moving].clip(limits.lower, limits.upper))
         error = _MODEL_ERROR * value * complete
@@ -72,7 +72,7 @@ class SoftmaxWorkingSet:
             budget.spend(term.n_rows)
             point = start.x.copy()
             point[moving] = end
-            found = term.full_pass(point, PassRequest(damping))
+            found = term.full_pass(point, PassRequest())
             gain = value - found.value - add_penalty(end, end, l2, limits.l1)[0]
             times = 2 if gain > 0.8 * promised else 1 if gain > promised / 4 else 1 / 4
             self._reach = min(times * self._reach, _MOST_REACH)
@@ -82,7 +82,13 @@ class SoftmaxWorkingSet:
         return None
 
     def _model(
-        self, at: Pass, moving: Array, count: int, l2: Array, limits: Constraints
+        self,
+        term: InMemoryTerm,
+        at: Pass,
+        moving: Array,
+        count: int,
+        l2: Array,
+        limits: Constraints,
     ) -> ClassDescent:
         """The first `count` of the `moving` parameters are coefficients."""
         classes, x, gradient = self._classes, at.x[moving], at.sums[moving]
@@ -91,7 +97,7 @@ class SoftmaxWorkingSet:
         self._columns.hold(used, lambda: used)
         least = abs(limits.subgradient(x, gradient + l2 * x)) / self._reach
         least[:count] *= self._peak[chosen]
-        by_row = at.rows.curvature.reshape(-1, classes)
+        by_row = term.probabilities(at)
         odds = as_rows([by_row], by_row.shape[::-1], np.float64)
         layout = self._columns.kernel, chosen, owners.searchsorted(np.arange(classes + 1))
         return ClassDescent(*layout, odds, self._per_weight, x, gradient, least, l2, limits)
