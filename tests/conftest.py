@@ -2,6 +2,7 @@ import hypothesis
 import numpy as np
 import pytest
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 from slbfgs._data import mapped as mapping
 from slbfgs._problems.linear import strategy
@@ -10,6 +11,13 @@ hypothesis.settings.register_profile(
     "quick", derandomize=True, max_examples=30, deadline=None, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """Two workers' spinning threads would slow the reference solvers several times over."""
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 @pytest.fixture(params=["dense H0", "diagonal H0"])

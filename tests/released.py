@@ -125,6 +125,7 @@ CHECKPOINTED_3 = {
     "lower": (heavy_rows, {}),
     "class-heads": (near_copies, {}),
     "solver-tried": (heavy_rows, {}),
+    "made-at": (near_copies, {}),
 }
 
 

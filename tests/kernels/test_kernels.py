@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import LOSSES, Linear, pointwise, random_data
+from scipy.special import softmax
 
 from slbfgs._data.matrix import as_matrix, kernel_rows
 from slbfgs._interface.budget import Budget
@@ -21,6 +22,7 @@ from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels import kernel as kernels
 from slbfgs._kernels import sampling
 from slbfgs._kernels.objectives.linear import LinearKernel
+from slbfgs._kernels.objectives.odds import class_curvatures, hessian_from_pairs, row_curvatures
 from slbfgs._kernels.rows.indices import inspect_columns
 from slbfgs._kernels.rows.rows import RoundedRows
 from slbfgs._kernels.rows.sparse import SparseRows
@@ -144,6 +146,40 @@ def test_softmax_hessians(storage):
     close(at.sums[-reference.size :], hessian.diagonal())
     close(-objective.term.grams(at, None, 0)[1], hessian[0::3, 2::3])
     close(objective.term.intercept_hessian(at), hessian[-3:, -3:])
+
+
+@pytest.mark.parametrize("damping", [1.0, 1e-3])
+def test_a_damped_softmax_curves_towards_its_labels_and_keeps_its_slopes(damping):
+    X, y = random_data("multinomial", 200, 4)
+    reference = Linear(X, y, "multinomial", sample_weight=1 + np.arange(200) % 3)
+    objective = reference.problem()._open(2, Budget(200), published=True)
+    x, v = 5 * np.random.default_rng(0).normal(size=(2, reference.size))
+    anchor = objective.full_pass(x, PassRequest(damping, moments=True))
+    value, slope, _ = reference.terms(x)
+    labels = np.eye(3)[y]
+    odds = true_odds = softmax(reference.A @ x.reshape(-1, 3), axis=1)
+    odds = np.maximum(odds, labels * slope**2 * damping / (2 * value[:, None] + 1e-300))
+    assert (odds > 1e3 * true_odds).any()
+    rows = odds[:, :, None] * (np.eye(3) - (odds / odds.sum(axis=1, keepdims=True))[:, None])
+    hessian = np.einsum("i,ia,ib,ikj->akbj", reference.share, reference.A, reference.A, rows)
+    hessian = hessian.reshape(len(x), -1)
+    close(objective.hessp(anchor, v), hessian @ v)
+    close(anchor.detail.sums[-len(x) :], hessian.diagonal())
+    close(hessian_from_pairs(objective.term.grams(anchor.detail, None, 0), 3).ravel(), hessian.flat)
+    change = objective.batch_kernel(anchor).batch_gradient(v, 200)
+    close(change, reference.gradient(v) - reference.gradient(x))
+    close(objective.term.probabilities(anchor.detail), reference.share[:, None] * true_odds)
+    close(objective.term.intercept_hessian(anchor.detail), reference.hessian(x)[-3:, -3:])
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (33, 3), (70, 8), (9001, 5), (2500, 19)])
+def test_the_diagonals_of_a_softmaxs_rows(shape):
+    rng = np.random.default_rng(0)
+    weight = rng.integers(1, 4, (shape[0], 1)) * (np.arange(shape[0]) != 5)[:, None]
+    odds, scale = softmax(3 * rng.normal(size=shape), axis=1), rng.random(shape[1])
+    diagonals = weight * odds * (1 - odds)
+    close(class_curvatures(weight * odds, 2), diagonals.sum(axis=0))
+    close(row_curvatures(weight * odds, scale, 2), diagonals @ scale)
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

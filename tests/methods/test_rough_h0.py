@@ -185,7 +185,8 @@ def test_conjugate_gradients_end_once_a_proof_is_in_reach(monkeypatch):
     reference = nested_ids("squared")
     result = minimize(reference.problem(), rng=0)
     assert result.success and result.nit == 1 and result.gap_bound < 1e-7 * result.fun
-    assert result.fun == pytest.approx(reference.optimum(), rel=1e-8)
+    best = np.linalg.solve(reference.hessian(result.x), -reference.gradient(0 * result.x))
+    assert result.fun == pytest.approx(reference.value(best), rel=1e-8)
     monkeypatch.setattr("slbfgs._methods.conjugate_gradients.PROMISE", 0)
     assert minimize(reference.problem(), rng=0).passes > 1.1 * result.passes
 

@@ -42,6 +42,11 @@ def run_python(code, **environment):
     return run.stdout.split()
 
 
+@pytest.fixture(scope="module")
+def one_blas_thread():
+    """These tests need BLAS as the host has it."""
+
+
 def blas_threads():
     return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
 

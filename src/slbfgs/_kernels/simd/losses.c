@@ -129,27 +129,39 @@ double PER_ISA(odds_change)(const double *from, const double *to, ptrdiff_t clas
     return *size / (total(divergence) + 1e-300);
 }
 
+typedef struct {
+    double weight, share, rest; /* the sum of its odds; its reciprocal; and those under half of it */
+} RowOdds;
+
+INLINE RowOdds row_odds(const double *odds, ptrdiff_t classes) {
+    vec all = splat(0), rest = splat(0);
+    EACH_VECTOR(classes, all += load(odds + j, n););
+    const double weight = total(all);
+    EACH_VECTOR(classes, rest += (vec)((mask)load(odds + j, n) & (load(odds + j, n) <= weight / 2)););
+    return (RowOdds){weight, 1 / (weight + 1e-300), total(rest)};
+}
+
+/* A sure class's odds may round to the weight. */
+INLINE vec variance(vec odds, RowOdds row) {
+    return odds * row.share * choose(odds > row.weight / 2, splat(row.rest), row.weight - odds);
+}
+
 void PER_ISA(odds_diagonals)(const double *odds, ptrdiff_t count, ptrdiff_t classes,
                              const double *scale, double *sums) {
-    double weight[STAGED_ROWS], share[STAGED_ROWS];
-    for (ptrdiff_t first = 0; first < count; first += STAGED_ROWS, odds += STAGED_ROWS * classes) {
+    RowOdds row[STAGED_ROWS];
+    for (ptrdiff_t first = 0; first < count; first += STAGED_ROWS) {
+        const double *staged = odds + first * classes;
         const ptrdiff_t rows = count - first < STAGED_ROWS ? count - first : STAGED_ROWS;
-        for (ptrdiff_t i = 0; i < rows; i++) {
-            vec sum = splat(0);
-            EACH_VECTOR(classes, sum += load(odds + i * classes + j, n););
-            weight[i] = total(sum), share[i] = 1 / (weight[i] + 1e-300);
-        }
-#define DIAGONAL(i, p) (p * share[i] * (weight[i] - p))
+        for (ptrdiff_t i = 0; i < rows; i++) row[i] = row_odds(staged + i * classes, classes);
+#define VARIANCE(i) variance(load(staged + (i) * classes + j, n), row[i])
         for (ptrdiff_t i = 0; scale && i < rows; i++) {
             vec sum = splat(0);
-            EACH_VECTOR(classes, {
-                sum += DIAGONAL(i, load(odds + i * classes + j, n)) * load(scale + j, n);
-            });
+            EACH_VECTOR(classes, sum += VARIANCE(i) * load(scale + j, n););
             sums[first + i] = total(sum);
         }
         EACH_VECTOR(scale ? 0 : classes, {
             vec sum = load(sums + j, n);
-            for (ptrdiff_t i = 0; i < rows; i++) sum += DIAGONAL(i, load(odds + i * classes + j, n));
+            for (ptrdiff_t i = 0; i < rows; i++) sum += VARIANCE(i);
             store(sums + j, sum, n);
         });
     }
