@@ -87,6 +87,20 @@ def test_the_stopping_rule_gets_no_block_that_holds_a_faded_outlier():
     assert renewed.head_hessian.max() < 1e-6 * model.head_hessian.max()
 
 
+@pytest.mark.parametrize("dropped", [False, True])
+def test_old_blocks_are_renewed_even_if_the_sketch_has_hardly_moved(dropped):
+    problem = collinear().problem()
+    x = np.zeros(problem.n_params)
+    objective, old = with_blocks(problem, x)
+    if dropped:
+        old = replace(h0_at(objective, x, None), head_sketch=old.head_sketch, head_passes=5.0)
+    x[0] = 1e-3
+    assert h0_at(objective, x, old).head_hessian is old.head_hessian
+    objective.budget.spend(50 * problem.n_samples)
+    new = h0_at(objective, x, old)
+    assert new.head_passes > 50 and new.head_hessian.shape == (4, 12, 12)
+
+
 def test_blocks_that_outlast_their_diagonal_keep_their_own_ridge():
     problem = replace(collinear(), l2=1e-3).problem()
     _, old = with_blocks(problem, np.zeros(problem.n_params))

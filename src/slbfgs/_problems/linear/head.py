@@ -33,6 +33,9 @@ _INFLATION = 1.4
 # A block with this multiple of a column's curvature may hold an outlier that has since faded, and
 # would hide a gap from the stopping rule.
 _STALE = 10
+# The sketch does not see a rare class, so a softmax's blocks are also renewed by their age, and then
+# kept whatever their inflation. That gains 2x to 5x on one-hot tables with classes of a few rows.
+_OLD_PASSES, _OLD_OVER_COST = 5, 1.5
 
 
 def curvature_sketch(at: Pass, outputs: int) -> Array:
@@ -55,12 +58,16 @@ class HeadBuilder:
         """New blocks wait for the curvature to move, and for the run to spend what they cost."""
         if not self.size:
             return False
+        cost, outputs = self.costs.head_passes(), self.costs.outputs
         if old is None or not len(old.head_sketch):
-            return self.budget.passes >= self.costs.head_passes()
-        dropped = not len(old.head)  # and so not worth another try
-        if dropped or self.budget.passes - old.head_passes < self.costs.head_passes():
+            return self.budget.passes >= cost
+        age = self.budget.passes - old.head_passes
+        if outputs > 1 and age >= _OLD_PASSES + _OLD_OVER_COST * cost:
+            return True
+        dropped = not len(old.head)  # and so not worth another try yet
+        if dropped or age < cost:
             return False
-        return drift(old.head_sketch, curvature_sketch(at, self.costs.outputs)) >= BLOCK_DRIFT
+        return drift(old.head_sketch, curvature_sketch(at, outputs)) >= BLOCK_DRIFT
 
     def misleads(self, h0: CentredDiagonal) -> bool:
         """Whether the stopping rule needs new blocks. Where they stand in for a factorised Hessian,
@@ -82,12 +89,12 @@ class HeadBuilder:
         for turn, k in enumerate(np.argsort(-new.total)):
             hessians[k] = self._covariance(at, k, variances[k], need)
             added, factor = self.shift * variances[k] + ridges[k], None
-            if turn == 0 and not (len(kept.head) or need.fresh):
+            if turn == 0 and not (len(kept.head_sketch) or need.fresh):
                 # Along a path, the penalty that now hides their collinearity will fade.
                 judged = _SHIFT * variances[k] + ridges[k] * (self.costs.path.fits == 1)
                 factor, shifted = inverse_factor(hessians[k] + np.diag(judged))
                 if shifted < SHIFT * _INFLATION * self.size:
-                    return replace(new, head_sketch=at.sketch)
+                    return replace(new, head_sketch=at.sketch, head_passes=self.budget.passes)
                 factor = factor if np.array_equal(added, judged) else None
             hessians[k].flat[:: self.size + 1] += added
             factors[k] = inverse_factor(hessians[k])[0] if factor is None else factor
