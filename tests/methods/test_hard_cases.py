@@ -246,3 +246,12 @@ def test_an_epoch_that_ran_away_is_given_up():
     assert line_search(objective, start, end, extend=False)[1] == 0
     assert objective.budget.passes <= 10
     assert line_search(objective, start, end, extend=True)[0].value < start.value
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-8])
+def test_a_lasso_wastes_no_passes_along_the_flat_directions_of_nested_levels(tol):
+    rng = np.random.default_rng(1)
+    fine, other = rng.integers(12, size=1500), rng.integers(3, size=1500)
+    X = np.column_stack([np.eye(12)[fine], np.eye(4)[fine // 3], np.eye(3)[other]])
+    y = (X @ rng.normal(size=(19, 3)) + rng.gumbel(size=(1500, 3))).argmax(axis=1)
+    assert assert_solves(Linear(X, y, "multinomial", l1=1e-4), tol=tol).passes < 30

@@ -374,8 +374,12 @@ class Auto(Method):
         if step.target is not None and step.estimate > limit:
             return None
         verdict = rule.examine(self.anchor, step.preconditioner, step.judging_h0)
-        # After a suggestion that led nowhere, an ordinary step gets a turn.
-        its_turn = self.control.idle % 2 == 0 or verdict.gap == math.inf
+        # The two kinds of step take turns while they lead nowhere. A suggestion goes first, unless
+        # it crosses a side of the active set that the ordinary step would heed: 4x on a lasso of
+        # loans' collinear categories.
+        its_turn = (
+            self.control.idle % 2 == step.heeds_more_than(verdict.step) or verdict.gap == math.inf
+        )
         if verdict.gap > _SURPRISE * step.estimate and its_turn:
             self._suggestion = verdict.step
         return verdict.ending

@@ -70,6 +70,12 @@ class NewtonStep:
         """That on which `end` has yet to be projected."""
         return self.active_set if self.target is None and self.objective.constraints else None
 
+    def heeds_more_than(self, other: Array | None) -> bool:
+        """Whether that step leaves the active set, whose sides the `target` has allowed for."""
+        if self.target is None or other is None:
+            return False
+        return self.active_set.is_left(self.anchor.x + other)
+
     def end(self, size: float) -> Array:
         """Where a single step of this size leads, before any projection on `box`."""
         x, constraints = self.anchor.x, self.objective.constraints

@@ -64,7 +64,7 @@ class StepControl:
     streak: int = 0
     patience: int = 2  # the streak that earns smaller samples again
     unmeasured: bool = True  # the StepSize needs measuring
-    batches_lag: bool = False  # under a rough H0, they have gained too little
+    batches_lag: bool = False  # under a rough H0, they or full-batch steps have gained too little
     solver_tried: bool = False  # the strategy's solver has had its one turn
     jams: int = 0  # epochs that far overshot; negative once continuation has had its one turn
 
@@ -116,7 +116,7 @@ class StepControl:
         self.streak = self.streak + 1 if progress and epoch.share >= 1 else 0
         if self.idle > (epoch.sampled and epoch.rough):  # momentum may simply have overshot once
             self._sample_more(2)
-        if epoch.sampled and epoch.rough:
+        if epoch.rough:
             self.batches_lag |= self._keeps(_LAGGING_SHARE, _LAGGING_WINDOW)
         # Exact pairs then gain more than the largest batches save, as in matrix completion.
         if epoch.largest_batches and self._keeps(_SLOW_RATE, _WINDOW):

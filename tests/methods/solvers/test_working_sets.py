@@ -383,3 +383,15 @@ def test_with_no_tolerance_a_path_runs_to_rounding_level(form):
     reference = Linear(form(X), y, "logistic")
     for fit in slbfgs.path(reference.problem(), l1=[0.05, 0.03, 0.02], tol=0, rng=0):
         assert fit.fun == pytest.approx(replace(reference, l1=fit.l1).optimum(), rel=1e-10)
+
+
+def test_full_batch_steps_that_lag_give_way_to_working_sets():
+    rng = np.random.default_rng(0)
+    ids = rng.integers(3200, size=20_000)
+    levels = (ids, ids // 40, rng.integers(5, size=20_000))
+    one_hot = scipy.sparse.csr_array(scipy.sparse.identity(3200))
+    X = scipy.sparse.hstack([one_hot[each][:, : each.max() + 1] for each in levels], "csr")
+    y = X @ rng.normal(size=X.shape[1]) + rng.normal(size=20_000)
+    result = slbfgs.minimize(slbfgs.LinearModel(X, y, l1=1e-4), rng=0)
+    assert result.success and result.gap_bound <= 1e-7 * result.fun
+    assert result.work["working sets"] and 5 < result.work["full-batch L-BFGS"] < 40
