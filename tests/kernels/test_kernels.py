@@ -168,7 +168,7 @@ def test_a_damped_softmax_curves_towards_its_labels_and_keeps_its_slopes(damping
     close(hessian_from_pairs(objective.term.grams(anchor.detail, None, 0), 3).ravel(), hessian.flat)
     change = objective.batch_kernel(anchor).batch_gradient(v, 200)
     close(change, reference.gradient(v) - reference.gradient(x))
-    close(objective.term.probabilities(anchor.detail), reference.share[:, None] * true_odds)
+    close(anchor.detail.rows.odds.undamped(), reference.share[:, None] * true_odds)
     close(objective.term.intercept_hessian(anchor.detail), reference.hessian(x)[-3:, -3:])
 
 

@@ -14,16 +14,16 @@ from slbfgs._data.matrix import (
     kernel_rows,
     plain,
 )
+from slbfgs._data.odds import Odds
 from slbfgs._data.outliers import FadingRows, MostMoves
 from slbfgs._data.table import Table
-from slbfgs._data.term import DataTerm, ModelSpec, Pass, class_pairs
+from slbfgs._data.term import DataTerm, ModelSpec, Pass
 from slbfgs._interface.abilities import Line
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
-from slbfgs._kernels.objectives.odds import class_curvatures, row_curvatures
 from slbfgs._kernels.rows.rows import RoundedRows, Rows
 from slbfgs._support.csr import ChosenRows, Csr, take_rows
 from slbfgs._support.machine import require_memory
@@ -52,7 +52,7 @@ class RowState:
     importance: Array | None = None  # running totals
     intercept_hessian: Array | None = None
     curved: Any = None
-    total: Array | None = None
+    odds: Odds | None = None  # that view of a softmax's `curvature`
 
 
 def _kernel_of(
@@ -128,8 +128,12 @@ class InMemoryTerm(DataTerm):
         )
         if norms is not None:
             self._norms = norms
-        rows = RowState(_EMPTY, _EMPTY, per_row[0]) if softmax else RowState(*per_row)
-        rows.intercept_hessian = None if softmax else np.array([[kernel.total_curvature]])
+        if softmax:
+            odds = Odds(per_row[0], self.table, damped=request.damping > 0)
+            rows = RowState(_EMPTY, _EMPTY, per_row[0], odds=odds)
+        else:
+            rows = RowState(*per_row)
+            rows.intercept_hessian = np.array([[kernel.total_curvature]])
         return Pass(x, request, value, sums, self.sketch(rows.curvature), rows)
 
     def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:
@@ -227,30 +231,6 @@ class InMemoryTerm(DataTerm):
         X = X.to_scipy().toarray() if isinstance(X, Csr) else X
         return np.column_stack([X if self.shift is None else X - self.shift, np.ones(len(rows))])
 
-    def _row_curvature(self, rows: RowState) -> Array:
-        """Half of a softmax's is shared evenly among the classes, or samples would miss the rare
-        ones. That gains 2x to 4x on tables with classes of a few rows."""
-        if self.spec.outputs == 1:
-            return rows.curvature
-        odds = rows.curvature.reshape(self.n_rows, -1)
-        totals = class_curvatures(odds, self.n_threads)
-        shares = totals / (totals.mean() + 1e-300)
-        return row_curvatures(odds, 1 + 1 / (shares + 1e-300), self.n_threads)
-
-    def _odds_total(self, rows: RowState) -> Array:
-        """Each row's weight, and what damping has added."""
-        if rows.total is None:
-            rows.total = rows.curvature.reshape(self.n_rows, -1) @ np.ones(self.spec.outputs)
-        return rows.total
-
-    def probabilities(self, at: Pass) -> Array:
-        """A softmax's, times the rows' weights, without any damping."""
-        odds = at.rows.curvature
-        if at.request.damping:
-            odds, labels = odds.copy(), self.table.label_places(self.spec.outputs)
-            odds[labels] -= (self._odds_total(at.rows) - self.table.weight).clip(0, odds[labels])
-        return odds.reshape(self.n_rows, -1)
-
     def kernel(self, at: Pass | None, frozen: bool) -> LinearKernel:
         if at is None:
             self._kernel.set_anchor(None, None, None)
@@ -268,11 +248,12 @@ class InMemoryTerm(DataTerm):
 
     def importance(self, at: Pass) -> Array:
         if at.rows.importance is None:
-            curvature = self._row_curvature(at.rows)
-            weight = self.table.weight
-            weights = None if isinstance(weight, float) else weight
-            one = self.spec.outputs == 1
-            total = float(self.intercept_hessian(at)[0, 0] if one else curvature.sum())
+            if self.spec.outputs == 1:
+                curvature, total = at.rows.curvature, float(self.intercept_hessian(at)[0, 0])
+            else:
+                curvature = at.rows.odds.for_sampling(self.n_threads)
+                total = float(curvature.sum())
+            weights = None if isinstance(self.table.weight, float) else self.table.weight
             floor = _CURVATURE_FLOOR * (total or 1.0) / (self._total_weight or 1.0)
             if weights is None:
                 floor *= self._total_weight
@@ -319,24 +300,17 @@ class InMemoryTerm(DataTerm):
         if size is None and self._gram is not None:
             self._gram = KnownGram.at(self._gram.gram, at)
             return self._gram.gram[None].copy()
-        rows, curvature = None, at.rows.curvature.reshape(self.n_rows, -1)
-        factors: Any = 1.0
-        if size is not None:
-            rows, factors = self.sample(at, size, seed)
-            curvature = curvature[rows]
-        elif self.spec.outputs == 1 and 0 < np.count_nonzero(curvature) < 0.9 * self.n_rows:
+        rows, factors = (None, 1.0) if size is None else self.sample(at, size, seed)
+        if self.spec.outputs > 1:
+            pairs = at.rows.odds.between_pairs(rows, factors)
+            return np.array([self._kernel.gram(rows, each) for each in pairs])
+        curvature = at.rows.curvature
+        if size is None and 0 < np.count_nonzero(curvature) < 0.9 * self.n_rows:
             rows = np.flatnonzero(curvature)  # beyond a hinge, rows have none
-            curvature = curvature[rows]
-        if self.spec.outputs == 1:
-            gram = self._kernel.gram(rows, curvature[:, 0] * factors)
-            if size is None and self.spec.loss._quadratic:
-                self._gram = KnownGram.at(gram.copy(), at)
-            return gram[None]
-        weight = curvature.sum(axis=1)
-        factors = factors / (weight + 1e-300)
-        odds = np.ascontiguousarray(curvature.T)
-        weights = (odds[k] * factors * odds[j] for k, j in class_pairs(len(odds)))
-        return np.array([self._kernel.gram(rows, each) for each in weights])
+        gram = self._kernel.gram(rows, curvature if rows is None else curvature[rows] * factors)
+        if size is None and self.spec.loss._quadratic:
+            self._gram = KnownGram.at(gram.copy(), at)
+        return gram[None]
 
     def rounded_gram(self, at: Pass, size: int | None, seed: int) -> Array | None:
         X, chosen = X if isinstance(X := self.table.stored, ChosenRows) else (X, None)
@@ -363,9 +337,7 @@ class InMemoryTerm(DataTerm):
         spec = replace(self.spec, outputs=1, l2=self.spec.l2[output :: self.spec.outputs].copy())
         term = InMemoryTerm(self.table, self.shift, spec, self.n_threads)
         term._norms, term._norm_floor = self.norms(), self._norm_floor
-        odds = at.rows.curvature[output :: self.spec.outputs].copy()
-        odds *= np.maximum(1 - odds / (self._odds_total(at.rows) + 1e-300), 0)
-        return term, replace(at, rows=RowState(_EMPTY, _EMPTY, odds))
+        return term, replace(at, rows=RowState(_EMPTY, _EMPTY, at.rows.odds.of_class(output)))
 
     def gram_of_some(self, factors: Array, columns: Array, apart: Array | None = None) -> Array:
         """The exact Gram matrix of some sparse columns and the ones.
@@ -379,19 +351,11 @@ class InMemoryTerm(DataTerm):
         if self.spec.loss._quadratic:
             return np.array([[self._total_weight]])
         if at.rows.intercept_hessian is None:
-            at.rows.intercept_hessian = self._class_hessian(at)
+            odds, curvature = at.rows.odds, at.rows.curvature
+            at.rows.intercept_hessian = (
+                odds.intercept_hessian() if odds else np.array([[curvature.sum()]])
+            )
         return at.rows.intercept_hessian
-
-    def _class_hessian(self, at: Pass) -> Array:
-        if self.spec.outputs == 1:
-            return np.array([[at.rows.curvature.sum()]])
-        odds, weight = self.probabilities(at), self.table.weight
-        if isinstance(weight, float):
-            between = odds.T @ odds / weight
-        else:
-            between = (odds / (weight[:, None] + 1e-300)).T @ odds
-        np.fill_diagonal(between, 0)
-        return np.diag(between.sum(axis=1)) - between
 
     def intercept_slope(self, at: Pass, move: float) -> float:
         return self._kernel.line(at.rows.margin, None, move)[1]

@@ -124,7 +124,3 @@ class DataTerm(ABC):
     def inherit(self, other: "DataTerm", last: Pass) -> None:
         """Reuse what a term with another penalty has worked out."""
         return
-
-
-def class_pairs(classes: int) -> list[tuple[int, int]]:
-    return list(zip(*np.triu_indices(classes, 1), strict=True))

@@ -49,7 +49,7 @@ def row_curvatures(const double[:, ::1] odds, const double[::1] scale, int n_thr
 
 
 def hessian_from_pairs(const double[:, :, :] grams, Py_ssize_t classes):
-    """By column, class, column and class; from the Gram matrices of `class_pairs`."""
+    """By column, class, column and class; from a Gram matrix for each pair of classes."""
     cdef Py_ssize_t a, b, k, j, pair, width = grams.shape[1]
     cdef double[:, :, :, ::1] hessian = np.empty((width, classes, width, classes))
     cdef double[:, ::1] between = np.empty((classes, classes))

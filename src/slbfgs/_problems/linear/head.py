@@ -33,7 +33,7 @@ _INFLATION = 1.4
 # A block with this multiple of a column's curvature may hold an outlier that has since faded, and
 # would hide a gap from the stopping rule.
 _STALE = 10
-# The sketch does not see a rare class, so a softmax's blocks are also renewed by their age, and then
+# The sketch does not see a rare class, so a softmax's blocks are also renewed by age, and then
 # kept whatever their inflation. That gains 2x to 5x on one-hot tables with classes of a few rows.
 _OLD_PASSES, _OLD_OVER_COST = 5, 1.5
 

@@ -296,9 +296,8 @@ class LinearObjective(
         return self._dual_form
 
     def dual_slopes(self, anchor: Anchor) -> Array:
-        if self.outputs == 1:
-            return anchor.detail.rows.slope
-        return cast(InMemoryTerm, self.term).probabilities(anchor.detail).reshape(-1)
+        rows = anchor.detail.rows
+        return rows.slope if self.outputs == 1 else rows.odds.undamped().reshape(-1)
 
     def gap_to_dual(self, anchor: Anchor, slopes: Array) -> float:
         assert isinstance(self.term, InMemoryTerm)

@@ -48,7 +48,8 @@ class SoftmaxWorkingSet:
         damping: float,
         budget: Budget,
     ) -> Pass | None:
-        """As `HasWorkingSet.fit_working_set`, with the pass at the step's end."""
+        """As `HasWorkingSet.fit_working_set`, with the pass at the step's end. The reach does the
+        work of `damping`."""
         n_coef = len(self._peak) * self._classes
         wanted, _, complete = choose(start, n_coef, limits, self._classes)
         moving = wanted[(wanted % self._classes).argsort(kind="stable")]
@@ -59,7 +60,7 @@ class SoftmaxWorkingSet:
         value = start.value + add_penalty(x, x, l2, limits.l1)[0]
         if guess is not None:
             self._reach = _FIRST_REACH
-        descent = self._model(term, start, moving, len(wanted), l2, limits)
+        descent = self._model(start, moving, len(wanted), l2, limits)
         if guess is not None:
             _try(descent, guess()[moving].clip(limits.lower, limits.upper))
         error = _MODEL_ERROR * value * complete
@@ -82,13 +83,7 @@ class SoftmaxWorkingSet:
         return None
 
     def _model(
-        self,
-        term: InMemoryTerm,
-        at: Pass,
-        moving: Array,
-        count: int,
-        l2: Array,
-        limits: Constraints,
+        self, at: Pass, moving: Array, count: int, l2: Array, limits: Constraints
     ) -> ClassDescent:
         """The first `count` of the `moving` parameters are coefficients."""
         classes, x, gradient = self._classes, at.x[moving], at.sums[moving]
@@ -97,7 +92,7 @@ class SoftmaxWorkingSet:
         self._columns.hold(used, lambda: used)
         least = abs(limits.subgradient(x, gradient + l2 * x)) / self._reach
         least[:count] *= self._peak[chosen]
-        by_row = term.probabilities(at)
+        by_row = at.rows.odds.undamped()
         odds = as_rows([by_row], by_row.shape[::-1], np.float64)
         layout = self._columns.kernel, chosen, owners.searchsorted(np.arange(classes + 1))
         return ClassDescent(*layout, odds, self._per_weight, x, gradient, least, l2, limits)

@@ -1,0 +1,58 @@
+"""The curvature of a softmax's rows, from the probabilities that a pass has left for them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from slbfgs._data.table import Table
+from slbfgs._kernels.objectives.odds import class_curvatures, row_curvatures
+from slbfgs._support.types import Array
+
+
+class Odds:
+    """Probabilities times the rows' weights. Damping may have raised those of the labels."""
+
+    def __init__(self, values: Array, table: Table, *, damped: bool):
+        self._values, self._table, self._damped = values.reshape(table.n_rows, -1), table, damped
+        self._classes = self._values.shape[1]
+
+    @cached_property
+    def _totals(self) -> Array:
+        return self._values @ np.ones(self._classes)
+
+    def undamped(self) -> Array:
+        if not self._damped:
+            return self._values
+        odds, labels = self._values.flatten(), self._table.label_places(self._classes)
+        odds[labels] -= (self._totals - self._table.weight).clip(0, odds[labels])
+        return odds.reshape(self._values.shape)
+
+    def of_class(self, k: int) -> Array:
+        """Each row's curvature along one margin."""
+        odds = self._values[:, k]
+        return odds * np.maximum(1 - odds / (self._totals + 1e-300), 0)
+
+    def for_sampling(self, n_threads: int) -> Array:
+        """A curvature for each row. Half of it is shared evenly among the classes, or samples would
+        miss the rare ones. That gains 2x to 4x on tables with classes of a few rows."""
+        totals = class_curvatures(self._values, n_threads)
+        shares = totals / (totals.mean() + 1e-300)
+        return row_curvatures(self._values, 1 + 1 / (shares + 1e-300), n_threads)
+
+    def between_pairs(self, rows: Array | None, factors: Array | float) -> Iterator[Array]:
+        """These rows' curvatures for each pair of classes, in the order of an upper triangle."""
+        odds = np.ascontiguousarray((self._values if rows is None else self._values[rows]).T)
+        factors = factors / (odds.sum(axis=0) + 1e-300)
+        for k, own in enumerate(odds * factors):
+            yield from (own * other for other in odds[k + 1 :])
+
+    def intercept_hessian(self) -> Array:
+        """Undamped, since proofs rest on it."""
+        odds, weight = self.undamped(), self._table.weight
+        if isinstance(weight, float):
+            between = odds.T @ odds / weight
+        else:
+            between = (odds / (weight[:, None] + 1e-300)).T @ odds
+        np.fill_diagonal(between, 0)
+        return np.diag(between.sum(axis=1)) - between
