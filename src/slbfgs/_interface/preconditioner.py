@@ -129,7 +129,7 @@ class DenseHessian(Factorised, Preconditioner):
         if not np.count_nonzero(change):
             return self if self.solver else replace(self, solver=self.active_set_solver())
         hessian = self.hessian + np.diag(change)
-        return replace(self, hessian=hessian, factor=None, solver=None, made_at=-np.inf)
+        return replace(self, hessian=hessian, factor=None, solver=None, made_at=0.0)
 
     def diagonal(self) -> Array:
         return self.hessian.diagonal()

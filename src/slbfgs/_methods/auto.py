@@ -450,6 +450,7 @@ class Auto(Method):
             self._trail = extended(other._trail, Solution(anchor.x, gradient, stride))
             self._last = anchor
         self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
+        self.control.damping = min(self.control.damping, other.control.damping)
         if self.preconditioner is not None and other.planner.step_size is not None:
             velocity = np.zeros(self.objective.n_params)
             self.planner.step_size = replace(other.planner.step_size, velocity=velocity)
