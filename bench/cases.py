@@ -305,6 +305,13 @@ def wordnet_multinomial(folder):
 
 
 @case("models", cap=10.0)
+def fashion_raw(folder):
+    """Nearly separable, so that few rows hold the curvature."""
+    X, y = load("fashion", folder)
+    return Problem(X[:, 242:542].copy(), 1.0 * (y == 1), "logistic", 1 / len(y))
+
+
+@case("models", cap=10.0)
 def flights_classes(folder):
     """The delay in twenty equal classes, from raw columns."""
     X, y = load("flights_dense", folder)

@@ -19,8 +19,8 @@ _LARGEST_FACTOR = 3000
 # A factorisation is bought at once if it costs no more than a diagonal H0 usually takes in all.
 # Otherwise it waits until the run has spent a multiple of its cost, so it can never lose much.
 _SPENT_OVER_COST = 3
-# A softmax's class blocks need no more than the first of these passes, unless its classes are
-# coupled strongly, as ordered ones are. Beginning with them gains 20x on storms' ten statuses.
+# A softmax's class blocks usually end a fit in about the first of these passes, and gain 20x on the
+# months of storms. Ordered classes are coupled strongly, and there a factor gains 2x on abortion.
 _BLOCKS_FIRST, _OVER_COST_OF_BLOCKS = 12, 2
 # Near a kink few rows curve, which slows a diagonal H0 by about this much.
 _KINKED_TIMES = 10
