@@ -68,7 +68,8 @@ def from_table(package, name, target, loss, leave_out="", ids=""):
     frame = frame.dropna(subset=target)
     frame = frame.loc[:, frame.isna().mean() < 0.2].dropna()
     y = frame.pop(target)
-    y = y.to_numpy(float) if is_numeric_dtype(y) else 1.0 * y.factorize(sort=True)[0]
+    is_number = is_numeric_dtype(y) and loss != "multinomial"  # classes count from 0
+    y = y.to_numpy(float) if is_number else 1.0 * y.factorize(sort=True)[0]
     numbers = [c for c in frame if is_numeric_dtype(frame[c]) and c not in ids.split()]
     parts, levels = [frame[numbers].to_numpy(float)], frame.drop(columns=numbers).astype(str)
     parts += [OneHotEncoder().fit_transform(levels)] if levels.size else []
