@@ -54,7 +54,7 @@ class Logistic(ClassLoss):
 class Multinomial(ClassLoss):
     _kernel = "multinomial"
     _infimum_at_infinity = _per_class = _has_dual_step = True
-    _needs_damping = True  # rows of rare classes begin as misfits: 3x on check_times
+    _needs_damping = True  # rows of rare classes begin as misfits: 1.7x on yrbss
 
     def _prediction(self, margins: Array) -> Array:
         return softmax(margins, axis=1)

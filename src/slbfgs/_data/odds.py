@@ -35,7 +35,7 @@ class Odds:
 
     def for_sampling(self, n_threads: int) -> Array:
         """A curvature for each row. Half of it is shared evenly among the classes, or samples would
-        miss the rare ones. That gains 2x to 4x on tables with classes of a few rows."""
+        miss the rare ones. That gains 1.5x on yrbss and 1.7x on nlswork."""
         totals = class_curvatures(self._values, n_threads)
         shares = totals / (totals.mean() + 1e-300)
         return row_curvatures(self._values, 1 + 1 / (shares + 1e-300), n_threads)

@@ -21,6 +21,7 @@ _LARGEST_FACTOR = 3000
 _SPENT_OVER_COST = 3
 # A softmax's class blocks usually end a fit in about the first of these passes, and gain 20x on the
 # months of storms. Ordered classes are coupled strongly, and there a factor gains 2x on abortion.
+# It loses 1.2x on flights-classes, whose sampled Hessians are poor.
 _BLOCKS_FIRST, _OVER_COST_OF_BLOCKS = 12, 2
 # Near a kink few rows curve, which slows a diagonal H0 by about this much.
 _KINKED_TIMES = 10
