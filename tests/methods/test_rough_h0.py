@@ -109,8 +109,9 @@ def nested_categories(loss):
 @pytest.mark.parametrize("l1", [3e-3, 3e-4])
 def test_an_l1_penalty_along_directions_without_curvature(loss, l1, monkeypatch):
     # On some seeds the batches lag, and working sets would finish the fit for them.
-    monkeypatch.setattr("slbfgs._methods.auto.Auto._solver", lambda self: None)
-    assert assert_solves(Linear(*nested_categories(loss), loss, l1=l1)).passes < 300
+    monkeypatch.setattr("slbfgs._methods.step_control._LAGGING_SHARE", np.inf)
+    result = assert_solves(Linear(*nested_categories(loss), loss, l1=l1))
+    assert "working sets" not in result.work and result.passes < 300
 
 
 @pytest.mark.parametrize("largest", [0, 3000])
