@@ -3,7 +3,7 @@
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
@@ -20,6 +20,7 @@ from slbfgs._support.coded import Coded
 from slbfgs._support.csr import Csr, whole_of
 from slbfgs._support.linalg import spread
 from slbfgs._support.machine import slabs
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, State
 
 T = TypeVar("T")
@@ -30,7 +31,7 @@ _NEARLY_CONSTANT = 0.999
 _TARGET_SLAB = 2**14  # rows, whose temporaries stay in the cache and need no fresh pages
 
 
-@dataclass(frozen=True)
+@record
 class RowArguments:
     """LinearModel's arguments about its rows. The arrays are not checked yet."""
 
@@ -49,7 +50,7 @@ class RowArguments:
         return {"y": self.y, "sample_weight": self.weight, "offset": self.offset}
 
 
-@dataclass(frozen=True)
+@record
 class GivenBlocks:
     """In place of X and all that goes with it: Dask tasks that each give a block's four parts."""
 
@@ -58,7 +59,7 @@ class GivenBlocks:
     unordered: bool = False  # each computation may give their rows in another order
 
 
-@dataclass(frozen=True)
+@record
 class ColumnStats:
     """The columns and the target, in the coordinates of `scaling`."""
 
@@ -223,7 +224,7 @@ class Dataset(ABC):
         return self.measure(replace(scaling, shift=shift, column_scale=scale))
 
 
-@dataclass(frozen=True)
+@record
 class _Look:
     n_rows: int
     n_columns: int

@@ -1,20 +1,20 @@
 """Passes of a quadratic loss that read no row, once its Gram matrix is known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from slbfgs._data.term import Pass
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 # The terms of a value may be this many times its size. It then keeps the digits of a real pass.
 _CANCELLATION = 300
 
 
-@dataclass(frozen=True)
+@record
 class KnownGram:
     gram: Array
     x: Array  # where a real pass gave the rest

@@ -1,7 +1,7 @@
 """Validated rows held in one place, and the coordinates that the solver sees them in."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from slbfgs._kernels.rows.survey import column_stats
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
 from slbfgs._support.csr import ChosenRows, Csr, choose_rows, take_rows, whole_of
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, Matrix
 
 # Squares and products of numbers within this range, and its reciprocal, are safe in float64.
@@ -20,7 +21,7 @@ SAFE_SIZE = 1e60
 _PROBE_ROWS = 31
 
 
-@dataclass(frozen=True)
+@record
 class Scaling:
     """The solver sees X / column_scale - shift, and (y - target_shift) / target_scale.
 
@@ -34,7 +35,7 @@ class Scaling:
     target_scale: float = 1.0
 
 
-@dataclass(frozen=True)
+@record
 class Table:
     X: Matrix
     target: Array

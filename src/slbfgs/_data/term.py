@@ -14,10 +14,11 @@ from slbfgs._interface.loss import Loss
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.kernel import Kernel
 from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, Product
 
 
-@dataclass(frozen=True)
+@record
 class ModelSpec:
     """All of a linear objective's smooth part except its rows."""
 

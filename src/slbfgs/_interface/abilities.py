@@ -6,7 +6,6 @@ time.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +15,7 @@ from slbfgs._interface.objective import Anchor, Objective
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.lbfgs.operators import Operator
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, Matrix
 
 Line = Callable[[float], tuple[float, float]]  # from a share of a step to a value and a derivative
@@ -149,7 +149,7 @@ class EscapesSaddles(ABC):
 HEAVY_LEVERAGE = 2
 
 
-@dataclass(frozen=True)
+@record
 class DualForm:
     """A linear model with sparse rows and one l2, as dual ascent reads it."""
 

@@ -1,15 +1,15 @@
 """An L1 penalty and bounds: an epoch works within one orthant and box, where f is smooth."""
 
-from dataclasses import dataclass
 
 import numpy as np
 
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.penalty import least_subgradient, penalty_slope, steepest_face
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 
-@dataclass(frozen=True)
+@record
 class ActiveSet:
     """A box on which f is smooth, and the parameters that may move in it."""
 
@@ -30,7 +30,7 @@ class ActiveSet:
         return min(float((room[beyond] / step[beyond]).min(initial=1.0)) * (1 + 1e-12), 1.0)
 
 
-@dataclass(frozen=True)
+@record
 class Constraints:
     """An L1 penalty counts as one, since it too holds parameters at a corner of f."""
 

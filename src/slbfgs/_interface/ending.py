@@ -1,8 +1,8 @@
 """Why a run ends."""
 
 import enum
-from dataclasses import dataclass
 
+from slbfgs._support.records import record
 from slbfgs._support.stored import public
 
 
@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     STOPPED = 99  # by the callback; SciPy's number for that
 
 
-@dataclass(frozen=True)
+@record
 class Ending:
     status: Status
     reason: str

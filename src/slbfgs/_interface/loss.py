@@ -5,15 +5,15 @@ Users see the subclasses, so every member is private.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 
-@dataclass(frozen=True)
+@record
 class NullModel:
     """The best constant margins, roughly, and the sizes of the loss and its curvature there."""
 

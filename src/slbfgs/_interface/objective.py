@@ -15,6 +15,7 @@ from slbfgs._interface.units import Units
 from slbfgs._kernels import sampling
 from slbfgs._kernels.kernel import Kernel
 from slbfgs._support import checks
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 # What the manual promises of a converged run: a true gap within this many thresholds.
@@ -30,7 +31,7 @@ def new_seed(rng: np.random.Generator) -> int:
     return int(rng.bit_generator.random_raw()) >> 1
 
 
-@dataclass(frozen=True)
+@record
 class PassRequest:
     """What a full pass should gather beside the value and the gradient."""
 
@@ -61,7 +62,7 @@ class Anchor:
         return replace(self, value=value) if self.value > value else self
 
 
-@dataclass(frozen=True)
+@record
 class Traits:
     """Facts about an objective that do not change during a fit."""
 

@@ -1,7 +1,7 @@
 """Approximate Hessians. H0, under the L-BFGS pairs and in the stopping rule, is their inverse."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ import numpy as np
 from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._support.linalg import inverse_factor
+from slbfgs._support.records import record
 from slbfgs._support.stored import from_state, stored_as, to_state
 from slbfgs._support.types import Array, State
 
@@ -21,14 +22,14 @@ ROUGH_FLOOR = 1e-6
 _EXACT_FLOOR, _SAMPLED_FLOOR, _COLLINEAR_FLOOR = 0.7, 0.35, 1e-8
 
 
-@dataclass(frozen=True)
+@record
 class PreconditionerNeed:
     sample_level: int  # as in StepControl
     seed: int
     fresh: bool = False  # the stopping rule will judge by it, so it must not be out of date
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class Preconditioner(ABC):
     stored_kind: ClassVar[str]  # its name in a checkpoint
     rough: ClassVar[bool] = True  # no factorised Hessian, so the newest pair gives its scale
@@ -112,7 +113,7 @@ class Factorised(ABC):
         return _EXACT_FLOOR if self.exact else _SAMPLED_FLOOR
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class DenseHessian(Factorised, Preconditioner):
     stored_kind: ClassVar[str] = "Dense"
 

@@ -1,15 +1,15 @@
 """How a fit is to go, as values: a strategy for the whole run, and a plan for each epoch."""
 
 import math
-from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from slbfgs._interface.preconditioner import Preconditioner
+from slbfgs._support.records import record
 
 SolverName: TypeAlias = Literal["dual ascent", "working sets"]
 
 
-@dataclass(frozen=True)
+@record
 class Strategy:
     """Chosen once a fit, from measured properties of the data. The default suits any objective."""
 
@@ -34,7 +34,7 @@ class Strategy:
         return None if self.solver_waits else self.solver
 
 
-@dataclass(frozen=True)
+@record
 class EpochPlan:
     """A single step needs no batch: it is a step of Newton's method or of plain L-BFGS."""
 

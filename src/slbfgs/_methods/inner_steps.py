@@ -1,20 +1,20 @@
 """The inner steps of an epoch, which all methods share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from slbfgs._core import Batches, InnerLoop
 from slbfgs._interface.objective import Objective
 from slbfgs._kernels.kernel import Kernel
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 # Rows drawn at a time, which bounds the memory for batches however long the epoch is.
 _DRAWN_AT_ONCE = 2**22
 
 
-@dataclass(frozen=True)
+@record
 class InnerSteps:
     """One epoch's inner steps."""
 

@@ -1,7 +1,7 @@
 """What the epoch loop asks of a method."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from slbfgs._interface.strategy import EpochPlan
 from slbfgs._kernels.lbfgs.memory import Memory
 from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._support.machine import require_memory
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, State
 
 
@@ -79,7 +80,7 @@ def new_memory(objective: Objective, pairs: int) -> Memory:
     return Memory(size, pairs, objective.n_threads)
 
 
-@dataclass(frozen=True)
+@record
 class Move:
     """Where an epoch proposes to go. The line search has the last word."""
 

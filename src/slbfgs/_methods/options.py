@@ -1,10 +1,10 @@
 """The options of `minimize`, checked."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from slbfgs._support import checks
+from slbfgs._support.records import record
 
 _STEPS = {"step_size", "batch_size", "epoch_length"}
 _CURVATURE = {"hessian_batch_size", "memory", "update_interval"}
@@ -19,7 +19,7 @@ SCHEDULES = {"constant": 0.0, "1/sqrt(t)": 0.5, "1/t": 1.0}  # the power of t
 ANCHORS = ("last", "random", "average")
 
 
-@dataclass(frozen=True)
+@record
 class Options:
     """All that shapes the iterates. None leaves the choice to the method."""
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from slbfgs._support.records import record
 from slbfgs._support.stored import stored_as
 from slbfgs._support.types import Array
 
@@ -33,7 +34,7 @@ _WINDOW = 8  # epochs, enough to average out the luck of their batches
 _LAGGING_SHARE, _LAGGING_WINDOW = 0.12, 5
 
 
-@dataclass(frozen=True)
+@record
 class Outcome:
     """Of one epoch."""
 

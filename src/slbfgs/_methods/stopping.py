@@ -1,7 +1,7 @@
 """The stopping rule: is f - f* below the threshold? See docs/objectives.md."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,13 +21,14 @@ from slbfgs._interface.objective import (
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._methods.conjugate_gradients import ConjugateGradients
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 # An outlier can hide behind another. After so many rounds of leaving them out, take the step.
 _OUTLIER_ROUNDS = 5
 
 
-@dataclass(frozen=True)
+@record
 class Verdict:
     ending: Ending | None = None
     gap: float = math.inf  # as estimated

@@ -6,7 +6,6 @@ That gains 1.5x on an l2 path of Fertility.
 """
 
 import itertools
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -16,13 +15,14 @@ from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Objective
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._support.linalg import reciprocal, spread
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 _LENGTH = 7  # beyond it, the points' own errors are magnified too much
 _JUDGED = 5000  # parameters that suffice to choose a degree
 
 
-@dataclass(frozen=True)
+@record
 class Solution:
     x: Array
     loss_gradient: Array | None  # only if there is a factorised Hessian to use it

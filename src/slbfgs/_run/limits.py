@@ -1,16 +1,16 @@
 """How far a run may go, and on how many threads."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from slbfgs._kernels.threads import default_threads
 from slbfgs._support import checks
+from slbfgs._support.records import record
 
 _MOST_THREADS = 1024
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class Limits:
     tol: float
     max_passes: float

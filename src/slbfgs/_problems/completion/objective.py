@@ -1,7 +1,7 @@
 """Matrix completion during one fit: its start, its H0, and the way out of a saddle."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from slbfgs._kernels.threads import useful_threads
 from slbfgs._problems.completion.ratings import Ratings
 from slbfgs._support.linalg import reciprocal
 from slbfgs._support.machine import require_memory, slabs
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 # There is no gap to prove on a non-convex problem, so the stopping rule asks for less.
@@ -27,7 +28,7 @@ _FLOOR = 1e-2
 _STEP_SIZE = 0.8
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class NodeBlocks(Preconditioner):
     """Each node's own block of the Gauss-Newton matrix, as BlockOperator takes them."""
 

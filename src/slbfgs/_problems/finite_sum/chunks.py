@@ -17,6 +17,7 @@ from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._problems.finite_sum.function import UserFunction
 from slbfgs._problems.finite_sum.probing import diagonal_operator
 from slbfgs._support.linalg import inverse_of_root, reciprocal
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 # The usual H0 is replaced only by one whose conditioning along the epochs' moves is this much
@@ -86,7 +87,7 @@ def adds_up(function: UserFunction, x: Array, chunks: Chunks) -> bool:
     )
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class Scatter(Preconditioner):
     """A diagonal from the variance of the chunks' gradients, which is about the Hessian's."""
 

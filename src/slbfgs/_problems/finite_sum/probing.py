@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -16,6 +15,7 @@ from slbfgs._kernels.lbfgs.operators import BlockOperator, FunctionOperator, Ope
 from slbfgs._problems.finite_sum.function import UserFunction
 from slbfgs._support import checks
 from slbfgs._support.linalg import inverse_factor
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 _LARGEST_HESSIAN = 1000
@@ -25,7 +25,7 @@ _PROBES = (2, 2, 2, 2, 3, 10)
 _JUDGING_PASSES = 120
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class Equilibrated(Preconditioner):
     """The sizes of the Hessian's rows: one for all at first, and each its own once `measured`."""
 
@@ -43,7 +43,7 @@ class Equilibrated(Preconditioner):
         return diagonal_operator(1 / self.sizes, free)
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class ProbedHessian(Preconditioner):
     """A Hessian found column by column, made positive definite."""
 

@@ -4,7 +4,7 @@ No row has two of those, so their block of the Hessian is diagonal. Only the oth
 border, need a factorisation. That gains 7x on baseball.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -13,10 +13,11 @@ import numpy as np
 from slbfgs._interface.preconditioner import Factorised, Preconditioner
 from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
 from slbfgs._support.linalg import SHIFT, inverse_factor
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class BorderedDiagonal(Factorised, Preconditioner):
     stored_kind: ClassVar[str] = "Bordered"
 

@@ -1,6 +1,6 @@
 """The rough preconditioner, for linear models too large to factorise."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,10 +10,11 @@ from slbfgs._interface.objective import Objective
 from slbfgs._interface.preconditioner import ROUGH_FLOOR, Measurable, Preconditioner
 from slbfgs._kernels.lbfgs.operators import DiagonalOperator, Operator
 from slbfgs._support.linalg import inverse_factor, reciprocal
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class CentredDiagonal(Preconditioner, Measurable):
     """The Hessian's diagonal after centring the columns, and perhaps a dense block of it for
     each output."""

@@ -5,7 +5,6 @@ plane does not depend on the intercept, and its minimum with the penalty is a lo
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,10 +16,11 @@ from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.loss import weighted_total
 from slbfgs._kernels.quadratic.penalty import gap_to_plane, smooth_gap_to_plane
 from slbfgs._support import checks
+from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
 
-@dataclass(frozen=True)
+@record
 class Plane:
     """Lies below the loss term; at the anchor, by at most `slack`."""
 

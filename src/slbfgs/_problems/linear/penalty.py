@@ -1,15 +1,15 @@
 """A linear model's penalty and bounds."""
 
-from dataclasses import dataclass
 
 from scipy.optimize import Bounds
 
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, State
 
 USUAL_PASSES = 25  # of a fit under a diagonal H0
 
 
-@dataclass(frozen=True)
+@record
 class OnPath:
     """What a fit knows of the others that it shares work with."""
 
@@ -29,7 +29,7 @@ class OnPath:
 ALONE = OnPath()
 
 
-@dataclass(frozen=True)
+@record
 class Penalty:
     """One value for each coefficient, in the user's units."""
 

@@ -1,6 +1,5 @@
 """Exact Newton steps for fewer rows than columns, by Woodbury's identity."""
 
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._support.csr import Csr
 from slbfgs._support.linalg import inverse_factor
+from slbfgs._support.records import record
 from slbfgs._support.types import Array, Matrix
 
 
@@ -58,7 +58,7 @@ def _row_products(X: Matrix, shift: Array | None, scale: Array) -> Array:
     return inner
 
 
-@dataclass(frozen=True, kw_only=True)
+@record(kw_only=True)
 class Woodbury(Preconditioner):
     """The exact Hessian, held as each row's curvature."""
 
