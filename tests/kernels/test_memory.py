@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from reference import bfgs_matrix
 
 from slbfgs._interface.preconditioner import DenseHessian
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.memory import Memory
 from slbfgs._kernels.lbfgs.operators import BlockOperator
 from slbfgs._kernels.objectives.completion import inverse_factors
 from slbfgs._problems.linear.diagonal import CentredDiagonal
-from slbfgs._support.linalg import inverse_factor
 
 ONE_THREAD = SimpleNamespace(n_threads=1)
 

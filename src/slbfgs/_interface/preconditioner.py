@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
-from slbfgs._support.linalg import inverse_factor
 from slbfgs._support.records import record
 from slbfgs._support.stored import from_state, stored_as, to_state
 from slbfgs._support.types import Array, State

@@ -1,6 +1,6 @@
 # BLAS for row-major matrices. Its integers may be 32-bit, so dimensions stay below 2^31.
 from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsm, dtrsv
-from scipy.linalg.cython_lapack cimport dpotrf
+from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 from slbfgs_blas_integer cimport Int
 
 
@@ -76,6 +76,16 @@ cdef inline bint factorise(Int size, double* matrix, Int stride) noexcept nogil:
     cdef Int failed = 0
     if size > 0:
         dpotrf("L", &size, matrix, &stride, &failed)
+    return failed == 0
+
+
+cdef inline bint invert_factor(Int size, double* matrix) noexcept nogil:
+    """The lower triangle becomes W, with W.T @ W the inverse, if that is positive definite."""
+    cdef Int failed = 0
+    if size > 0:
+        dpotrf("U", &size, matrix, &size, &failed)
+    if size > 0 and not failed:
+        dtrtri("U", "N", &size, matrix, &size, &failed)
     return failed == 0
 
 

@@ -82,40 +82,6 @@ def _split(block: Array, least: float, directions: Array) -> tuple[Array, Array]
     return settled, directions[rank:] - upper[:rank, rank:].T @ settled
 
 
-def inverse_factor(
-    hessian: Array, free: Array | None = None, sizes: Array | None = None
-) -> tuple[Array, float]:
-    """A lower triangle W with W.T @ W the inverse, and about how many directions needed a shift.
-
-    Parameters that are not free, or have no curvature at all, get zeros. If the matrix is a
-    difference, `sizes` is the diagonal of the terms, which decides its rounding.
-    """
-    diagonal = hessian.diagonal() if sizes is None else sizes
-    used = diagonal > 0 if free is None else (diagonal > 0) & free
-    if np.count_nonzero(used) < max(used.size, 1):
-        whole = np.zeros_like(hessian)
-        if not used.any():
-            return whole, 0.0
-        index = np.ix_(used, used)
-        whole[index], shifted = inverse_factor(hessian[index], None, diagonal[used])
-        return whole, shifted
-    scale = diagonal**-0.5
-    shift = SHIFT
-    while shift < 1e12:
-        unit = np.multiply(hessian, scale, order="C")
-        unit *= scale[:, None]
-        unit.reshape(-1)[:: len(unit) + 1] += shift
-        # LAPACK's upper triangle, in its own order, is the lower triangle here.
-        upper, failed = lapack.dpotrf(unit.T, overwrite_a=True)
-        if not failed:
-            factor = lapack.dtrtri(upper, overwrite_c=True)[0].T
-            shifted = shift * float(np.vdot(factor, factor))
-            factor *= scale
-            return factor, shifted
-        shift *= 100
-    return np.diag(scale), np.inf
-
-
 def spread(values: Array, places: Array, size: int) -> Array:
     """The values at these places, among zeros."""
     whole = np.zeros(size)

@@ -14,10 +14,10 @@ from slbfgs._data.losses import Squared
 from slbfgs._data.matrix import as_matrix, plain, refuse_not_finite
 from slbfgs._data.table import Table, median
 from slbfgs._data.term import ModelSpec
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.threads import blas_limit, default_threads
 from slbfgs._support.csr import Csr, take_rows
-from slbfgs._support.linalg import inverse_factor
 from slbfgs._support.machine import require_memory, slabs
 from slbfgs._support.types import Array
 

@@ -11,10 +11,10 @@ from scipy.linalg import solve_triangular
 from slbfgs._interface.objective import Anchor, Objective
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
 from slbfgs._kernels import sampling
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import BlockOperator, FunctionOperator, Operator
 from slbfgs._problems.finite_sum.function import UserFunction
 from slbfgs._support import checks
-from slbfgs._support.linalg import inverse_factor
 from slbfgs._support.records import record
 from slbfgs._support.types import Array
 

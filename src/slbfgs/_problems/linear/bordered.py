@@ -11,8 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from slbfgs._interface.preconditioner import Factorised, Preconditioner
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
-from slbfgs._support.linalg import SHIFT, inverse_factor
+from slbfgs._support.linalg import SHIFT
 from slbfgs._support.records import record
 from slbfgs._support.types import Array
 

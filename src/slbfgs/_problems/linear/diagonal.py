@@ -8,8 +8,9 @@ import numpy as np
 
 from slbfgs._interface.objective import Objective
 from slbfgs._interface.preconditioner import ROUGH_FLOOR, Measurable, Preconditioner
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import DiagonalOperator, Operator
-from slbfgs._support.linalg import inverse_factor, reciprocal
+from slbfgs._support.linalg import reciprocal
 from slbfgs._support.records import record
 from slbfgs._support.types import Array
 

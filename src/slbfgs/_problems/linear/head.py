@@ -15,9 +15,10 @@ from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.preconditioner import ROUGH_FLOOR, PreconditionerNeed, drift
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
-from slbfgs._support.linalg import SHIFT, inverse_factor, reciprocal
+from slbfgs._support.linalg import SHIFT, reciprocal
 from slbfgs._support.types import Array
 
 # The drift at which a block or a factor is out of date. For a factor it gains 1.35x on baseball.

@@ -13,7 +13,7 @@ from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.table import Table
 from slbfgs._data.term import Pass
 from slbfgs._interface.objective import PassRequest
-from slbfgs._support.linalg import inverse_factor
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._support.types import Array
 
 _WAYS = 7  # with the intercept, one vector of the kernels

@@ -7,10 +7,10 @@ import numpy as np
 from slbfgs._data.matrix import kernel_rows, plain
 from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import Preconditioner
+from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
 from slbfgs._kernels.objectives.linear import LinearKernel
 from slbfgs._support.csr import Csr
-from slbfgs._support.linalg import inverse_factor
 from slbfgs._support.records import record
 from slbfgs._support.types import Array, Matrix
 
