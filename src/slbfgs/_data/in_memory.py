@@ -132,21 +132,25 @@ class InMemoryTerm(DataTerm):
             odds = Odds(per_row[0], self.table, damped=request.damping > 0)
             rows = RowState(_EMPTY, _EMPTY, per_row[0], odds=odds)
         else:
-            rows = RowState(*per_row)
-            rows.intercept_hessian = np.array([[kernel.total_curvature]])
+            rows = RowState(per_row[0], per_row[1], per_row[2])
+            rows.intercept_hessian = np.array(kernel.total_curvature, ndmin=2)
         return Pass(x, request, value, sums, self.sketch(rows.curvature), rows)
 
     def null_pass_with_gram(self, x: Array, request: PassRequest) -> Pass:
         """Of a quadratic loss, where every coefficient is zero. `grams` then reads no row."""
         value, sums, gram = self._kernel.null_pass_and_gram(x)
-        curvature = np.broadcast_to(self.table.weight, self.n_rows)
         rows = LaterRows(lambda: self.full_pass(x, request))
-        found = Pass(x, request, value, sums, self.sketch(curvature), rows)
+        found = Pass(x, request, value, sums, self.sketch(self.table.weight), rows)
         self._gram = KnownGram.at(gram, found)
         return found
 
-    def sketch(self, curvature: Array) -> Array:
-        return curvature.reshape(self.n_rows, -1)[:: 1 + self.n_rows // _SKETCH_ROWS].flatten()
+    def sketch(self, curvature: Array | float) -> Array:
+        stride = 1 + self.n_rows // _SKETCH_ROWS
+        if isinstance(curvature, float):
+            return np.full(len(range(0, self.n_rows, stride)), curvature)
+        if len(curvature) == self.n_rows:
+            return curvature[::stride].copy()
+        return curvature.reshape(self.n_rows, -1)[::stride].flatten()
 
     def at_margins(self, margins: Array, damping: float) -> tuple[float, RowState]:
         """The loss term and its rows, for margins that include the offset."""
@@ -216,6 +220,8 @@ class InMemoryTerm(DataTerm):
         return MostMoves(self._norms, size, abs(float(step[len(coef) :].sum())))
 
     def passes_for(self, x: Array, request: PassRequest) -> int:
+        if not request.beyond:
+            return 1
         unknown = sum(not self._fading.knows(x, step) for step in request.beyond)
         return 1 + bool(unknown) + unknown
 
@@ -305,8 +311,8 @@ class InMemoryTerm(DataTerm):
             pairs = at.rows.odds.between_pairs(rows, factors)
             return np.array([self._kernel.gram(rows, each) for each in pairs])
         curvature = at.rows.curvature
-        if size is None and 0 < np.count_nonzero(curvature) < 0.9 * self.n_rows:
-            rows = np.flatnonzero(curvature)  # beyond a hinge, rows have none
+        if size is None and 0 < np.count_nonzero(curved := curvature != 0) < 0.9 * self.n_rows:
+            rows = curved.nonzero()[0]  # beyond a hinge, rows have none
         gram = self._kernel.gram(rows, curvature if rows is None else curvature[rows] * factors)
         if size is None and self.spec.loss._quadratic:
             self._gram = KnownGram.at(gram.copy(), at)

@@ -3,8 +3,8 @@
 import inspect
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ class Run:
             x0 = checks.parameters("x0", x0, problem.n_params)
         self.checkpoint = None if checkpoint is None else self._open_checkpoint(checkpoint, x0)
         self.budget.checkpointed = checkpoint is not None
-        self._user_errors = np.geterr()
+        self._user_errors = {} if self.callback is None else np.geterr()
         with (
             problem._blas_limit(self.n_threads),
             np.errstate(all="ignore"),
@@ -240,19 +240,16 @@ class Run:
             method=self.options.method,
         )
 
-    @contextmanager
-    def _progress_bar(self) -> Iterator[Any]:
+    def _progress_bar(self) -> AbstractContextManager[Any]:
         if not self.progress:
-            yield None
-            return
+            return nullcontext()
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError(
                 "progress=True needs tqdm, from the extra slbfgs[progress]"
             ) from error
-        with tqdm(desc=f"slbfgs {self.options.method}", unit=" epochs") as bar:
-            yield bar
+        return tqdm(desc=f"slbfgs {self.options.method}", unit=" epochs")
 
 
 def _wants_keyword(callback: Callable[..., Any]) -> bool:
