@@ -20,16 +20,24 @@ INLINE mask put_numbers(int single, const void *row, Coding coding, ptrdiff_t fi
     return rounded;
 }
 
-/* For levels whose step is not the known one: their first, or a second. */
-static void note_steps(const DenseBlock *block, const void *row, ptrdiff_t start, uint64_t levels,
-                       double *steps, uint8_t *uneven) {
-    for (; levels; levels &= levels - 1) {
-        const ptrdiff_t j = start + __builtin_ctzll(levels);
-        const double shift = block->shift ? block->shift[j] : 0;
-        const double step = load_either(block->single, row, j, 1)[0] - shift;
-        uneven[j] |= !isfinite(step) || steps[j] != 0;
-        steps[j] = step;
+/* The columns of these up to 64 in which a row differs from the shift. */
+INLINE uint64_t moved_columns(int single, int shifted, const void *row, const double *shift,
+                              ptrdiff_t start, ptrdiff_t count) {
+    const ptrdiff_t bytes = single ? 4 : 8, line = CACHE_LINE / bytes;
+    uint64_t moved = 0;
+    ptrdiff_t j = 0;
+#define MOVED(j, n)                                           \
+    unequal_lanes(load_either(single, row, start + (j), (n)), \
+                  shifted ? load(shift + start + (j), (n)) : splat(0))
+    for (; j + line <= count; j += line) {
+        uint64_t some = 0;
+        slbfgs_prefetch((const void *)((uintptr_t)row + (start + j) * bytes + LEAD));
+        UNROLLED for (int k = 0; k < line; k += LANES) some |= MOVED(j + k, LANES) << k;
+        moved |= some << j;
     }
+    slbfgs_prefetch((const void *)((uintptr_t)row + (start + j) * bytes + LEAD));
+    for (; j + LANES <= count; j += LANES) moved |= MOVED(j, LANES) << j;
+    return j < count ? moved | MOVED(j, less_than_a_vector(count - j)) << j : moved;
 }
 
 /* Returns how many the row needs. */
@@ -39,19 +47,18 @@ INLINE ptrdiff_t put_codes(int single, int shifted, const DenseBlock *given, con
     const double *shift = given->shift;
     ptrdiff_t count = 0;
     for (ptrdiff_t start = 0; start < width; start += 64) {
-        uint64_t present = 0, other = 0;
-        EACH_VECTOR(width - start < 64 ? width - start : 64, {
-            slbfgs_prefetch((const void *)((uintptr_t)row + (start + j) * (single ? 4 : 8) + LEAD));
-            vec entry = load_either(single, row, start + j, n);
-            if (shifted) entry -= load(shift + start + j, n);
-            present |= unequal_lanes(entry, splat(0)) << j;
-            other |= unequal_lanes(entry, load(coding.steps + start + j, n)) << j;
-        });
-        present &= coding.is_level[start / 64];
-        if (present & other)
-            note_steps(given, row, start, present & other, coding.steps, coding.uneven);
-        for (; present; present &= present - 1, count++)
-            codes[count < last ? count : last] = start + __builtin_ctzll(present);
+        uint64_t present = moved_columns(single, shifted, row, shift, start,
+                                         width - start < 64 ? width - start : 64);
+        for (present &= coding.is_level[start / 64]; present; present &= present - 1, count++) {
+            const ptrdiff_t j = start + __builtin_ctzll(present);
+            const double entry = single ? ((const float *)row)[j] : ((const double *)row)[j];
+            const double step = shifted ? entry - shift[j] : entry;
+            if (__builtin_expect(step != coding.steps[j], 0)) { /* its first, or a second */
+                coding.uneven[j] |= !isfinite(step) || coding.steps[j] != 0;
+                coding.steps[j] = step;
+            }
+            codes[count < last ? count : last] = j;
+        }
     }
     return count;
 }
