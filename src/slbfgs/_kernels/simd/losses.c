@@ -25,14 +25,27 @@ INLINE void prefetch_follower(LossBlock block, ptrdiff_t j, const double *a, con
 
 INLINE double pointwise(const LossBlock *given, int kind, int want_value) {
     LossBlock block = *given;
+    const double log_parameter = kind == KIND_negative_binomial ? log(block.parameter) : 0;
+    const Settings settings = {block.parameter, log_parameter, block.width};
+    const int staged = has_early_terms(kind);
+    const ptrdiff_t early_pace = staged ? block.pace / 2 : 0, pace = block.pace - early_pace;
+    EACH_VECTOR(staged ? block.count : 0, {
+        prefetch_stream(block, early_pace * j, early_pace * LANES);
+        const vec z = load(block.margin + j, n), y = load(block.target + j, n);
+        const Early early = early_terms(kind, z, y, settings, want_value);
+        store(block.curvature + j, early.exp, n);
+        if (has_log_link(kind)) store(block.slope + j, early.log, n);
+    });
     vec sum = splat(0);
     EACH_VECTOR(block.count, {
-        prefetch_stream(block, block.pace * j, block.pace * LANES);
+        prefetch_stream(block, early_pace * block.count + pace * j, pace * LANES);
         prefetch_follower(block, j, block.slope, block.curvature);
         prefetch_follower(block, j, block.margin, block.target);
         vec z = load(block.margin + j, n), y = load(block.target + j, n);
         vec weight = load(block.weight + j, n), zero = splat(0);
-        Point point = point_of(kind, z, y, block.parameter, block.width, want_value);
+        const Early early = {staged ? load(block.curvature + j, n) : zero,
+                             has_log_link(kind) ? load(block.slope + j, n) : zero};
+        Point point = point_of(kind, z, y, early, settings, want_value);
         if (kind == KIND_squared_hinge) /* a band beyond the hinge still curves */
             point.curvature = choose(1 - y * z > -block.damping, splat(1), zero);
         else if (want_value && block.damping > 0)
