@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import KINKED, LOSSES, Linear, assert_solves, random_data, targets
 from scipy.optimize import Bounds
+from scipy.sparse.linalg import lsqr
 
 import slbfgs
 from slbfgs._data import compact
@@ -167,6 +168,24 @@ def test_a_sparse_matrix_of_ones_needs_no_values(loss, penalty, either_h0):
     assert type(copy_of(problem)) is Coded
     assert_reads_as(kernel_rows(copy_of(problem), None), X.toarray())
     assert_solves(reference, problem=problem, tol=1e-6 if loss == "hinge" else 1e-8)
+
+
+@pytest.mark.parametrize("levels", [(900, 40), (1700, 1200), (40_000, 30)])
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+def test_ids_with_few_rows_a_level_are_codes_too(levels, index_type):
+    rng, width = np.random.default_rng(0), sum(levels)
+    n = max(N, 2 * width)
+    columns = np.column_stack([rng.integers(size, size=n) for size in levels]) + [0, levels[0]]
+    indices, starts = columns.ravel().astype(index_type), np.arange(n + 1, dtype=index_type) * 2
+    X = scipy.sparse.csr_array((np.ones(2 * n), indices, starts), (n, width))
+    y = X @ rng.normal(size=width) + rng.normal(size=n)
+    problem = slbfgs.LinearModel(X, y, l2=3 / n, fit_intercept=False)
+    codes = copy_of(problem).codes
+    assert np.shares_memory(codes, X.indices) or codes.nbytes <= X.data.nbytes / 2
+    expected = lsqr(X, y, damp=3**0.5, atol=1e-13, btol=1e-13)[0]
+    result = slbfgs.minimize(problem, tol=1e-13, rng=0)
+    assert result.success
+    assert_allclose(result.x, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("change", ["a two", "a longer and a shorter row"])

@@ -64,6 +64,7 @@ class InMemoryDataset(Dataset):
         self.table, self.n_columns = replace(self.table, X=wide, compact=None), X.shape[1]
         if np.count_nonzero(reduced.stats.peak > 0) > 0.8 * self.n_columns:
             self.stats = reduced.stats.widened(stored, self.n_columns)
+            self._compact(None)
         else:
             self.without_empty_columns = reduced, stored
             del self.stats  # until something needs it
