@@ -148,6 +148,27 @@ def test_dual_sweeps_do_the_work_on_few_rows(loss, intercept):
     assert first.passes < 30
 
 
+@pytest.mark.parametrize(
+    ("loss", "rows_a_column", "leverage", "swept"),
+    [
+        ("squared_hinge", 2, 1, True),
+        ("squared_hinge", 3, 1, False),
+        ("squared_hinge", 1.2, 30, True),
+        ("squared_hinge", 2, 30, False),
+        ("squared", 0.8, 30, True),
+        ("squared", 1.2, 30, False),
+        ("squared", 0.8, 0.01, False),
+    ],
+)
+def test_heavy_rows_need_more_columns_to_be_swept(loss, rows_a_column, leverage, swept):
+    rng, n = np.random.default_rng(0), int(150 * rows_a_column)
+    X = rng.normal(size=(n, 150)) * (rng.random((n, 150)) < 0.07)
+    l2 = (X**2).sum() / n**2 / leverage
+    y = targets(loss, X @ rng.normal(size=150), rng)
+    result = assert_solves(Linear(scipy.sparse.csr_array(X), y, loss, l2))
+    assert ("dual ascent" in result.work) == swept
+
+
 @pytest.mark.parametrize("seed", range(24))
 def test_rows_that_do_not_suit_the_dual_still_reach_the_optimum(seed):
     rng = np.random.default_rng(seed)

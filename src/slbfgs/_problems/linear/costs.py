@@ -114,6 +114,10 @@ class Costs:
         return self.full_pass > _CONSTRAINED_STEPS * self.step
 
     @property
+    def reading_beats_drawing(self) -> bool:
+        return self.row < _DRAW
+
+    @property
     def span_repays(self) -> bool:
         return self.path.most_passes * self.row >= _SPAN_WORTHY
 
@@ -212,12 +216,13 @@ class Costs:
         if self.sample_limit and n_rows < 5 * self.n_params:  # the sample would be overfitted
             return EpochPlan()
         # On least squares, conjugate gradients gain up to 4x over batches, as on word counts.
-        if self.solves_newton and (self.spec.loss._quadratic or self.row < _DRAW):
+        if self.solves_newton and (self.spec.loss._quadratic or self.reading_beats_drawing):
             return EpochPlan()
         if blocks and self.full_pass < EPOCH:  # 1.5x on scikit-learn's digits
             return EpochPlan()
         # Rows that cost less to read than to draw repay sampling only where they are plentiful.
-        if (self.row < _DRAW and n_rows < 30 * self.n_params) or self.step > self.row * n_rows / 4:
+        scarce = self.reading_beats_drawing and n_rows < 30 * self.n_params
+        if scarce or self.step > self.row * n_rows / 4:
             return EpochPlan()
         # A batch must be worth the work that a step does on whole vectors.
         usual = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row)

@@ -29,8 +29,14 @@ _KINKED_TIMES = 10
 _LAST_RESORT = 400
 # Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
 _EXTREME_LEVERAGE = 300
-# Below this leverage a few full passes suffice. Sweeps beat batches up to so many rows a column.
-_EASY_LEVERAGE, _WIDE_ROWS_A_COLUMN = 0.1, 2
+# Below this leverage a few full passes suffice.
+_EASY_LEVERAGE = 0.03
+# Up to so many rows a column, dual sweeps beat ordinary epochs. They gain 3x on light rows, as in
+# an SVM on a third of wordnet. Heavy rows slow them unless the columns outnumber the rows, and
+# least squares has conjugate gradients: those gain 2.5x on 10,000 flights' ids beside a number.
+# Very short rows count as heavy, since their passes are so quick: 2x on 30,000 of jester's ratings.
+_LIGHT_ROWS_A_COLUMN, _HEAVY_ROWS_A_COLUMN, _SQUARED_ROWS_A_COLUMN = 2.5, 1.5, 1
+_WIDE_ROWS_A_COLUMN = 2  # likewise for a softmax's working sets on dense rows
 # A softmax's sweeps have one thread and no proximal penalty. They pay while their rows cost less
 # than the work on whole vectors of an epoch's steps: 2.3x on wordnet-multinomial. A path's good
 # starts save more epochs than sweeps, and heeding that gains 1.3x on wordnet in eight classes.
@@ -147,10 +153,12 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     if costs.outputs > 1:
         spared = costs.step * (_STEPS_SPARED if costs.path.fits == 1 else _STEPS_SPARED_ON_A_PATH)
         return 1 + dual.leverage < min(spared / costs.full_pass, _EXTREME_LEVERAGE)
-    if costs.step > costs.full_pass / 4:  # so few rows that a batch would not repay a step
-        return dual.leverage > _EASY_LEVERAGE
-    wide = costs.n_rows <= _WIDE_ROWS_A_COLUMN * costs.data.n_columns
-    return wide and dual.leverage > HEAVY_LEVERAGE
+    rows = costs.n_rows / costs.data.n_columns
+    if dual.leverage <= HEAVY_LEVERAGE and not costs.reading_beats_drawing:
+        most = _LIGHT_ROWS_A_COLUMN
+    else:
+        most = _SQUARED_ROWS_A_COLUMN if costs.spec.loss._quadratic else _HEAVY_ROWS_A_COLUMN
+    return dual.leverage > _EASY_LEVERAGE and rows <= most
 
 
 def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
