@@ -38,6 +38,9 @@ _ROUGH_BATCHES, _ROUGH_STEPS, _CONSTRAINED_STEPS = 20, 12, 7
 # A batch that costs many times as much as its step is split, into so many at most, of so many rows
 # at least. That gains 1.7x on fashion-multinomial.
 _BATCH_OVER_STEP, _MOST_SPLIT, _LEAST_SPLIT_ROWS = 6, 16, 100
+# Batches need a pass to cost as much as so many steps' work on whole vectors. Conjugate gradients
+# are harder to beat: heeding that gains 1.5x on 25,000 flights' ids.
+_STEPS_A_PASS, _STEPS_A_SOLVED_PASS = 4, 8
 # From this width on, a Gram matrix in float32 repays its conversion: 1.4x on a ridge of
 # 20,000 x 400 pixels.
 _LEAST_ROUNDED = 192
@@ -100,7 +103,8 @@ class Costs:
 
     def bordered(self, levels: int) -> float:
         border = self.width - levels
-        elimination = levels * border * (0.035 * border + 10)
+        # Twice its cost, as it has one thread. That gains 2x to 4x on 30,000 of jester's ratings.
+        elimination = 2 * levels * border * (0.035 * border + 10)
         return self.n_rows * self._gram_row + elimination + _factor_cost(border)
 
     @property
@@ -222,7 +226,8 @@ class Costs:
             return EpochPlan()
         # Rows that cost less to read than to draw repay sampling only where they are plentiful.
         scarce = self.reading_beats_drawing and n_rows < 30 * self.n_params
-        if scarce or self.step > self.row * n_rows / 4:
+        least_steps = _STEPS_A_SOLVED_PASS if self.solves_newton else _STEPS_A_PASS
+        if scarce or self.row * n_rows < least_steps * self.step:
             return EpochPlan()
         # A batch must be worth the work that a step does on whole vectors.
         usual = max(n_rows / _ROUGH_BATCHES, 200, 0.5 * self.step / self.row)
