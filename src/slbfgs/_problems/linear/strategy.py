@@ -29,7 +29,8 @@ _KINKED_TIMES = 10
 _LAST_RESORT = 400
 # Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
 _EXTREME_LEVERAGE = 300
-# Below this leverage a few full passes suffice.
+# Below this leverage a few full passes suffice. From a path's good starts, they do unless the rows
+# are heavy, which gains 1.4x on imdb-logistic.
 _EASY_LEVERAGE = 0.03
 # Up to so many rows a column, dual sweeps beat ordinary epochs. They gain 3x on light rows, as in
 # an SVM on a third of wordnet. Heavy rows slow them unless the columns outnumber the rows, and
@@ -158,7 +159,8 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
         most = _LIGHT_ROWS_A_COLUMN
     else:
         most = _SQUARED_ROWS_A_COLUMN if costs.spec.loss._quadratic else _HEAVY_ROWS_A_COLUMN
-    return dual.leverage > _EASY_LEVERAGE and rows <= most
+    easy = _EASY_LEVERAGE if costs.path.fits == 1 else HEAVY_LEVERAGE
+    return dual.leverage > easy and rows <= most
 
 
 def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
