@@ -25,6 +25,7 @@ def either_h0(request, monkeypatch):
     """Small problems would never reach the code for large ones."""
     if request.param == "diagonal H0":
         monkeypatch.setattr(strategy, "_LARGEST_FACTOR", 0)
+        monkeypatch.setattr(strategy, "_LARGE_PASS", 0)
 
 
 @pytest.fixture

@@ -246,7 +246,8 @@ def lasso_verdict(seed, draw=random_lasso):
     rng, problem = np.random.default_rng([seed, 3]), reference.problem()
     units, tol = reference.spread(scales, 1), 10 ** -rng.uniform(4, 10)
     largest, way = rng.choice([0, 3000]), rng.choice(["cold", "poor start", "path"])
-    with warnings.catch_warnings(), mock.patch.object(strategy, "_LARGEST_FACTOR", largest):
+    limits = {"_LARGEST_FACTOR": largest, "_LARGE_PASS": np.inf if seed % 2 else 0}
+    with warnings.catch_warnings(), mock.patch.multiple(strategy, **limits):
         warnings.simplefilter("ignore")
         if way == "path":
             penalties = np.outer([9, 3, 1], reference.l1)

@@ -22,6 +22,7 @@ from slbfgs._problems.linear.diagonal import CentredDiagonal
 @pytest.fixture(autouse=True)
 def no_factorisation(monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGE_PASS", 0)
 
 
 def indicators():

@@ -1,6 +1,5 @@
 """An L1 penalty and bounds: an epoch works within one orthant and box, where f is smooth."""
 
-
 import numpy as np
 
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver

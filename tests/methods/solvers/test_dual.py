@@ -209,9 +209,10 @@ def test_sweeps_begin_from_a_good_start_and_ignore_a_poor_one(loss, intercept, d
 @pytest.mark.parametrize("loss", [*LOSSES, "multinomial"])
 def test_a_path_turns_to_the_dual_once_its_rows_are_heavy(loss):
     reference = few_rows(loss)
-    fits = path(reference.problem(), l2=np.geomspace(30, 0.05, 8), rng=0)
+    fits = path(reference.problem(), l2=np.geomspace(30, 0.01, 8), rng=0)
     assert "dual ascent" in fits[-1].work and all(fit.success for fit in fits)
-    optimum = replace(reference, l2=0.05).newton(iterations=15)
+    assert "dual ascent" not in fits[4].work or loss == "multinomial"  # still light
+    optimum = replace(reference, l2=0.01).newton(iterations=15)
     assert fits[-1].fun == pytest.approx(optimum, rel=1e-7)
 
 

@@ -239,16 +239,31 @@ def test_a_fit_that_the_budget_cuts_short_resumes_whole(form, tmp_path):
     assert_same_run(slbfgs.minimize(problem, **options), slbfgs.minimize(problem, rng=0))
 
 
-def test_one_fit_of_tall_sparse_rows_takes_batches_instead(monkeypatch):
+def test_one_fit_of_tall_sparse_rows_takes_batches_instead_if_it_is_large(monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
     X, y = random_data("logistic", 3000, 40, density=0.5)
     problem = slbfgs.LinearModel(scipy.sparse.csr_array(X), y, loss="logistic", l1=0.01)
+    small = slbfgs.minimize(problem, rng=0)
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGE_PASS", 0)
     alone, (_, on_a_path) = (
         slbfgs.minimize(problem, rng=0),
         slbfgs.path(problem, l1=[0.1, 0.01], rng=0),
     )
     assert "working sets" in on_a_path.work.keys() - alone.work.keys()
     assert alone.fun == pytest.approx(on_a_path.fun, rel=1e-7)
+    assert "working sets" in small.work and small.fun == pytest.approx(alone.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_working_sets_spare_costly_hessians_unless_one_would_do(loss):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 350))
+    reference = Linear(X, targets(loss, X[:, :5].sum(axis=1), rng), loss, l1=0.03)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success and ("working sets" in result.work) == (loss != "squared")
+    assert not result.x[5:-1].any()
+    few = replace(reference, X=X[:, :5])
+    assert result.fun == pytest.approx(few.optimum(), rel=1e-8)
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
@@ -309,6 +324,7 @@ def nested_levels(loss):
 @pytest.mark.parametrize("loss", ["squared", "squared_hinge"])
 def test_batches_that_lag_give_way_to_working_sets(loss, monkeypatch, tmp_path):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGE_PASS", 0)
     problem = nested_levels(loss).problem()
     whole, (_, on_a_path) = (
         slbfgs.minimize(problem, rng=0),

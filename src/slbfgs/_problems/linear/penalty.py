@@ -1,6 +1,5 @@
 """A linear model's penalty and bounds."""
 
-
 from scipy.optimize import Bounds
 
 from slbfgs._support.records import record

@@ -44,6 +44,7 @@ _WIDE_ROWS_A_COLUMN = 2  # likewise for a softmax's working sets on dense rows
 _STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
 _SUBSAMPLE_SHARE = 1 / 16
+_LARGE_PASS = 20 * EPOCH  # of about four million entries
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
@@ -75,11 +76,7 @@ def choose_strategy(
     if costs.always_samples:
         return strategy(samples_at_once=True)
     if sparse_optimum and in_memory and _suits_working_sets(costs, after):
-        # In tall sparse data a few columns hold most entries, so a working set is a copy of most
-        # of X. Batches need none, and gain 1.3x on imdb-l1 and 2x on a path of flights' ids. So
-        # they go first, unless a path's working sets are still quick.
-        tall = not costs.data.dense and costs.rows_outweigh_steps
-        waits = tall and (costs.path.fits == 1 or costs.path.has_been_slow)
+        waits = _batches_go_first(costs)
         return strategy(solver="working sets", solver_waits=waits, samples_at_once=waits)
     if after == 0 and kind is not DenseHessian:
         return strategy()
@@ -172,10 +169,27 @@ def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
     if factorise_after > 0:
         return True
     data = costs.data
-    if costs.path.fits == 1 or costs.spec.loss._quadratic or data.dense_entries < data.n_columns:
+    if costs.spec.loss._quadratic:
         return False
-    # Each fit of a path would need a new Hessian. Sparing it gains 5x on 6,000 x 500 pixels.
-    return costs.build(DenseHessian, 0) > costs.full_pass / 2 + NEGLIGIBLE
+    # Any other loss needs several Hessians, and a path one for each fit. Sparing them gains 2x to
+    # 19x on a lasso of 5,000 x 784 pixels, and 5x on a path of 6,000 x 500.
+    if costs.path.fits > 1 and data.dense_entries == data.n_columns:
+        return costs.build(DenseHessian, 0) > costs.full_pass / 2 + NEGLIGIBLE
+    return costs.build(DenseHessian, 0) > 3 * costs.full_pass + 5 * EPOCH
+
+
+def _batches_go_first(costs: Costs) -> bool:
+    """In tall sparse data a few columns hold most entries, so a working set is a copy of most of X.
+
+    Ordinary epochs need none. They gain 1.8x on insteval-lasso, whose rows are very short, and 2x
+    on a path of flights' ids once its fits are slow. Elsewhere, unless X is large, working sets
+    gain up to 4x, as on 10,000 rows of wordnet.
+    """
+    if costs.data.dense or not costs.rows_outweigh_steps:
+        return False
+    if costs.path.fits > 1:
+        return costs.path.has_been_slow
+    return costs.reading_beats_drawing or costs.full_pass > _LARGE_PASS
 
 
 def _subsample_rows(costs: Costs) -> int | None:
