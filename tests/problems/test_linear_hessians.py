@@ -1,6 +1,7 @@
-"""Hessians with a diagonal block for a category's levels, and those formed in float32."""
+"""Hessians with a diagonal block for a category's levels, in float32, or on a lasso's face."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from slbfgs._data.losses import as_loss
 from slbfgs._data.matrix import as_matrix, exclusive_columns
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
+from slbfgs._interface.preconditioner import DenseHessian
 from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs.losses import Tweedie
 
@@ -164,3 +166,18 @@ def test_a_ridge_reads_x_once_in_its_fit(monkeypatch):
     monkeypatch.setattr(InMemoryTerm, "full_pass", None)
     result = slbfgs.minimize(slbfgs.LinearModel(X, y, l2=0.1))
     np.testing.assert_allclose(Linear(X, y, l2=0.1).gradient(result.x), 0, atol=1e-10)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_a_lasso_on_whole_categories_is_judged_on_its_regular_face(loss):
+    rng = np.random.default_rng(0)
+    # At the optimum, the median of an odd number of levels is zero.
+    X = np.hstack([np.eye(size)[rng.integers(size, size=2000)] for size in (7, 9, 13)])
+    reference = Linear(X, targets(loss, X @ rng.normal(size=29), rng), loss, l1=4e-3)
+    result = assert_solves(reference)
+    hessian = DenseHessian(hessian=reference.hessian(result.x), exact=True)
+    assert not hessian.trusted and hessian.on_face(result.x != 0).trusted
+    assert not hessian.on_face(np.ones(30, bool)).trusted
+    factor = hessian.on_face(free := result.x != 0).inverse(free, SimpleNamespace(n_threads=1))
+    expected = np.linalg.solve(hessian.hessian[np.ix_(free, free)], np.ones(free.sum()))
+    assert_allclose(factor(np.ones(30))[free], expected, rtol=1e-7)

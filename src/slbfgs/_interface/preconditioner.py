@@ -46,6 +46,10 @@ class Preconditioner(ABC):
     def inverse(self, free: Array | None, objective: Any) -> Operator:
         """H0 on the free parameters, and zero on the others. It was made by `objective`."""
 
+    def on_face(self, free: Array | None) -> "Preconditioner":
+        """For the stopping rule, which moves only these parameters. It is never stored."""
+        return self
+
     @property
     def floor(self) -> float:
         """The least eigenvalue that H0 times the Hessian is taken to have."""
@@ -122,6 +126,12 @@ class DenseHessian(Factorised, Preconditioner):
     made_at: float = -np.inf  # the passes that the run had taken
     # Along a path, which is never stored, its factor lasts from fit to fit.
     solver: ActiveSetSolver | None = None
+    face: Array | None = None  # the parameters that its factor and its floor are for, if not all
+
+    def on_face(self, free: Array | None) -> "DenseHessian":
+        """A lasso seldom frees all the levels of a category, so its face is regular where the
+        whole is not. Trusting that gains 1.5x on a path of storms."""
+        return self if free is None else replace(self, face=free, factor=None)
 
     def active_set_solver(self) -> ActiveSetSolver:
         return self.solver or ActiveSetSolver(self.hessian)
@@ -136,19 +146,21 @@ class DenseHessian(Factorised, Preconditioner):
         return self.hessian.diagonal()
 
     @cached_property
-    def _whole(self) -> tuple[Array, float]:
-        return inverse_factor(self.hessian) if self.factor is None else (self.factor, 0.0)
+    def _factorised(self) -> tuple[Array, float]:
+        if self.factor is not None:
+            return self.factor, 0.0
+        return inverse_factor(self.hessian, self.face)
 
     @property
     def shifted_directions(self) -> float:
-        return self._whole[1]
+        return self._factorised[1]
 
     @property
     def nearly_singular(self) -> bool:
         return self.factor is not None or self.shifted
 
     def inverse(self, free: Array | None, objective: Any) -> Operator:
-        factor = self._whole[0] if free is None else inverse_factor(self.hessian, free)[0]
+        factor = self._factorised[0] if free is self.face else inverse_factor(self.hessian, free)[0]
         return BlockOperator(factor[None], objective.n_threads)
 
 

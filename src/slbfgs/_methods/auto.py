@@ -369,11 +369,11 @@ class Auto(Method):
             epochs_are_cheaper &= step.estimate > max(_ROUGH_MARGIN, preconditioner.floor) * limit
         if epochs_are_cheaper or (epochs_gain and self._rule_has_had_its_share()):
             return None
-        if self._lift_damping() or preconditioner is old or not preconditioner.trusted:
+        if self._lift_damping() or preconditioner is old or not step.on_face.trusted:
             step = self._step_under(self._next_preconditioner(fresh=True))
         if step.target is not None and step.estimate > limit:
             return None
-        verdict = rule.examine(self.anchor, step.preconditioner, step.judging_h0)
+        verdict = rule.examine(self.anchor, step.on_face, step.judging_h0)
         # The two kinds of step take turns while they lead nowhere. A suggestion goes first, unless
         # it crosses a side of the active set that the ordinary step would heed: 4x on a lasso of
         # loans' collinear categories.

@@ -35,6 +35,7 @@ class NewtonStep:
         self.active_set = active_set_at(objective, anchor)
         self.target: Array | None = None
         self._h0: Operator | None = None
+        self._on_face: Preconditioner | None = None
         if objective.constraints is not None and isinstance(preconditioner, DenseHessian):
             self.target, self.estimate = objective.constraints.minimise_quadratic(
                 anchor.x, anchor.gradient, preconditioner.active_set_solver()
@@ -54,8 +55,15 @@ class NewtonStep:
     def h0(self) -> Operator:
         """H0 on the anchor's active set."""
         if self._h0 is None:
-            self._h0 = self.preconditioner.inverse(self.active_set.free, self.objective)
+            self._h0 = self.on_face.inverse(self.active_set.free, self.objective)
         return self._h0
+
+    @property
+    def on_face(self) -> Preconditioner:
+        """The preconditioner, with the floor that it has on that active set."""
+        if self._on_face is None:
+            self._on_face = self.preconditioner.on_face(self.active_set.free)
+        return self._on_face
 
     @property
     def judging_h0(self) -> Operator:
