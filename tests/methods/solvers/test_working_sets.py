@@ -411,3 +411,19 @@ def test_full_batch_steps_that_lag_give_way_to_working_sets():
     result = slbfgs.minimize(slbfgs.LinearModel(X, y, l1=1e-4), rng=0)
     assert result.success and result.gap_bound <= 1e-7 * result.fun
     assert result.work["working sets"] and 5 < result.work["full-batch L-BFGS"] < 40
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tied_columns_under_a_tiny_l1_do_not_swap_for_ever(seed):
+    rng = np.random.default_rng(seed)
+    ids = np.eye(60)[rng.integers(60, size=900)]
+    X = np.hstack([ids, ids, ids, np.eye(10)[rng.integers(10, size=900)]])
+    y = 1e4 * (X @ rng.normal(size=190) + rng.normal(size=900))
+    l1, free, x = np.full(190, 1e-4), np.full(190, np.inf), np.zeros(190)
+    solver, rounds = ActiveSetSolver(X.T @ X / 900), []
+    for _ in range(5):
+        rounds.append(solver.minimise(l1, -free, free, x, (X @ x - y) @ X / 900))
+    assert max(rounds[1:]) < 10
+    gradient = (X @ x - y) @ X / 900
+    assert abs(gradient).max() < 1.00001e-4
+    assert_allclose(gradient[x != 0], -1e-4 * np.sign(x[x != 0]), rtol=1e-5)

@@ -3,6 +3,7 @@
 A Cholesky factor of the free parameters' Hessian is updated as they come and go, so correlated
 columns, which cost coordinate descent thousands of sweeps, cost nothing extra.
 """
+from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport copysign, fabs, hypot, sqrt
 from libc.string cimport memmove
 
@@ -51,25 +52,29 @@ cdef class ActiveSetSolver:
                     break
 
     def minimise(self, l1, lower, upper, x, gradient):
-        """Update x in place, and with it `gradient`, that of the quadratic at x."""
-        cdef double gain, last = 0, total = 0, rounding = 0
-        cdef Py_ssize_t j, idle = 0
+        """Update x in place, and with it `gradient`, the quadratic's at x. Returns the rounds."""
+        cdef double gain, last = 0, total = 0, rounding = 0, penalty = 0
+        cdef Py_ssize_t j, idle = 0, rounds = 0
         cdef bint new
         self.l1, self.lower, self.upper, self.x, self.gradient = l1, lower, upper, x, gradient
         with nogil:
             self.match_start()
             for j in range(self.x.shape[0]):  # what the last digits of x are worth
                 rounding += 1e-30 * self.x[j] * self.hessian[j, j] * self.x[j]
-        for _ in range(100 + 2 * self.x.shape[0]):
+                penalty += self.l1[j] * fabs(self.x[j])
+        for rounds in range(1, 101 + 2 * self.x.shape[0]):
             with nogil:
                 gain = self.descend()
+            PyErr_CheckSignals()
             total += gain
             # The same gain again is from a slope without end, where a column has no curvature.
-            new = gain > 1e-15 * total + rounding and fabs(gain - last) > 1e-6 * gain
+            # One that the penalty's rounding hides is from tied columns, which would swap for ever.
+            new = gain > 1e-15 * (total + penalty) + rounding and fabs(gain - last) > 1e-6 * gain
             idle, last = 0 if new else idle + 1, gain
             # A step that the shift held back leaves a gain behind, so a large one is repeated.
             if idle == 3 or (not self.admit() and gain <= 1e-6 * total + rounding):
                 break
+        return rounds
 
     cdef inline bint at_corner(self, Py_ssize_t j) noexcept nogil:
         cdef double value = self.x[j]
