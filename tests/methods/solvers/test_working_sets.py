@@ -413,17 +413,17 @@ def test_full_batch_steps_that_lag_give_way_to_working_sets():
     assert result.work["working sets"] and 5 < result.work["full-batch L-BFGS"] < 40
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_tied_columns_under_a_tiny_l1_do_not_swap_for_ever(seed):
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("l1", "bound"), [(1e-4, np.inf), (1e-9, np.inf), (0.0, 1e9)])
+def test_tied_columns_do_not_swap_for_ever(seed, l1, bound):
     rng = np.random.default_rng(seed)
     ids = np.eye(60)[rng.integers(60, size=900)]
     X = np.hstack([ids, ids, ids, np.eye(10)[rng.integers(10, size=900)]])
     y = 1e4 * (X @ rng.normal(size=190) + rng.normal(size=900))
-    l1, free, x = np.full(190, 1e-4), np.full(190, np.inf), np.zeros(190)
-    solver, rounds = ActiveSetSolver(X.T @ X / 900), []
-    for _ in range(5):
-        rounds.append(solver.minimise(l1, -free, free, x, (X @ x - y) @ X / 900))
+    solver, x = ActiveSetSolver(X.T @ X / 900), np.zeros(190)
+    limits = [np.full(190, each) for each in (l1, -bound, bound)]
+    rounds = [solver.minimise(*limits, x, (X @ x - y) @ X / 900) for _ in range(5)]
     assert max(rounds[1:]) < 10
     gradient = (X @ x - y) @ X / 900
-    assert abs(gradient).max() < 1.00001e-4
-    assert_allclose(gradient[x != 0], -1e-4 * np.sign(x[x != 0]), rtol=1e-5)
+    assert abs(gradient).max() < l1 + 1e-10
+    assert_allclose(gradient[x != 0], -l1 * np.sign(x[x != 0]), atol=1e-10)

@@ -53,7 +53,7 @@ cdef class ActiveSetSolver:
 
     def minimise(self, l1, lower, upper, x, gradient):
         """Update x in place, and with it `gradient`, the quadratic's at x. Returns the rounds."""
-        cdef double gain, last = 0, total = 0, rounding = 0, penalty = 0
+        cdef double gain, noise, last = 0, total = 0, rounding = 0
         cdef Py_ssize_t j, idle = 0, rounds = 0
         cdef bint new
         self.l1, self.lower, self.upper, self.x, self.gradient = l1, lower, upper, x, gradient
@@ -61,20 +61,30 @@ cdef class ActiveSetSolver:
             self.match_start()
             for j in range(self.x.shape[0]):  # what the last digits of x are worth
                 rounding += 1e-30 * self.x[j] * self.hessian[j, j] * self.x[j]
-                penalty += self.l1[j] * fabs(self.x[j])
         for rounds in range(1, 101 + 2 * self.x.shape[0]):
             with nogil:
+                # Along a flat direction, as between tied columns, rounding alone seems to gain.
+                noise = rounding / self.least_pivot()
                 gain = self.descend()
             PyErr_CheckSignals()
             total += gain
             # The same gain again is from a slope without end, where a column has no curvature.
-            # One that the penalty's rounding hides is from tied columns, which would swap for ever.
-            new = gain > 1e-15 * (total + penalty) + rounding and fabs(gain - last) > 1e-6 * gain
+            new = gain > 1e-15 * total + noise and fabs(gain - last) > 1e-6 * gain
             idle, last = 0 if new else idle + 1, gain
             # A step that the shift held back leaves a gain behind, so a large one is repeated.
             if idle == 3 or (not self.admit() and gain <= 1e-6 * total + rounding):
                 break
         return rounds
+
+    cdef double least_pivot(self) noexcept nogil:
+        """As a share of its diagonal entry."""
+        cdef Py_ssize_t k
+        cdef double diagonal, least = 1
+        for k in range(self.count):
+            diagonal = self.hessian[self.order[k], self.order[k]]
+            if self.factor[k, k] ** 2 < least * diagonal:
+                least = self.factor[k, k] ** 2 / diagonal
+        return max(least, SHIFT)
 
     cdef inline bint at_corner(self, Py_ssize_t j) noexcept nogil:
         cdef double value = self.x[j]
