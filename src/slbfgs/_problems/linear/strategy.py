@@ -181,7 +181,7 @@ def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
 def _batches_go_first(costs: Costs) -> bool:
     """In tall sparse data a few columns hold most entries, so a working set is a copy of most of X.
 
-    Ordinary epochs need none. They gain 1.8x on insteval-lasso, whose rows are very short, and 2x
+    Ordinary epochs need none. They gain 1.8x on insteval-lasso, whose rows are two ids, and 2x
     on a path of flights' ids once its fits are slow. Elsewhere, unless X is large, working sets
     gain up to 4x, as on 10,000 rows of wordnet.
     """
@@ -189,7 +189,8 @@ def _batches_go_first(costs: Costs) -> bool:
         return False
     if costs.path.fits > 1:
         return costs.path.has_been_slow
-    return costs.reading_beats_drawing or costs.full_pass > _LARGE_PASS
+    few_ids = costs.reading_beats_drawing and costs.data.coded_entries > 0
+    return few_ids or costs.full_pass > _LARGE_PASS
 
 
 def _subsample_rows(costs: Costs) -> int | None:
