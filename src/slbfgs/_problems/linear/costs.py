@@ -136,7 +136,9 @@ class Costs:
         size = int(max(_ROWS_A_COLUMN * self.width, 1000, affordable) * 3**sample_level)
         # By all rows, against a sample: some epochs and factors. That gains 3.9x on 600 of
         # flights' levels, of which a sample misses the rare ones.
-        saved = 0.0 if self.sample_limit else EPOCH / 2 + _factor_cost(self.n_params)
+        # A squared hinge's exact steps end once they have the right rows: 1.6x on STAR.
+        epochs = 2.5 if self.spec.loss._curvature_jumps else 0.5
+        saved = 0.0 if self.sample_limit else epochs * EPOCH + _factor_cost(self.n_params)
         if self.spec.loss._quadratic and not self.always_samples:
             sample = min(size, self.n_rows) * passes * self.row
             saved += sample + (_QUADRATIC_PASSES * self.full_pass + 5 * EPOCH) * self._sharing
