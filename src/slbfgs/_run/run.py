@@ -65,7 +65,7 @@ class Run:
             x0 = checks.parameters("x0", x0, problem.n_params)
         self.checkpoint = None if checkpoint is None else self._open_checkpoint(checkpoint, x0)
         self.budget.checkpointed = checkpoint is not None
-        self._user_errors = {} if self.callback is None else np.geterr()
+        self._user_errors = np.geterr()
         with (
             problem._blas_limit(self.n_threads),
             np.errstate(all="ignore"),

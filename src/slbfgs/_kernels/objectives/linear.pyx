@@ -51,15 +51,12 @@ cdef inline void add_rows(const Block* block, const double* rows, double* out) n
             out[k] += rows[i * block.outputs + k]
 
 
-cdef inline void times_curvature(
+cdef inline void times_odds_hessian(
     Py_ssize_t outputs, const double* curvature, double factor, double* along
 ) noexcept nogil:
-    """Multiply by one row's loss Hessian. Softmax keeps weighted probabilities in `curvature`."""
+    """Multiply by the Hessian of a softmax's row, whose weighted probabilities are `curvature`."""
     cdef Py_ssize_t k
     cdef double weight = 0, mean = 0
-    if outputs == 1:
-        along[0] *= factor * curvature[0]
-        return
     for k in range(outputs):
         weight += curvature[k]
         mean += curvature[k] * along[k]
@@ -290,17 +287,25 @@ cdef class LinearKernel(ThreadedKernel):
         self, const Block* block, const Task* task, Buffers at, const double* factor, double* sums
     ) noexcept nogil:
         cdef Py_ssize_t i, outputs = self.outputs
-        cdef const double* curvature
+        cdef const double* curvature = at.curvature
+        cdef const int64_t* index = NULL  # into `curvature`, unless that has the block's rows alone
         if self.anchor_curvature is None:
             self.find_margins(block, task, &at)
             self.loss(block, task, &at)
+        elif block.in_order:
+            curvature = &self.anchor_curvature[block.index[0] * outputs]
+        else:
+            curvature, index = &self.anchor_curvature[0], block.index
         self.margins(block, task.v, False, at.along)
-        for i in range(block.count):
-            if self.anchor_curvature is None:
-                curvature = at.curvature + i * outputs
-            else:
-                curvature = &self.anchor_curvature[row_of(block, i) * outputs]
-            times_curvature(outputs, curvature, factor[i], at.along + i * outputs)
+        if outputs == 1:
+            for i in range(block.count):
+                at.along[i] *= factor[i] * curvature[i if index == NULL else index[i]]
+        else:
+            for i in range(block.count):
+                times_odds_hessian(
+                    outputs, curvature + (i if index == NULL else index[i]) * outputs, factor[i],
+                    at.along + i * outputs,
+                )
         self.accumulate(block, at.along, sums)
 
     cdef double line_block(

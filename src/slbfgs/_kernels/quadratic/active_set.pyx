@@ -61,7 +61,8 @@ cdef class ActiveSetSolver:
             self.match_start()
             for j in range(self.x.shape[0]):  # what the last digits of x are worth
                 rounding += 1e-30 * self.x[j] * self.hessian[j, j] * self.x[j]
-        for rounds in range(1, 101 + 2 * self.x.shape[0]):
+        while rounds < 100 + 2 * self.x.shape[0]:
+            rounds += 1
             with nogil:
                 # Along a flat direction, as between tied columns, rounding alone seems to gain.
                 noise = rounding / self.least_pivot()

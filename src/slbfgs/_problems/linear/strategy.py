@@ -29,8 +29,8 @@ _KINKED_TIMES = 10
 _LAST_RESORT = 400
 # Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
 _EXTREME_LEVERAGE = 300
-# Below this leverage a few full passes suffice. From a path's good starts, they do unless the rows
-# are heavy, which gains 1.4x on imdb-logistic.
+# Below this leverage a few full passes suffice. Large data keeps all light rows for epochs, which
+# are as fast there and use every thread. So does a path, which gains 1.4x on imdb-logistic.
 _EASY_LEVERAGE = 0.03
 # Up to so many rows a column, dual sweeps beat ordinary epochs. They gain 3x on light rows, as in
 # an SVM on a third of wordnet. Heavy rows slow them unless the columns outnumber the rows, and
@@ -156,7 +156,8 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
         most = _LIGHT_ROWS_A_COLUMN
     else:
         most = _SQUARED_ROWS_A_COLUMN if costs.spec.loss._quadratic else _HEAVY_ROWS_A_COLUMN
-    easy = _EASY_LEVERAGE if costs.path.fits == 1 else HEAVY_LEVERAGE
+    brief = costs.path.fits == 1 and costs.full_pass <= _LARGE_PASS
+    easy = _EASY_LEVERAGE if brief else HEAVY_LEVERAGE
     return dual.leverage > easy and rows <= most
 
 
