@@ -62,7 +62,7 @@ class Case:
 
 
 CASES = {}
-CAPS = {"varied": 5.0, "held-out": 5.0}
+CAPS = {"varied": 5.0, "held-out": 5.0, "mid-size": 5.0}
 
 
 def case(group, cap=None):
@@ -273,6 +273,61 @@ def fashion_strong(folder):
     """A strong penalty on 784 correlated columns, in float32."""
     X, y = load("fashion", folder)
     return Problem((X / 255).astype(np.float32), 1.0 * (y < 5), "logistic", 0.1)
+
+
+def some_rows(count, *arrays):
+    rows = np.sort(np.random.default_rng(0).permutation(len(arrays[-1]))[:count])
+    return [array[rows] for array in arrays]
+
+
+def beside_a_number(X, y):
+    """In raw units, and weakly related to y."""
+    number = np.round(np.random.default_rng(0).normal(50, 10, len(y)) + 3 * y / y.std())
+    return scipy.sparse.hstack([number[:, None], X[:, X.getnnz(axis=0) > 0]], "csr")
+
+
+@case("mid-size")
+def flights_crossed(folder):
+    """Six ids a row, two of them crossed with the destination: 81,000 columns."""
+    X, y = load("flights_onehot", folder)
+    ids = X.indices.reshape(len(y), -1)
+    crossed = ids[:, [3, 6]] * X.shape[1] + ids[:, [2]]
+    X = OneHotEncoder().fit_transform(np.c_[ids[:, [0, 2, 4, 6]], crossed])
+    return Problem(X, 1.0 * (y > 0), "logistic", 1 / len(y))
+
+
+@case("mid-size")
+def flights_few_ids(folder):
+    X, y = some_rows(10_000, *load("flights_onehot", folder))
+    return Problem(beside_a_number(X, y), y, "squared", 1 / len(y))
+
+
+@case("mid-size")
+def jester_few(folder):
+    """Two ids a row, and under two rows a user."""
+    users, jokes, ratings = some_rows(30_000, *load("jester1", folder))
+    X = beside_a_number(OneHotEncoder().fit_transform(np.c_[users, jokes]), ratings)
+    return Problem(X, 1.0 * (ratings > 0), "logistic", 1 / len(ratings))
+
+
+@case("mid-size")
+def wordnet_third(folder):
+    X, y = some_rows(40_000, *load("wordnet", folder))
+    return Problem(tfidf(X), 1.0 * (y > 10), "squared_hinge", 1 / len(y), intercept=False)
+
+
+@case("mid-size")
+def wordnet_few_l1(folder):
+    """10,000 rows of the 4,000 most frequent words."""
+    X, y = some_rows(10_000, *load("wordnet", folder))
+    X = X[:, np.sort(np.argsort(-X.getnnz(axis=0), kind="stable")[:4000])]
+    return Problem(tfidf(X), 1.0 * (y > 10), "logistic", 0.0, False, 1 / len(y))
+
+
+@case("mid-size")
+def fashion_l1(folder):
+    X, y = some_rows(5000, *load("fashion", folder))
+    return Problem(X / 255, 1.0 * np.isin(y, [2, 4]), "logistic", 0.0, False, 1e-3)
 
 
 def small(loss):

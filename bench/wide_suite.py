@@ -59,6 +59,11 @@ CLASS_TABLES = [
     ("openintro", "yrbss", "age"),
     ("sampleSelection", "nlswork", "birth_yr"),
 ]
+# Of some 200 further fits, these were the slowest beside their size. They too are in neither half.
+SLOW_TABLES = [
+    ("gt", "countrypops", "population", "squared"),
+    ("modeldata", "tate_text", "id", "squared", "title"),
+]
 WIDEST_DENSE = 500
 
 
@@ -102,6 +107,8 @@ BUILDERS |= {"tweets": tweets, "fashion-svm": fashion_svm, "fashion-centre": fas
 for name, build in BUILDERS.items():
     half = ("tuning-half", "untuned-half")[hashlib.sha256(name.encode()).digest()[0] % 2]
     CASES[name] = Case(half, build, cap=4.0)
+for row in SLOW_TABLES:
+    CASES[row[1]] = Case("mid-size", lambda folder, row=row: from_table(*row), cap=4.0)
 for package, name, target, *rest in CLASS_TABLES:
     row = package, name, target, "multinomial", *rest
     CASES[name] = Case("classes", lambda folder, row=row: from_table(*row), cap=4.0)

@@ -175,7 +175,7 @@ def test_a_sparse_matrix_of_ones_needs_no_values(loss, penalty, either_h0):
 def test_ids_with_few_rows_a_level_are_codes_too(levels, index_type):
     rng, width = np.random.default_rng(0), sum(levels)
     n = max(N, 2 * width)
-    columns = np.column_stack([rng.integers(size, size=n) for size in levels]) + [0, levels[0]]
+    columns = rng.integers([0, levels[0]], [levels[0], width], (n, 2))
     indices, starts = columns.ravel().astype(index_type), np.arange(n + 1, dtype=index_type) * 2
     X = scipy.sparse.csr_array((np.ones(2 * n), indices, starts), (n, width))
     y = X @ rng.normal(size=width) + rng.normal(size=n)

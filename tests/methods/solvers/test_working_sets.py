@@ -258,7 +258,8 @@ def test_one_fit_of_tall_sparse_rows_takes_batches_instead_if_it_is_large(monkey
 def test_working_sets_spare_costly_hessians_unless_one_would_do(loss):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(4000, 350))
-    reference = Linear(X, targets(loss, X[:, :5].sum(axis=1), rng), loss, l1=0.15 if loss == "squared" else 0.05)
+    l1 = 0.15 if loss == "squared" else 0.05  # beyond the pull of noise
+    reference = Linear(X, targets(loss, X[:, :5].sum(axis=1), rng), loss, l1=l1)
     result = slbfgs.minimize(reference.problem(), rng=0)
     assert result.success and ("working sets" in result.work) == (loss != "squared")
     assert not result.x[5:-1].any()
