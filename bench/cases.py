@@ -281,7 +281,7 @@ def some_rows(count, *arrays):
 
 
 def beside_a_number(X, y):
-    """In raw units, and weakly related to y."""
+    """A generated one, in raw units and weakly related to y."""
     number = np.round(np.random.default_rng(0).normal(50, 10, len(y)) + 3 * y / y.std())
     return scipy.sparse.hstack([number[:, None], X[:, X.getnnz(axis=0) > 0]], "csr")
 

@@ -59,7 +59,7 @@ CLASS_TABLES = [
     ("openintro", "yrbss", "age"),
     ("sampleSelection", "nlswork", "birth_yr"),
 ]
-# Of some 200 further fits, these were the slowest beside their size. They too are in neither half.
+# Of the further tables that were raced, peers led most on these. They too are in neither half.
 SLOW_TABLES = [
     ("gt", "countrypops", "population", "squared"),
     ("modeldata", "tate_text", "id", "squared", "title"),

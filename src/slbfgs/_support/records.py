@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar, dataclass_transform
-
-T = TypeVar("T")
+from typing import Any, dataclass_transform
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(field,))

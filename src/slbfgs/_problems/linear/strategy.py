@@ -32,8 +32,8 @@ _EXTREME_LEVERAGE = 300
 # Below this leverage a few full passes suffice. Large data keeps all light rows for epochs, which
 # are as fast there and use every thread. So does a path, which gains 1.4x on imdb-logistic.
 _EASY_LEVERAGE = 0.03
-# Up to so many rows a column, dual sweeps beat ordinary epochs. They gain 3x on light rows, as in
-# an SVM on a third of wordnet. Heavy rows slow them unless the columns outnumber the rows, and
+# Up to so many rows a column, dual sweeps beat ordinary epochs. They gain 1.5x on light rows, as
+# on wordnet-third. Heavy rows slow them unless the columns outnumber the rows, and
 # least squares has conjugate gradients: those gain 2.5x on 10,000 flights' ids beside a number.
 # Very short rows count as heavy, since their passes are so quick: 2x on 30,000 of jester's ratings.
 _LIGHT_ROWS_A_COLUMN, _HEAVY_ROWS_A_COLUMN, _SQUARED_ROWS_A_COLUMN = 2.5, 1.5, 1
