@@ -12,7 +12,13 @@ from common import ROOT, parser, show
 
 sys.path.insert(0, str(ROOT / "tests"))
 
-from random_problems import exact_fit_verdict, lasso_verdict, random_softmax_lasso, verdict
+from random_problems import (
+    exact_fit_verdict,
+    ids_verdict,
+    lasso_verdict,
+    random_softmax_lasso,
+    verdict,
+)
 
 # Each with the share that must converge. A quarter of the exact fits are denied a factorisation.
 SWEEPS = {
@@ -20,6 +26,7 @@ SWEEPS = {
     "lasso sweep": (lasso_verdict, 0.999),
     "softmax sweep": (partial(lasso_verdict, draw=random_softmax_lasso), 0.9),
     "exact sweep": (exact_fit_verdict, 0.85),
+    "ids sweep": (ids_verdict, 0.9),
 }
 
 
@@ -30,9 +37,9 @@ def main():
     options.add_argument("--lasso", action="store_true", help="L1 penalties on categories instead")
     options.add_argument("--exact", action="store_true", help="models that fit every row instead")
     options.add_argument("--softmax", action="store_true", help="L1 with outliers instead")
+    options.add_argument("--ids", action="store_true", help="sparse factors of categories instead")
     args = options.parse_args()
-    kinds = (f"{kind} sweep" for kind in ("lasso", "softmax", "exact") if getattr(args, kind))
-    title = next(kinds, "sweep")
+    title = next((name for name in SWEEPS if getattr(args, name.split()[0], False)), "sweep")
     judge, least = SWEEPS[title]
     seeds = range(args.first_seed, args.first_seed + args.count)
     with multiprocessing.Pool() as pool:

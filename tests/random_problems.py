@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -14,7 +15,7 @@ from reference import CLASSIFIERS, CUSTOM, KINKED, LOSSES, Linear, targets
 
 import slbfgs
 from slbfgs._data import mapped
-from slbfgs._problems.linear import strategy
+from slbfgs._problems.linear import costs, sparsity, strategy
 
 SWEPT = [*LOSSES, *KINKED, CUSTOM]
 
@@ -188,6 +189,50 @@ def exact_fit_verdict(seed):
         else:  # a deviance's terms are near one, and Newton's method finds their rounding
             optimum = reference.newton(result.x, 30) + 1e-14
         return judged(reference, tol, result, optimum)
+
+
+def random_ids(seed):
+    """Crossed and nested categories, with rare levels, beside numbers that some of them explain."""
+    rng = np.random.default_rng([seed, 6])
+    smooth = [loss for loss in LOSSES if loss != "multinomial"]
+    loss, n = smooth[rng.integers(len(smooth))], int(10 ** rng.uniform(2, 3.3))
+    parts = [rng.normal(size=(n, rng.integers(3))) + rng.choice([0, 2000])]
+    for levels in rng.integers(2, 90, rng.integers(1, 4)):
+        ids = (levels * rng.random(n) ** rng.choice([1, 3])).astype(int)
+        parts.append(np.eye(levels)[ids] * (1 if rng.random() < 0.8 else rng.normal(size=(n, 1))))
+        if rng.random() < 0.3:
+            parts += [np.eye(levels // 5 + 1)[ids // 5], rng.normal(size=(levels, 1))[ids]]
+    X = np.hstack(parts)
+    z = (X - X.mean(axis=0)) @ rng.normal(size=X.shape[1]) / 2
+    y = targets(loss, z.clip(-5, 5), rng)
+    if rng.random() < 0.2:
+        X[rng.integers(n), rng.integers(X.shape[1])] = 10 ** rng.uniform(2, 6)
+    X *= 10 ** (rng.choice([0, 3]) * rng.uniform(-1, 1, X.shape[1]))
+    weights = rng.exponential(size=n) ** 2 if rng.random() < 0.3 else None
+    l2 = 10 ** rng.uniform(-5, 1) / n * (rng.random() < 0.75)
+    X = scipy.sparse.csr_array(X.astype(rng.choice(["f8", "f4"], p=[0.8, 0.2])))
+    reference = Linear(X, y, loss, l2, 0.0, bool(rng.random() < 0.8), weights)
+    return reference, 10 ** -rng.uniform(4, 10)
+
+
+@contextmanager
+def eliminating():
+    """Small problems go as if a sparse factor were free."""
+    free = costs.LikelyElimination(core=0, looking=0.0, factor=1e-9)
+    with (
+        mock.patch.multiple(strategy, EPOCH=0, LARGEST_SHARPENED=0, _wait=lambda passes: 0),
+        mock.patch.object(costs.Costs, "likely_elimination", free),
+        mock.patch.object(sparsity, "_SMALL_CORE", 3),
+    ):
+        yield
+
+
+def ids_verdict(seed):
+    """As `verdict`, under a sparse factor."""
+    reference, tol = random_ids(seed)
+    with warnings.catch_warnings(), eliminating():
+        warnings.simplefilter("ignore")
+        return judged(reference, tol, random_fit(reference, tol, seed))
 
 
 def random_lasso(seed):

@@ -126,6 +126,7 @@ CHECKPOINTED_3 = {
     "class-heads": (near_copies, {}),
     "solver-tried": (heavy_rows, {}),
     "made-at": (near_copies, {}),
+    "sparse": (with_ids, {}),
 }
 
 

@@ -59,7 +59,7 @@ own_args = {
   'pages': ['-I' + numpy_headers.stdout().strip()],
   'sparse': apart + scalar, 'single': apart + scalar, 'hinge': apart + scalar,
   'split_rows': apart, 'coordinate_descent': scalar, 'sparse_columns': scalar,
-  'column_products': scalar, 'softmax': scalar,
+  'column_products': scalar, 'softmax': scalar, 'rare_gram': scalar, 'sparse_cholesky': scalar,
 }
 
 # Prints the files that match some patterns, so that no list here can go out of date.

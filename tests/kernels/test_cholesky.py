@@ -34,9 +34,7 @@ def test_it_counts_the_flat_directions(copies):
     assert inverse_factor(X.T @ X)[1] == pytest.approx(copies, rel=0.01)
 
 
-def test_the_shift_follows_the_sizes_and_grows_until_the_matrix_is_definite():
-    factor, _ = inverse_factor(np.zeros((1, 1)), sizes=np.array([4.0]))
-    assert_allclose(factor, [[5e5]])
+def test_the_shift_grows_until_the_matrix_is_definite():
     indefinite = np.array([[1.0, 3.0], [3.0, 1.0]])
     factor, _ = inverse_factor(indefinite)
     assert_allclose(factor.T @ factor, np.linalg.inv(indefinite + 100 * np.eye(2)))

@@ -1,114 +1,20 @@
-"""Hessians with a diagonal block for a category's levels, in float32, or on a lasso's face."""
+"""Hessians in float32, or on a lasso's face."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import check_resumes, stop_at
-from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import LOSSES, Linear, assert_solves, pointwise, random_data, targets
 
 import slbfgs
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.losses import as_loss
-from slbfgs._data.matrix import as_matrix, exclusive_columns
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
 from slbfgs._interface.preconditioner import DenseHessian
-from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs.losses import Tweedie
-
-LEVELS = 600
-
-
-def with_ids(loss, n=3000, **options):
-    """The ids lie between numbers in raw units, and some rows have none."""
-    rng = np.random.default_rng(0)
-    ids = np.eye(LEVELS + 30)[rng.integers(LEVELS + 30, size=n), :LEVELS]
-    X = np.column_stack([rng.normal(2000, 10, n), ids, rng.normal(size=(n, 3))])
-    y = targets(loss, ids @ rng.normal(size=LEVELS) + X[:, -1], rng)
-    return Linear(scipy.sparse.csr_array(X), y, loss, **{"l2": 1 / n} | options)
-
-
-@pytest.fixture
-def bordered(monkeypatch):
-    """Those that fits have solved with."""
-    used, inverse = [], BorderedDiagonal.inverse
-    monkeypatch.setattr(
-        BorderedDiagonal, "inverse", lambda self, *args: used.append(self) or inverse(self, *args)
-    )
-    return used
-
-
-@given(st.integers(0, 2**32), st.integers(1, 14), st.floats(0, 0.4))
-def test_the_longest_exclusive_range_is_found(seed, d, density):
-    X = np.random.default_rng(seed).random((12, d)) < density
-    ranges = [(i, j) for i in range(d) for j in range(i, d + 1) if X[:, i:j].sum(axis=1).max() < 2]
-    found = exclusive_columns(as_matrix(scipy.sparse.csr_array(X * 1.0)), 1)
-    assert len(found) == max(j - i for i, j in ranges)
-    assert X[:, found].sum(axis=1).max() < 2
-
-
-def test_unsorted_rows_hide_no_pair():
-    X = scipy.sparse.csr_array((np.ones(3), [0, 5, 1], [0, 3]), shape=(1, 6))
-    assert not {0, 1} <= set(exclusive_columns(as_matrix(X), 1))
-
-
-@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "squared_hinge"])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"fit_intercept": False}, {"sample_weight": np.arange(3000) % 4}],
-    ids=["plain", "no intercept", "weights"],
-)
-def test_fits_with_a_category_of_many_levels(bordered, loss, options):
-    reference = with_ids(loss, **options)
-    result = slbfgs.minimize(reference.problem(), rng=0)
-    gradient = reference.gradient(result.x)
-    assert result.success and bordered
-    assert result.fun == pytest.approx(reference.value(result.x), rel=1e-10)
-    assert gradient @ np.linalg.solve(reference.hessian(result.x), gradient) < 1e-7 * result.fun
-
-
-def test_the_elimination_inverts_the_hessian(bordered):
-    reference = with_ids("squared", fit_intercept=False)
-    slbfgs.minimize(reference.problem())
-    hessian, (change, v) = (
-        reference.hessian(np.zeros(604)),
-        np.random.default_rng(0).random((2, 604)),
-    )
-    assert len(bordered[0].levels) == LEVELS
-    assert_allclose(bordered[0].diagonal(), hessian.diagonal())
-    solve = bordered[0].plus_diagonal(change).inverse(None, None)
-    assert_allclose(solve((hessian + np.diag(change)) @ v), v, atol=1e-5)
-
-
-def test_a_pair_of_levels_in_a_row_that_the_glance_missed(bordered):
-    reference = with_ids("squared")
-    X = reference.X.toarray()
-    X[1, [10, 20]] = 1
-    assert_solves(replace(reference, X=scipy.sparse.csr_array(X)))
-    assert not {10, 20} <= set(bordered[0].levels)
-
-
-def test_a_bordered_path(bordered):
-    reference = with_ids("squared")
-    for fit in slbfgs.path(reference.problem(), l2=[1e-2, 1e-4, 1e-7]):
-        each = replace(reference, l2=fit.l2)
-        best = np.linalg.solve(each.hessian(fit.x), -each.gradient(0 * fit.x))
-        assert fit.success and fit.fun == pytest.approx(each.value(best), rel=1e-8)
-    assert bordered
-
-
-def test_a_bordered_fit_resumes(tmp_path):
-    problem = with_ids("poisson").problem()
-    check_resumes(problem, tmp_path / "run.npz")
-    slbfgs.minimize(problem, checkpoint=tmp_path / "early.npz", callback=stop_at(2))
-    with np.load(tmp_path / "early.npz") as saved:
-        assert saved["run/method/model/kind"] == "Bordered"
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

@@ -127,10 +127,6 @@ class Dataset(ABC):
     def arguments(self) -> State:
         """X, y, sample_weight and offset, as plain arrays from which an equal dataset is made."""
 
-    def exclusive_columns(self, *, sure: bool) -> Array:
-        """Columns of which no row stores two. Unless `sure`, a quick look gives too many."""
-        return np.zeros(0, np.intp)
-
     @abstractmethod
     def _refuse_not_finite(self) -> None:
         """Raise an error that locates the first NaN or infinity in X, if there is one."""

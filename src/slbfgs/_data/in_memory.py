@@ -345,12 +345,9 @@ class InMemoryTerm(DataTerm):
         term._norms, term._norm_floor = self.norms(), self._norm_floor
         return term, replace(at, rows=RowState(_EMPTY, _EMPTY, at.rows.odds.of_class(output)))
 
-    def gram_of_some(self, factors: Array, columns: Array, apart: Array | None = None) -> Array:
-        """The exact Gram matrix of some sparse columns and the ones.
-
-        Columns `apart`, no two of which share a row, add their rows, and a column of their squares.
-        """
-        rows = kernel_rows(self.table.stored, self.shift, columns, apart)
+    def gram_of_some(self, factors: Array, columns: Array) -> Array:
+        """The exact Gram matrix of some sparse columns and the ones."""
+        rows = kernel_rows(self.table.stored, self.shift, columns)
         return self._new_kernel(self.table, rows).gram(None, factors)
 
     def intercept_hessian(self, at: Pass) -> Array:

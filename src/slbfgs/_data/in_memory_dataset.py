@@ -16,19 +16,16 @@ from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.matrix import (
     as_matrix,
     entries_by_kind,
-    exclusive_columns,
     refuse_not_finite,
 )
 from slbfgs._data.table import Scaling, Table
 from slbfgs._data.targets import decode, positions
 from slbfgs._data.term import DataTerm, ModelSpec
 from slbfgs._kernels.rows.indices import renumber_columns
-from slbfgs._support.csr import ChosenRows, Csr, whole_of
+from slbfgs._support.csr import ChosenRows, Csr
 from slbfgs._support.types import Array, Matrix, State
 
 T = TypeVar("T")
-
-_GLANCE_ROWS = 128
 
 
 class InMemoryDataset(Dataset):
@@ -94,19 +91,6 @@ class InMemoryDataset(Dataset):
         if self.classes is not None and (self.classes[1:] < self.classes[:-1]).any():
             y = positions(y, self.classes)  # plain labels would lose their order
         return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
-
-    def exclusive_columns(self, *, sure: bool) -> Array:
-        if isinstance(whole_of(self.table.stored), np.ndarray):
-            return super().exclusive_columns(sure=sure)
-        return self._exclusive_columns if sure else self._seemingly_exclusive_columns
-
-    @cached_property
-    def _exclusive_columns(self) -> Array:
-        return exclusive_columns(self.table.stored, 1)
-
-    @cached_property
-    def _seemingly_exclusive_columns(self) -> Array:
-        return exclusive_columns(self.table.stored, 1 + self.n_rows // _GLANCE_ROWS)
 
     def _compact(self, shift: Array | None) -> None:
         if (compact := compact_copy(self.table.X, shift)) is not None:

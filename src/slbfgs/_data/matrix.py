@@ -10,12 +10,12 @@ import scipy.sparse
 from slbfgs._data.frames.columns import as_rows, column_names, frame_values
 from slbfgs._kernels.rows import layout
 from slbfgs._kernels.rows.coded import CodedRows
-from slbfgs._kernels.rows.indices import exclusive_range, inspect_columns
+from slbfgs._kernels.rows.indices import inspect_columns
 from slbfgs._kernels.rows.rows import DenseRows, Rows
 from slbfgs._kernels.rows.sparse import SparseRows
 from slbfgs._support import checks
 from slbfgs._support.coded import Coded
-from slbfgs._support.csr import ChosenRows, Csr, row_spans, take_rows, whole_of
+from slbfgs._support.csr import ChosenRows, Csr, take_rows, whole_of
 from slbfgs._support.machine import require_memory
 from slbfgs._support.types import Array, Matrix
 
@@ -152,15 +152,13 @@ def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
             raise checks.not_finite("X", values[entry], where)
 
 
-def kernel_rows(
-    X: Matrix, shift: Array | None, only: Array | None = None, apart: Array | None = None
-) -> Rows:
-    """`only` and `apart` are for a Gram matrix of some columns, if X is not dense."""
+def kernel_rows(X: Matrix, shift: Array | None, only: Array | None = None) -> Rows:
+    """`only` is for a Gram matrix of some columns, if X is not dense."""
     if isinstance(X, Coded):
-        return CodedRows(X, shift, only, apart)
+        return CodedRows(X, shift, only)
     X, chosen = X if isinstance(X, ChosenRows) else (X, None)
     if isinstance(X, Csr):
-        return SparseRows(X, shift, only, apart, chosen)
+        return SparseRows(X, shift, only, chosen)
     return DenseRows(X, shift, chosen)
 
 
@@ -191,19 +189,6 @@ def entries_by_kind(X: Matrix) -> tuple[int, int]:
     if isinstance(X, Coded):
         return X.numbers.shape[1], X.codes.shape[1]
     return 0 if isinstance(whole_of(X), Csr) else X.shape[1], 0
-
-
-def exclusive_columns(X: Matrix, every: int) -> Array:
-    """Many columns of which no row stores two, such as a category's levels. Some rows can tell."""
-    if isinstance(X, Coded):
-        length = X.codes.shape[1]
-        indices, starts = X.codes.reshape(-1), np.arange(0, X.codes.size, every * length)
-        found = exclusive_range(indices, starts, starts + length, X.n_columns)
-        return np.setdiff1d(np.arange(found.start, found.stop), X.places, assume_unique=True)
-    whole, starts, stops = row_spans(X)
-    starts, stops = (np.ascontiguousarray(side[::every], np.int64) for side in (starts, stops))
-    found = exclusive_range(whole.indices, starts, stops, X.shape[1])
-    return np.arange(found.start, found.stop)
 
 
 def stack_rows(blocks: list[Matrix]) -> Matrix:

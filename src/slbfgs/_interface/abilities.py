@@ -12,7 +12,7 @@ import numpy as np
 
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import Anchor, Objective
-from slbfgs._interface.preconditioner import Preconditioner
+from slbfgs._interface.preconditioner import Factorised, Preconditioner
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._support.records import record
@@ -33,6 +33,10 @@ class PlansEpochs(ABC):
     @property
     def strategy(self) -> Strategy:
         return Strategy()
+
+    def factor_is_due(self) -> bool:
+        """Whether the run has spent enough under a rough H0 to afford a factorised one."""
+        return False
 
     @abstractmethod
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
@@ -133,7 +137,7 @@ class ChecksSolution(ABC):
 
 class HasManyOptima(ABC):
     @abstractmethod
-    def least_norm(self, x: Array, hessian: Array) -> Array | None:
+    def least_norm(self, x: Array, hessian: Factorised) -> Array | None:
         """x, moved along the Hessian's null space to where the user's parameters are least."""
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
+from slbfgs._support.linalg import null_space
 from slbfgs._support.records import record
 from slbfgs._support.stored import from_state, stored_as, to_state
 from slbfgs._support.types import Array, State
@@ -72,11 +73,16 @@ class Preconditioner(ABC):
     def state(self) -> State:
         return {"kind": self.stored_kind} | to_state(self)
 
+    def restored(self, objective: Any) -> "Preconditioner | None":
+        """With whatever was not stored."""
+        return self
+
     @staticmethod
-    def restore(state: State) -> "Preconditioner | None":
+    def restore(state: State, objective: Any) -> "Preconditioner | None":
         """None for a kind that is no longer built, in whose place the run makes another."""
         kinds = {getattr(kind, "stored_kind", ""): kind for kind in Preconditioner.__subclasses__()}
-        return from_state(kinds[state["kind"]], state) if state["kind"] in kinds else None
+        kind = kinds.get(state["kind"])
+        return None if kind is None else from_state(kind, state).restored(objective)
 
 
 class Measurable(ABC):
@@ -100,6 +106,10 @@ class Factorised(ABC):
     @abstractmethod
     def plus_diagonal(self, change: Array) -> Preconditioner: ...
 
+    @abstractmethod
+    def shortest(self, x: Array, sizes: Array) -> Array | None:
+        """x, moved along the null space to where the norm of sizes * x is least."""
+
     @property
     @abstractmethod
     def shifted_directions(self) -> float:
@@ -109,6 +119,10 @@ class Factorised(ABC):
     def shifted(self) -> bool:
         """Whether the factor's shift hides how flat some direction is."""
         return self.shifted_directions > 0.1
+
+    @property
+    def nearly_singular(self) -> bool:
+        return self.shifted
 
     @property
     def floor(self) -> float:
@@ -158,6 +172,11 @@ class DenseHessian(Factorised, Preconditioner):
     @property
     def nearly_singular(self) -> bool:
         return self.factor is not None or self.shifted
+
+    def shortest(self, x: Array, sizes: Array) -> Array | None:
+        if not (basis := null_space(self.hessian)).size:
+            return None
+        return x - basis @ np.linalg.lstsq(basis * sizes[:, None], x * sizes, rcond=None)[0]
 
     def inverse(self, free: Array | None, objective: Any) -> Operator:
         factor = self._factorised[0] if free is self.face else inverse_factor(self.hessian, free)[0]

@@ -118,3 +118,11 @@ cdef inline void add_row_gram(Int rows, Int length, const double* left, double* 
     """out += left @ left.T, in the lower triangle"""
     cdef double one = 1
     dsyrk("U", "T", &rows, &length, &one, <double*>left, &length, &one, out, &rows)
+
+
+cdef inline void subtract_column_gram(
+    Int rows, Int columns, const double* matrix, double* out
+) noexcept nogil:
+    """out -= matrix.T @ matrix, in the upper triangle"""
+    cdef double one = 1, minus = -1
+    dsyrk("L", "N", &columns, &rows, &minus, <double*>matrix, &columns, &one, out, &columns)

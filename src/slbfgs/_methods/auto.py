@@ -484,4 +484,4 @@ class Auto(Method):
         if "pace" in state:
             self.planner.step_size = from_state(StepSize, state["pace"])
         if "model" in state:
-            self.preconditioner = Preconditioner.restore(state["model"])
+            self.preconditioner = Preconditioner.restore(state["model"], self.objective)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slbfgs._interface.abilities import ProvesGap
+from slbfgs._interface.abilities import PlansEpochs, ProvesGap
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import PROMISE, Anchor, Objective, threshold
 from slbfgs._interface.strategy import Strategy
@@ -62,16 +62,15 @@ class ConjugateGradients:
 def truncated_newton(start: NewtonStep, strategy: Strategy, tol: float) -> Move | None:
     """It ends where the stopping rule would, or once a better H0 is due, if not before."""
     objective, anchor, budget = start.objective, start.anchor, start.objective.budget
-    assert strategy.newton_residual is not None
+    assert strategy.newton_residual is not None and isinstance(objective, PlansEpochs)
     floor, residual = start.preconditioner.floor, strategy.newton_residual
     solver = ConjugateGradients(objective, anchor, anchor.gradient, start.h0, floor)
     rough = start.preconditioner.rough
-    renewal = strategy.factorise_after if rough else budget.passes + _LONGEST_UNDER_A_FACTOR
-    for _ in range(_LONGEST_SOLVE):
+    for _ in range(_LONGEST_SOLVE if rough else _LONGEST_UNDER_A_FACTOR):
         limit = threshold(objective, anchor.value - solver.found, max(tol, _FINEST_SOLVE))
         if _would_pass(start, solver, limit) or not budget.has_room(2 * objective.n_rows):
             break
-        if not solver.advance() or budget.passes >= renewal:
+        if not solver.advance() or (rough and objective.factor_is_due()):
             break
         settled = solver.iterations * solver.gain < 0.1 * solver.found  # Nash and Sofer's test
         if settled and solver.norm < residual**2 * solver.first_norm:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from slbfgs._interface.abilities import HasManyOptima
 from slbfgs._interface.objective import Anchor, Objective, rounding_level, threshold
-from slbfgs._interface.preconditioner import DenseHessian, Factorised, Preconditioner
+from slbfgs._interface.preconditioner import Factorised, Preconditioner
 from slbfgs._interface.strategy import Strategy
 from slbfgs._support.types import Array
 
@@ -47,9 +47,7 @@ def polish(
             yield (anchor := trial)
             if after > before / 100:  # the gradient's own rounding has been reached
                 break
-    if not isinstance(preconditioner, DenseHessian):  # the others need a penalty on every column
-        return
-    if isinstance(objective, HasManyOptima) and preconditioner.nearly_singular:
-        x = objective.least_norm(anchor.x, preconditioner.hessian)
+    if isinstance(objective, HasManyOptima):
+        x = objective.least_norm(anchor.x, preconditioner)
         if x is not None and (trial := visit(x)) is not None:
             yield trial

@@ -9,10 +9,12 @@ from slbfgs._support.types import Array, Product
 
 # Added to a unit diagonal before factorising. It stays clear of the rounding in a Gram matrix.
 SHIFT = 1e-12
+MOST_SHIFT = 1e12  # to which it grows while a factorisation fails
 # Of a unit direction, a product with rows of unit columns that is this small may be rounding.
 _FLAT = 3e-14
 _SETTLED = 1e-7  # of the largest curvature in a matrix, down to which it has digits to spare
 _MOST_ROUNDS = 12  # about six of them span float64
+LARGEST_SHARPENED = 500  # columns for `sharp_inverse_factor`, each of which may need a few passes
 
 
 def reciprocal(values: Array) -> Array:

@@ -8,6 +8,8 @@ from slbfgs._support.types import State
 
 T = TypeVar("T")
 
+NOT_STORED = {"stored": None}  # the metadata of a field that is made again from the others
+
 
 def stored_as(name: str) -> dict[str, str]:
     """The metadata of a field whose stored name differs from its own."""
@@ -15,7 +17,8 @@ def stored_as(name: str) -> dict[str, str]:
 
 
 def _stored_names(kind: Any) -> dict[str, str]:
-    return {item.name: item.metadata.get("stored", item.name) for item in fields(kind)}
+    names = {item.name: item.metadata.get("stored", item.name) for item in fields(kind)}
+    return {name: stored for name, stored in names.items() if stored}
 
 
 def to_state(record: Any) -> State:

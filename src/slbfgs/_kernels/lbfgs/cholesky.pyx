@@ -7,9 +7,7 @@ from slbfgs._kernels.vectors cimport inner
 
 import numpy as np
 
-from slbfgs._support.linalg import SHIFT
-
-cdef double MOST_SHIFT = 1e12
+from slbfgs._support.linalg import MOST_SHIFT, SHIFT
 
 
 cdef struct Used:  # the parameters that the factor covers
@@ -40,11 +38,10 @@ cdef void spread_out(Used used, Py_ssize_t size, double* factor) noexcept nogil:
             factor[used.places[i] * size + used.places[j]] = entry * used.scale[j]
 
 
-def inverse_factor(const double[:, :] hessian, free=None, const double[:] sizes=None):
+def inverse_factor(const double[:, :] hessian, free=None):
     """A lower triangle W with W.T @ W the inverse, and about how many directions needed a shift.
 
-    Parameters that are not free, or have no curvature at all, get zeros. If the matrix is a
-    difference, `sizes` is the diagonal of the terms, which decides its rounding.
+    Parameters that are not free, or have no curvature at all, get zeros.
     """
     cdef Py_ssize_t j, size = hessian.shape[0]
     factor = np.zeros((size, size))
@@ -55,15 +52,15 @@ def inverse_factor(const double[:, :] hessian, free=None, const double[:] sizes=
     cdef Py_ssize_t[::1] places = np.empty(size, np.intp)
     cdef const unsigned char[:] is_free = None if free is None else free.view(np.uint8)
     cdef Used used = Used(0, &places[0], &scale[0])
-    cdef double diagonal, shifted = INFINITY, shift = SHIFT
+    cdef double diagonal, shifted = INFINITY, shift = SHIFT, most_shift = MOST_SHIFT
     cdef double* unit = &out[0, 0]
     with nogil:
         for j in range(size):
-            diagonal = hessian[j, j] if sizes is None else sizes[j]
+            diagonal = hessian[j, j]
             if diagonal > 0 and (is_free is None or is_free[j]):
                 places[used.count], scale[used.count] = j, 1 / sqrt(diagonal)
                 used.count += 1
-        while shift < MOST_SHIFT:
+        while shift < most_shift:
             put_scaled(hessian, used, shift, unit)
             if invert_factor(used.count, unit):
                 shifted = shift * inner(unit, unit, used.count * used.count)

@@ -138,4 +138,4 @@ def products(
     with nogil:
         run_parts(share_products, &job, parts)
     block = out.base.sum(axis=0)
-    return mirrored(block, count) if count == n_stored else block
+    return mirrored(block) if count == n_stored else block

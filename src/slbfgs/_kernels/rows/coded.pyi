@@ -8,5 +8,4 @@ class CodedRows(Rows):
         matrix: Coded,
         shift: Array | None = ...,
         only: Array | None = ...,
-        apart: Array | None = ...,
     ) -> None: ...

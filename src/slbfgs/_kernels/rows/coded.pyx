@@ -3,7 +3,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint16_t
 from libc.string cimport memset
 
-from slbfgs._kernels.rows.rows cimport Block, DenseRows, Rows, row_of
+from slbfgs._kernels.rows.rows cimport Block, DenseRows, Entries, Rows, row_of
 from slbfgs._kernels.vectors cimport Pair, pair, pair_at, put_pair, slbfgs_prefetch
 
 import numpy as np
@@ -158,17 +158,17 @@ cdef class CodedRows(Rows):
     They go through `DenseRows`, with their coefficients and sums gathered in the scratch space.
     So do those of `Compact` levels, which are few: each is multiplied by its step there, and codes
     for no column get a zero, so that no branch is mispredicted.
-    With `only`, it gives the Gram matrices of `gram_slots`, and is good for nothing else.
+    With `only`, it gives the Gram matrix of those columns, and is good for nothing else.
     """
 
     cdef DenseRows dense
     cdef const unsigned char[:, ::1] codes
     cdef const int32_t[::1] places, slots
     cdef const double[::1] steps
-    cdef Py_ssize_t n_numbers, n_codes, width, table_size, lines, stride
+    cdef Py_ssize_t n_numbers, n_codes, width, table_size
     cdef bint narrow
 
-    def __init__(self, matrix, shift=None, only=None, apart=None):
+    def __init__(self, matrix, shift=None, only=None):
         self.n_numbers, self.n_codes = matrix.numbers.shape[1], matrix.codes.shape[1]
         super().__init__(matrix.shape, self.n_numbers + self.n_codes, None)
         self.sparse, self.width = True, matrix.shape[1]
@@ -177,10 +177,10 @@ cdef class CodedRows(Rows):
         self.table_size = self.n_numbers + (self.steps is not None) * (self.width + self.n_codes)
         if self.n_numbers:
             self.dense = DenseRows(matrix.numbers, None if shift is None else shift[matrix.places])
-        slots, (self.lines, self.stride) = gram_slots(self.width, only, apart)
+        slots = gram_slots(self.width, only)
         self.slots = np.concatenate([slots, np.full(self.n_codes, -1, np.int32)])
         self.n_columns = self.width if only is None else len(only)
-        self.gram_size = self.lines * (self.stride + ((self.n_numbers + 2) & ~1))
+        self.gram_size = (self.n_columns + 1) * (self.n_columns + 1 + ((self.n_numbers + 2) & ~1))
         self.gram_size += (self.n_numbers + 1) ** 2
 
     cdef void locate(self, Block* block) noexcept nogil:
@@ -234,8 +234,8 @@ cdef class CodedRows(Rows):
     ) noexcept nogil:
         cdef Py_ssize_t limit = self.width + (self.steps is not None) * self.n_codes
         return Job(
-            operation, block, given, out, self.n_codes, limit, 0, &self.slots[0], self.stride, NULL,
-            0, self.n_numbers, NULL,
+            operation, block, given, out, self.n_codes, limit, 0, &self.slots[0],
+            self.n_columns + 1, NULL, 0, self.n_numbers, NULL,
         )
 
     cdef inline void add_stepped(
@@ -346,7 +346,7 @@ cdef class CodedRows(Rows):
         cdef double total = 0
         cdef Py_ssize_t i
         own.scratch += self.dense_scratch(1, True)
-        job.mixed = out + self.lines * self.stride
+        job.mixed = out + job.stride * job.stride
         if self.n_numbers:
             self.dense.gram(block, factor, dense)
             job.packed = self.dense.packed(block, &job.packed_stride)
@@ -356,29 +356,46 @@ cdef class CodedRows(Rows):
             dense[0] += total
         self.run(job)
 
+    cdef Entries entries(self, Py_ssize_t row, int32_t* columns, double* values) noexcept nogil:
+        cdef const unsigned char* stored = &self.codes[row, 0] if self.n_codes else NULL
+        cdef Py_ssize_t k, level, count = self.n_numbers, width = self.width
+        for k in range(count):
+            columns[k] = self.places[k]
+        if count and values != NULL:
+            self.dense.copy_row(row, values)
+        for k in range(self.n_codes):
+            level = (<uint16_t*>stored)[k] if self.narrow else (<int32_t*>stored)[k]
+            if level < width:
+                columns[count] = level
+                if values != NULL:
+                    values[count] = 1 if self.steps is None else self.steps[level]
+                count += 1
+        return Entries(columns, values, count)
+
     def finish_gram(self, double[::1] sums):
         cdef Py_ssize_t i, j, row, ones = self.n_columns, size = self.n_numbers + 1
-        cdef double[:, ::1] gram = sums.base[:self.lines * self.stride].reshape(self.lines, -1)
-        cdef const double* mixed = &sums[self.lines * self.stride]
+        cdef Py_ssize_t lines = ones + 1
+        cdef double[:, ::1] gram = sums.base[:lines * lines].reshape(lines, lines)
+        cdef const double* mixed = &sums[lines * lines]
         cdef const double* dense = &sums[self.gram_size - size * size]
         cdef Py_ssize_t[::1] slots = np.full(size, ones)  # of [numbers, 1]
-        cdef double[::1] steps = np.ones(self.lines)
+        cdef double[::1] steps = np.ones(lines)
         for j in range(self.n_numbers):
             slots[j] = self.slots[self.places[j]]
         for j in range(0 if self.steps is None else self.width):
             if self.slots[j] >= 0 and self.steps[j]:
                 steps[self.slots[j]] = self.steps[j]
-        for i in range(self.lines):
-            for j in range(0 if self.steps is None else min(i, ones)):
+        for i in range(lines):
+            for j in range(0 if self.steps is None else i):
                 gram[i, j] *= steps[i] * steps[j]
             for j in range(size):
                 if slots[j] >= 0:
                     gram[i, slots[j]] += steps[i] * mixed[j]
-            gram[i, min(i, ones + 1)] += steps[i] * mixed[size - 1] * steps[i]
+            gram[i, i] += steps[i] * mixed[size - 1] * steps[i]
             mixed += (size + 1) & ~1
         for i in range(size):
             row = slots[i]
             for j in range(size if row >= 0 else 0):
                 if slots[j] >= 0:
                     gram[row, slots[j]] += dense[i * size + j]
-        return mirrored(gram.base, ones + 1)
+        return mirrored(gram.base)

@@ -1,14 +1,9 @@
-"""Checks, renumbers and groups the column indices of a CSR matrix."""
-from libc.stdint cimport int32_t, int64_t, uint16_t
+"""Checks and renumbers the column indices of a CSR matrix."""
+from libc.stdint cimport int32_t, int64_t
 
 from slbfgs._kernels.rows.csr_types cimport integer
 
 import numpy as np
-
-ctypedef fused index:
-    uint16_t
-    int32_t
-    int64_t
 
 cdef enum:
     STRETCH = 64  # rows that are looked at together
@@ -74,30 +69,3 @@ def renumber_columns(const integer[::1] columns, Py_ssize_t n_columns):
         for k in range(columns.shape[0]):
             out[k] = position[columns[k]]
     return occurring.base[:count], out.base
-
-
-def exclusive_range(
-    const index[::1] columns, const int64_t[::1] starts, const int64_t[::1] stops,
-    Py_ssize_t n_columns
-):
-    """The longest range of columns of which no row stores two; empty if some row's do not rise.
-
-    Indices from `n_columns` on stand for no column.
-    """
-    cdef int64_t[::1] next_met = np.full(n_columns + 1, n_columns, np.int64)
-    cdef Py_ssize_t i, k, last, first = 0, length = 0, stop = n_columns
-    cdef bint falls = False
-    with nogil:
-        for i in range(starts.shape[0]):
-            last = n_columns
-            for k in range(starts[i], stops[i]):
-                if columns[k] < n_columns:
-                    falls |= columns[k] <= last < n_columns
-                    if columns[k] < next_met[last]:
-                        next_met[last] = columns[k]
-                    last = columns[k]
-        for k in range(n_columns - 1, -1, -1):
-            stop = min(stop, next_met[k])
-            if stop - k > length:
-                first, length = k, stop - k
-    return range(0) if falls else range(first, first + length)

@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from slbfgs._kernels.vectors cimport DenseBlock, LossBlock
 
@@ -17,6 +17,12 @@ cdef struct Block:
     int64_t* places     # PLACES numbers, in which `locate` notes where the rows are stored
     bint with_loss      # one runs between `multiply` and `accumulate`
     const double* beside[2]  # arrays that it reads at each row's index, and that need prefetching
+
+
+cdef struct Entries:  # of one row
+    const int32_t* columns
+    const double* values
+    Py_ssize_t count
 
 
 cdef inline int64_t row_of(const Block* block, Py_ssize_t i) noexcept nogil:
@@ -51,6 +57,7 @@ cdef class Rows:
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil
     cdef void norms(self, const Block* block, const double* metric, double* out) noexcept nogil
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil
+    cdef Entries entries(self, Py_ssize_t row, int32_t* columns, double* values) noexcept nogil
 
 
 cdef class DenseRows(Rows):
@@ -58,6 +65,7 @@ cdef class DenseRows(Rows):
     cdef bint single
     cdef Py_ssize_t stride_with_loss
 
+    cdef void copy_row(self, Py_ssize_t row, double* out) noexcept nogil
     cdef Py_ssize_t listed_ahead(self, const Block* block) noexcept nogil
     cdef DenseBlock located(self, const Block* block) noexcept nogil
     cdef DenseBlock streaming(self, const Block* block) noexcept nogil

@@ -1,5 +1,5 @@
 """The narrow matrix interface, and its dense form."""
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
 from slbfgs._kernels.blas cimport add_transposed_product, product
@@ -92,14 +92,19 @@ cdef class Rows:
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         """Add [rows, 1].T diag(factor) [rows, 1] to `gram_size` sums, in any layout."""
 
+    cdef Entries entries(self, Py_ssize_t row, int32_t* columns, double* values) noexcept nogil:
+        """Of a row that is not dense. Those that cannot be read in place go into these lists,
+        which have room for one more than all columns. If `values` is NULL, none are wanted."""
+        return Entries(NULL, NULL, 0)
+
     def finish_gram(self, sums):
         """The matrix from those sums."""
-        return mirrored(sums.reshape(self.n_columns + 1, -1), self.n_columns + 1)
+        return mirrored(sums.reshape(self.n_columns + 1, -1))
 
 
-def mirrored(double[:, ::1] halves, Py_ssize_t size):
-    """Each pair of the first `size` columns was added on one side of the diagonal, or the other."""
-    cdef Py_ssize_t i, j, top, left
+def mirrored(double[:, ::1] halves):
+    """Each pair of columns was added on one side of the diagonal, or the other."""
+    cdef Py_ssize_t i, j, top, left, size = halves.shape[0]
     with nogil:
         for top in range(0, size, 16):  # in tiles, since one side is read by columns
             for left in range(0, top + 1, 16):
@@ -119,6 +124,14 @@ cdef class DenseRows(Rows):
         self.single = array.itemsize == 4
         # The loss takes the rest of each line: up to three eighths.
         self.stride_with_loss = max(40, CACHE_LINE - CACHE_LINE * LOSS_ENTRIES // self.n_columns)
+
+    cdef void copy_row(self, Py_ssize_t row, double* out) noexcept nogil:
+        cdef const void* stored = &self.data[row if self.chosen is None else self.chosen[row], 0]
+        cdef Py_ssize_t j
+        for j in range(self.n_columns):
+            out[j] = (<const float*>stored)[j] if self.single else (<const double*>stored)[j]
+        for j in range(0 if self.shift == NULL else self.n_columns):
+            out[j] -= self.shift[j]
 
     cdef Py_ssize_t listed_ahead(self, const Block* block) noexcept nogil:
         """Coming rows that need a pointer, for want of a stream."""
@@ -285,16 +298,9 @@ cdef class RoundedRows(DenseRows):
         return gram
 
 
-def gram_slots(Py_ssize_t n_columns, only, apart):
-    """Each column's row in a Gram matrix of `only` some columns, or -1; and that matrix's shape.
-
-    After those columns come the ones. Then come the columns `apart`, no two of which share a row
-    of X: they get a row but no column, and their squares go to a last column.
-    """
+def gram_slots(Py_ssize_t n_columns, only):
+    """Each column's place in a Gram matrix of `only` some columns, or -1."""
     only = np.arange(n_columns) if only is None else only
-    size, slots = len(only) + 1, np.full(n_columns + 1, -1, np.int32)
+    slots = np.full(n_columns + 1, -1, np.int32)
     slots[only] = np.arange(len(only))
-    if apart is None:
-        return slots, (size, size)
-    slots[apart] = np.arange(size, size + len(apart))
-    return slots, (size + len(apart), size + 1)
+    return slots

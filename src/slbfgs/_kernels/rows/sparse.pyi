@@ -8,6 +8,5 @@ class SparseRows(Rows):
         matrix: Csr,
         shift: Array | None = ...,
         only: Array | None = ...,
-        apart: Array | None = ...,
         chosen: Array | None = ...,
     ) -> None: ...

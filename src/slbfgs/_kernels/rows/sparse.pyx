@@ -4,7 +4,7 @@ from libc.string cimport memset
 
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
-from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, on_a_line, row_of
+from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Entries, Rows, on_a_line, row_of
 from slbfgs._kernels.vectors cimport (
     RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
     slbfgs_simd,
@@ -12,7 +12,7 @@ from slbfgs._kernels.vectors cimport (
 
 import numpy as np
 
-from slbfgs._kernels.rows.rows import gram_slots, mirrored
+from slbfgs._kernels.rows.rows import gram_slots
 
 cdef const Simd* simd = slbfgs_simd()
 
@@ -96,9 +96,9 @@ cdef void product_in_place(
 
 cdef inline void row_gram(
     const double* values, const int32_t* columns, Py_ssize_t count, double factor,
-    Py_ssize_t ones, Py_ssize_t stride, double* out
+    Py_ssize_t ones, double* out
 ) noexcept nogil:
-    cdef Py_ssize_t k
+    cdef Py_ssize_t k, stride = ones + 1
     for k in range(count):
         row_add(values, columns, k + 1, factor * values[k], out + columns[k] * stride)
     row_add(values, columns, count, factor, out + ones * stride)
@@ -158,7 +158,7 @@ cdef class SparseRows(Rows):
     """A valid CSR matrix without duplicate entries, used in place.
 
     Only stored entries are shifted, so `shift` must be zero for a column that some row lacks.
-    With `only`, it gives the Gram matrices of `gram_slots`, and is good for nothing else.
+    With `only`, it gives the Gram matrix of those columns, and is good for nothing else.
     """
 
     cdef const unsigned char[::1] data, columns
@@ -166,18 +166,18 @@ cdef class SparseRows(Rows):
     cdef const int64_t[::1] wide_starts
     cdef const int32_t[::1] slots
     cdef bint single, wide_columns, wide, in_place
-    cdef Py_ssize_t stride, n_entries
+    cdef Py_ssize_t n_entries
     cdef Py_ssize_t room  # in each array of a run
 
-    def __init__(self, matrix, const double[::1] shift=None, only=None, apart=None, chosen=None):
+    def __init__(self, matrix, const double[::1] shift=None, only=None, chosen=None):
         super().__init__(matrix.shape, matrix.nnz / matrix.shape[0], shift, chosen)
-        self.sparse, self.slots, self.stride = True, None, self.n_columns + 1
+        self.sparse, self.slots = True, None
         self.n_entries = min(len(matrix.data), len(matrix.indices))
         # The two products gain by that on long rows: 1.3x on a pass over imdb.
         self.in_place = self.row_entries >= SHORT_ROW and shift is None
         if only is not None:
-            self.slots, (lines, self.stride) = gram_slots(self.n_columns, only, apart)
-            self.n_columns, self.gram_size = len(only), lines * self.stride
+            self.slots = gram_slots(self.n_columns, only)
+            self.n_columns, self.gram_size = len(only), (len(only) + 1) ** 2
         # An empty buffer has no first element to point at.
         self.data = (matrix.data if matrix.data.size else np.zeros(1)).view("u1")
         self.columns = (matrix.indices if matrix.indices.size else np.zeros(1)).view("u1")
@@ -286,7 +286,7 @@ cdef class SparseRows(Rows):
             else:
                 row_gram(
                     run.values + start, <const int32_t*>run.columns + start,
-                    run.starts[i + 1] - start, factor[i], self.n_columns, self.stride, out,
+                    run.starts[i + 1] - start, factor[i], self.n_columns, out,
                 )
 
     cdef inline void gram_of_some(
@@ -294,18 +294,31 @@ cdef class SparseRows(Rows):
     ) noexcept nogil:
         cdef double* values = run.terms
         cdef int32_t* slots = <int32_t*>run.places
-        cdef Py_ssize_t k, kept = 0, apart = -1, ones = self.n_columns
+        cdef Py_ssize_t k, kept = 0
         for k in range(run.starts[i], run.starts[i + 1]):
             slots[kept], values[kept] = self.slots[run.columns[k]], run.values[k]
-            apart = k if slots[kept] > ones else apart
-            kept += <size_t>slots[kept] < <size_t>ones
-        row_gram(values, slots, kept, factor, ones, self.stride, out)
-        if apart >= 0:
-            factor *= run.values[apart]
-            out += self.slots[run.columns[apart]] * self.stride
-            row_add(<const double*>values, <const int32_t*>slots, kept, factor, out)
-            out[ones] += factor
-            out[ones + 1] += factor * run.values[apart]
+            kept += slots[kept] >= 0
+        row_gram(values, slots, kept, factor, self.n_columns, out)
 
-    def finish_gram(self, sums):
-        return mirrored(sums.reshape(-1, self.stride), self.n_columns + 1)
+    cdef Entries entries(self, Py_ssize_t row, int32_t* columns, double* values) noexcept nogil:
+        cdef const void* data = &self.data[0]
+        cdef Py_ssize_t k, start
+        cdef Entries found
+        if self.chosen is not None:
+            row = self.chosen[row]
+        start = self.wide_starts[row] if self.wide else self.narrow_starts[row]
+        found.count = (
+            self.wide_starts[row + 1] if self.wide else self.narrow_starts[row + 1]
+        ) - start
+        found.columns = <const int32_t*>&self.columns[0] + start
+        found.values = <const double*>data + (0 if self.single else start)
+        if self.wide_columns:
+            found.columns = columns
+            for k in range(found.count):
+                columns[k] = (<const int64_t*>&self.columns[0])[start + k]
+        if values != NULL and (self.single or self.shift != NULL):
+            for k in range(found.count):
+                values[k] = (<const float*>data)[start + k] if self.single else found.values[k]
+                values[k] -= 0 if self.shift == NULL else self.shift[found.columns[k]]
+            found.values = values
+        return found

@@ -7,13 +7,17 @@ bit for bit. They are rough nanoseconds on one core; only their ratios matter.
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from slbfgs._data.dataset import Dataset
 from slbfgs._data.term import ModelSpec
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
-from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.penalty import ALONE, OnPath
+from slbfgs._problems.linear.sparse_hessian import SparseHessian
+from slbfgs._problems.linear.sparsity import Sparsity, likely_shares
 from slbfgs._problems.linear.woodbury import Woodbury
+from slbfgs._support.records import record
 
 # What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
 # that gains 1.3x on stackoverflow. Work far below it is lost in it.
@@ -52,6 +56,15 @@ _LEAST_HEAD, _MOST_IN_BLOCKS = 20, 3000**2  # columns, and entries
 
 def _factor_cost(size: int) -> float:
     return size**3 / 15 + 20 * size**2
+
+
+@record
+class LikelyElimination:
+    """As the columns' statistics alone suggest."""
+
+    core: int
+    looking: float  # the cost of finding the `Sparsity`
+    factor: float
 
 
 class Costs:
@@ -95,17 +108,30 @@ class Costs:
             entries = self.data.row_entries
             products = self.n_rows**2 * (0.08 * entries if self.data.dense else 20 + entries)
             return _factor_cost(self.n_rows) + products / 3
-        if kind is BorderedDiagonal:
-            return self.bordered(len(self.data.exclusive_columns(sure=True)))
+        if kind is SparseHessian:
+            return self.likely_elimination.looking + self.likely_elimination.factor
         rows = self.hessian_rows(sample_level) or self.n_rows
         grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
         return grams / self._sharing + _factor_cost(self.n_params)
 
-    def bordered(self, levels: int) -> float:
-        border = self.width - levels
-        # Twice its cost, as it has one thread. That gains 2x to 4x on 30,000 of jester's ratings.
-        elimination = 2 * levels * border * (0.035 * border + 10)
-        return self.n_rows * self._gram_row + elimination + _factor_cost(border)
+    @cached_property
+    def likely_elimination(self) -> LikelyElimination:
+        """The rarest columns, up to one a row, seldom meet. Further ones meet ever more."""
+        shares, is_rare = likely_shares(self.data.stats)
+        rare = np.sort(shares[is_rare]).cumsum()
+        core, a_row = self.width - int(rare.searchsorted(1.01)), float(rare.max(initial=0))
+        row = 20 + 5 * self.data.row_entries + 20 * a_row + 250 * max(a_row - 1, 0) ** 3
+        looking = (self.n_rows * row + 100 * self.width) / self.path.fits
+        return LikelyElimination(core, looking, self._elimination(a_row * self.n_rows, core, 0))
+
+    def elimination(self, sparsity: Sparsity) -> float:
+        core = len(sparsity.elimination.core)
+        updates = float(np.minimum(sparsity.elimination.reaches**2 / 2, core**2 / 30).sum())
+        return self._elimination(sparsity.rare_entries, core, updates)
+
+    def _elimination(self, rare_entries: float, core: int, updates: float) -> float:
+        gram = self.n_rows * self._gram_row + rare_entries * (30 + 8 * self.data.row_entries)
+        return gram / self._sharing + 300 * self.width + 3 * updates + _factor_cost(core)
 
     @property
     def solves_newton(self) -> bool:

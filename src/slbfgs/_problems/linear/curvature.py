@@ -22,16 +22,17 @@ from slbfgs._interface.preconditioner import (
 from slbfgs._interface.strategy import Strategy
 from slbfgs._kernels.objectives.odds import hessian_from_pairs
 from slbfgs._kernels.quadratic.penalty import least_subgradient
-from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.head import BLOCK_DRIFT, HeadBuilder, curvature_sketch
+from slbfgs._problems.linear.sparse_hessian import Entries, SparseHessian
+from slbfgs._problems.linear.sparsity import Sparsity
+from slbfgs._problems.linear.strategy import eliminate_after
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support import checks
-from slbfgs._support.linalg import SHIFT, reciprocal, sharp_inverse_factor
+from slbfgs._support.linalg import LARGEST_SHARPENED, SHIFT, reciprocal, sharp_inverse_factor
 from slbfgs._support.types import Array
 
-_LARGEST_SHARPENED = 500  # columns, each of which may need a few passes
 _DRIFT = 0.2  # at which a diagonal is out of date
 # The stopping rule's floor with constraints, whose duality gap is too loose to help it.
 _CONSTRAINED_FLOOR = 1e-4
@@ -71,11 +72,25 @@ class PreconditionerBuilder:
         parts = self.costs, self.stats, self.term, self.budget
         return HeadBuilder(*parts, pulled=self.l1 is not None)
 
+    @cached_property
+    def sparsity(self) -> Sparsity | None:
+        assert isinstance(self.term, InMemoryTerm)
+        return Sparsity.of(self.term, self.stats)
+
+    @cached_property
+    def _eliminate_after(self) -> float:
+        return eliminate_after(self.costs, self.sparsity, self.strategy.factorise_after)
+
+    def factor_is_due(self) -> bool:
+        strategy, passes = self.strategy, self.budget.passes
+        if passes < strategy.factorise_after:
+            return False
+        return strategy.factorisation is not SparseHessian or passes >= self._eliminate_after
+
     def _kind(self, old: Preconditioner | None) -> type[Preconditioner]:
         if old is not None and not old.rough:
             return type(old)
-        affordable = self.budget.passes >= self.strategy.factorise_after
-        return (affordable and self.strategy.factorisation) or CentredDiagonal
+        return (self.factor_is_due() and self.strategy.factorisation) or CentredDiagonal
 
     def wants_moments(self, at: Pass | None, preconditioner: Preconditioner | None) -> bool:
         """Whether the pass after `at` should gather a new diagonal."""
@@ -113,8 +128,8 @@ class PreconditionerBuilder:
                 sample_level=sample_level,
                 sketch=at.sketch,
             )
-        if kind is BorderedDiagonal:
-            return self._bordered(at, sample_level)
+        if kind is SparseHessian:
+            return self._sparse(at, sample_level)
         return self._dense(at, old, need)
 
     def _dense(
@@ -152,10 +167,9 @@ class PreconditionerBuilder:
         self, preconditioner: Preconditioner, change: Array, x: Array
     ) -> Preconditioner | None:
         """That for an l2 that differs by `change`, where that saves work."""
-        if isinstance(preconditioner, DenseHessian) or (
-            isinstance(preconditioner, BorderedDiagonal)
-            and self.strategy.factorisation is BorderedDiagonal
-        ):
+        if isinstance(preconditioner, SparseHessian):
+            self.sparsity = preconditioner.entries.sparsity
+        if isinstance(preconditioner, DenseHessian | SparseHessian):
             return preconditioner.plus_diagonal(change)
         if (
             isinstance(preconditioner, CentredDiagonal)
@@ -195,19 +209,13 @@ class PreconditionerBuilder:
         cost = self.costs.build(DenseHessian, old.sample_level) / self.costs.full_pass
         return self.budget.passes - old.made_at < cost
 
-    def _bordered(self, at: Pass, sample_level: int) -> BorderedDiagonal:
-        levels, l2 = self.costs.data.exclusive_columns(sure=True), self.spec.l2
-        border = np.delete(np.arange(self.width), levels)
+    def _sparse(self, at: Pass, sample_level: int) -> SparseHessian:
+        curvature, sparsity = at.rows.curvature.copy(), self.sparsity
+        assert isinstance(self.term, InMemoryTerm) and sparsity is not None
         self.budget.spend(self.n_rows)
-        assert isinstance(self.term, InMemoryTerm)
-        gram = self.term.gram_of_some(at.rows.curvature, border[border < self.n_coef], levels)
-        size, below = len(border), gram[-len(levels) :]
-        return BorderedDiagonal(
-            levels=levels,
-            border=border,
-            own=below[:, -1] + l2[levels],
-            across=below[:, :size],
-            corner=gram[:size, :size] + np.diag(l2[border]),
+        return SparseHessian(
+            curvature=curvature,
+            entries=Entries.of(self.term, sparsity, curvature),
             exact=True,
             sample_level=sample_level,
             sketch=at.sketch,
@@ -236,7 +244,7 @@ class PreconditionerBuilder:
 
         Products with the same rows still see it.
         """
-        possible = self.costs.smooth and self.outputs == 1 and self.width <= _LARGEST_SHARPENED
+        possible = self.costs.smooth and self.outputs == 1 and self.width <= LARGEST_SHARPENED
         if not (possible and preconditioner.shifted and checks.all_finite(preconditioner.hessian)):
             return preconditioner
         if (product := self.term.gram_product(at, size, seed)) is None:

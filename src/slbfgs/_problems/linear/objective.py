@@ -32,7 +32,7 @@ from slbfgs._interface.abilities import (
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import Anchor, Objective, PassRequest, Traits, remaining
-from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed
+from slbfgs._interface.preconditioner import Factorised, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.kernel import Kernel
 from slbfgs._kernels.quadratic.penalty import add_penalty
@@ -50,7 +50,7 @@ from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
 from slbfgs._support.csr import Csr, whole_of
-from slbfgs._support.linalg import null_space, reciprocal
+from slbfgs._support.linalg import reciprocal
 from slbfgs._support.types import Array
 
 # A start whose margins are differences of terms this many times their size has lost the digits that
@@ -228,21 +228,13 @@ class LinearObjective(
         step = self._balanced(anchor.x) - anchor.x
         return step if float(self.l2 * step @ step) / 2 > limit else None
 
-    def least_norm(self, x: Array, hessian: Array) -> Array | None:
-        if self.l2[: self.n_coef].all():
+    def least_norm(self, x: Array, hessian: Factorised) -> Array | None:
+        if self.l2[: self.n_coef].all() or not hessian.nearly_singular:
             return None
-        basis = null_space(hessian)
-        if not basis.size:
-            return None
-        columns = self.scaling.column_scale
-        sizes = (
-            np.ones(self.n_coef)
-            if columns is None
-            else np.repeat(columns.min() / columns, self.outputs)
-        )
-        sizes = sizes * (self.l2[: self.n_coef] == 0)
-        moves, coef = basis[: self.n_coef] * sizes[:, None], x[: self.n_coef] * sizes
-        return x - basis @ np.linalg.lstsq(moves, coef, rcond=None)[0]
+        sizes = self._padded(1.0 * (self.l2[: self.n_coef] == 0), 0.0)
+        if (columns := self.scaling.column_scale) is not None:
+            sizes[: self.n_coef] *= np.repeat(columns.min() / columns, self.outputs)
+        return hessian.shortest(x, sizes)
 
     def subproblem(self, n_rows: int, seed: int) -> Objective:
         # A prior worth a row or so keeps columns that are rare in the sample from running away,
@@ -361,6 +353,9 @@ class LinearObjective(
         self, anchor: Anchor, old: Preconditioner | None, need: PreconditionerNeed
     ) -> Preconditioner:
         return self.builder.build(anchor.detail, old, need)
+
+    def factor_is_due(self) -> bool:
+        return self.builder.factor_is_due()
 
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
         if self.strategy.row_space and preconditioner.rough:

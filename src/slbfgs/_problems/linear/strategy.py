@@ -7,11 +7,13 @@ from slbfgs._data.dataset import ColumnStats
 from slbfgs._interface.abilities import HEAVY_LEVERAGE, DualForm
 from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._interface.strategy import Strategy
-from slbfgs._problems.linear.bordered import BorderedDiagonal
 from slbfgs._problems.linear.costs import EPOCH, NEGLIGIBLE, Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.penalty import USUAL_PASSES
+from slbfgs._problems.linear.sparse_hessian import SparseHessian
+from slbfgs._problems.linear.sparsity import Sparsity
 from slbfgs._problems.linear.woodbury import Woodbury
+from slbfgs._support.linalg import LARGEST_SHARPENED
 
 # The largest matrix that is factorised. A call to LAPACK cannot be interrupted, and takes a third
 # of a second at this size.
@@ -64,8 +66,8 @@ def choose_strategy(
     kind: type[Preconditioner] = DenseHessian
     if _suits_woodbury(costs, stats):
         kind = Woodbury
-    elif _suits_bordering(costs):
-        kind = BorderedDiagonal
+    elif _suits_elimination(costs, stats):
+        kind = SparseHessian
     fits = kind is not DenseHessian or costs.n_params <= _LARGEST_FACTOR
     after = _affordable_after(costs, stats, kind) if fits else math.inf
     refine_to = _LAST_DIGITS if costs.full_pass <= NEGLIGIBLE else None
@@ -99,12 +101,30 @@ def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditione
     l2 = costs.spec.l2[: costs.outputs * len(stats.square)]
     if passes > 1 and costs.has_class_blocks and l2.all():
         return min(_BLOCKS_FIRST + _OVER_COST_OF_BLOCKS * passes, _LAST_RESORT)
-    if passes <= 1 or passes <= _passes_saved(costs, stats):
+    if passes <= 1 or passes <= _passes_saved(costs, stats, kind):
         return 0.0
+    if kind is SparseHessian:  # a look then tells its true cost
+        passes = costs.likely_elimination.looking / (costs.full_pass + costs.step)
+    return _wait(passes)
+
+
+def eliminate_after(costs: Costs, sparsity: Sparsity | None, planned: float) -> float:
+    """The passes before a sparse factor, now that the `planned` ones have led to a look at it."""
+    if sparsity is None or len(sparsity.elimination.core) > _LARGEST_FACTOR:
+        return math.inf
+    cost = costs.elimination(sparsity)
+    if planned == 0 and cost <= 2 * costs.build(SparseHessian, 0):
+        return 0.0
+    factors = 1 / 2 if costs.spec.loss._quadratic else 3 / 2  # the look has been paid for
+    return _wait(factors * cost / (costs.full_pass + costs.step))
+
+
+def _wait(passes: float) -> float:
+    """For work that costs so many."""
     return min(max(_SPENT_OVER_COST * passes, 2 * USUAL_PASSES), _LAST_RESORT)
 
 
-def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
+def _passes_saved(costs: Costs, stats: ColumnStats, kind: type[Preconditioner]) -> float:
     """By a factorisation. The rows' leverage bounds the passes of variance-reduced steps, however
     the columns are correlated. Heeding it gains 2x on fashion-svm, and 2.7x on imdb's thousand most
     frequent words."""
@@ -113,6 +133,7 @@ def _passes_saved(costs: Costs, stats: ColumnStats) -> float:
         return _KINKED_TIMES * USUAL_PASSES
     # Least squares gets more digits from an exact factor. A path would need one for every fit.
     polishes = loss._quadratic and costs.path.fits == 1 and costs.hessian_rows(0) is None
+    polishes &= kind is not SparseHessian
     if polishes or not (costs.solves_newton and l2.all() and loss._convex):
         return USUAL_PASSES
     spread = (stats.square - stats.mean**2) / l2
@@ -132,19 +153,21 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
     return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e15
 
 
-def _suits_bordering(costs: Costs) -> bool:
-    """Near a kink, rows are merged into their means, which have many levels."""
+def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
+    """Against a dense factor or none it gains 2.5x on countrypops, and 9x on baseball without a
+    penalty. Near a kink, rows are merged into their means, which have many levels."""
+    data = costs.data
     if costs.always_samples or costs.spec.loss._kinked or not costs.smooth or costs.outputs > 1:
         return False
-    dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
-    if dense <= EPOCH or not costs.spec.l2[: costs.data.n_columns].all():
+    if costs.sample_limit or data.dense_entries == data.n_columns or costs.n_rows >= 2**31:
         return False
-    for sure in (False, True):
-        levels = len(costs.data.exclusive_columns(sure=sure))
-        size = costs.width * (costs.width - levels)
-        if not levels or size > _LARGEST_FACTOR**2 / 2 or costs.bordered(levels) > dense / 1.3:
-            return False
-    return True
+    dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
+    # Without a penalty, a narrow dense factor is sharpened to twice the digits.
+    sharpened = costs.width <= LARGEST_SHARPENED and not costs.spec.l2[: data.n_columns].all()
+    if dense <= EPOCH or sharpened or stats.scaling.column_scale is not None:
+        return False
+    within_reach = costs.likely_elimination.core <= 2 * _LARGEST_FACTOR  # that guess is often high
+    return within_reach and costs.build(SparseHessian, 0) < dense / 1.3
 
 
 def _suits_dual(costs: Costs, dual: DualForm) -> bool:
