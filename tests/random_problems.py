@@ -91,7 +91,7 @@ def in_blocks(X, kind, folder):
 def random_fit(reference, tol, seed):
     """Fits it as some user might: from any storage and start, or as the end of a path."""
     rng = np.random.default_rng([seed, 1])
-    names = ("X", "y", "loss", "l2", "fit_intercept", "sample_weight")
+    names = ("X", "y", "loss", "l2", "fit_intercept", "sample_weight", "bounds")
     arguments = {name: getattr(reference, name) for name in names}
     arguments |= with_junk_rows(reference, rng) if rng.random() < 0.2 else {}
     storage = rng.choice(["memory", "mapped", "dask"], p=[0.87, 0.1, 0.03])
@@ -194,8 +194,8 @@ def exact_fit_verdict(seed):
 def random_ids(seed):
     """Crossed and nested categories, with rare levels, beside numbers that some of them explain."""
     rng = np.random.default_rng([seed, 6])
-    smooth = [loss for loss in LOSSES if loss != "multinomial"]
-    loss, n = smooth[rng.integers(len(smooth))], int(10 ** rng.uniform(2, 3.3))
+    losses = [loss for loss in LOSSES + KINKED if loss != "multinomial"]
+    loss, n = losses[rng.integers(len(losses))], int(10 ** rng.uniform(2, 3.3))
     parts = [rng.normal(size=(n, rng.integers(3))) + rng.choice([0, 2000])]
     for levels in rng.integers(2, 90, rng.integers(1, 4)):
         ids = (levels * rng.random(n) ** rng.choice([1, 3])).astype(int)
@@ -212,6 +212,8 @@ def random_ids(seed):
     l2 = 10 ** rng.uniform(-5, 1) / n * (rng.random() < 0.75)
     X = scipy.sparse.csr_array(X.astype(rng.choice(["f8", "f4"], p=[0.8, 0.2])))
     reference = Linear(X, y, loss, l2, 0.0, bool(rng.random() < 0.8), weights)
+    if loss not in KINKED and rng.random() < 0.25:
+        reference.bounds = scipy.optimize.Bounds(rng.choice([0, -0.3]), rng.choice([np.inf, 0.5]))
     return reference, 10 ** -rng.uniform(4, 10)
 
 
@@ -228,11 +230,13 @@ def eliminating():
 
 
 def ids_verdict(seed):
-    """As `verdict`, under a sparse factor."""
+    """As `verdict`, under a sparse factor where one can serve."""
     reference, tol = random_ids(seed)
     with warnings.catch_warnings(), eliminating():
         warnings.simplefilter("ignore")
-        return judged(reference, tol, random_fit(reference, tol, seed))
+        result = random_fit(reference, tol, seed)
+        optimum = np.inf if reference.bounds is None else reference.bounded_newton(result.x)
+        return judged(reference, tol, result, optimum)
 
 
 def random_lasso(seed):

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import lstsq
+from scipy.optimize import Bounds, lsq_linear
 from scipy.optimize import minimize as scipy_minimize
 from scipy.special import expit, logsumexp, softmax, xlogy
 
@@ -171,6 +173,25 @@ class Linear:
                 damping = max(damping / 30, 1e-14) if t == 0 or t >= 0.25 else min(damping * 10, 1)
         return best
 
+    def box(self):
+        bounds = self.bounds or Bounds(-np.inf, np.inf)
+        return self.spread(bounds.lb, -np.inf), self.spread(bounds.ub, np.inf)
+
+    def bounded_newton(self, x):
+        """The least value from here, by steps that bounded least squares finds."""
+        (lower, upper), best = self.box(), self.value(x)
+        assert (lower <= x).all() and (x <= upper).all()
+        for damping in (1e-4, 1e-8, 1e-12, 1e-12):
+            hessian = self.hessian(x)
+            scale = np.sqrt(hessian.diagonal() + 1e-20 * (self.share @ self.A**2) + 1e-200)
+            root = np.linalg.cholesky(hessian / scale / scale[:, None] + damping * np.eye(len(x)))
+            aim = -np.linalg.solve(root, self.gradient(x) / scale)
+            room = (lower - x) * scale, (upper - x) * scale
+            step = lsq_linear(root.T, aim, room, method="bvls", tol=1e-14).x / scale
+            trials = [(x + t * step).clip(lower, upper) for t in (0, 1, 0.25, 1e-2, 1e-4)]
+            x = trials[np.nanargmin([self.value(trial) for trial in trials])]
+        return min(best, self.value(x))
+
     def interior_point(self):
         """The least value with a kinked loss, by a primal-dual method. L1 adds a row a column."""
         corner, low, high = kink(self.loss, self.y)
@@ -193,10 +214,9 @@ class Linear:
                     break
                 scale = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1) ** -0.5
                 right = A.T @ (weight * (pull / spread - u)) - self.ridge * x
-                dx = (
-                    scale
-                    * np.linalg.lstsq(matrix * scale * scale[:, None], right * scale, 1e-15)[0]
-                )
+                # By pivoted QR, since the default's SVD can fail to converge.
+                unit, solving = matrix * scale * scale[:, None], {"lapack_driver": "gelsy"}
+                dx = scale * lstsq(unit, right * scale, 1e-15, check_finite=False, **solving)[0]
                 du = (A @ dx - pull) / spread
                 dp, dm = (aim + plus * du) / up - plus, (aim - minus * du) / down - minus
                 step = 0.95 / max(
@@ -213,9 +233,7 @@ class Linear:
 
     def split_lbfgsb(self):
         """The least value with an L1 penalty or bounds, from SciPy on x = plus - minus."""
-        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
-        if self.bounds is not None:
-            lower, upper = self.spread(self.bounds.lb, -np.inf), self.spread(self.bounds.ub, np.inf)
+        lower, upper = self.box()
 
         def objective(parts):
             plus, minus = np.split(parts, 2)

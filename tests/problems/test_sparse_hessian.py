@@ -11,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import eliminating, ids_verdict
-from reference import Linear, targets
+from reference import KINKED, Linear, assert_solves, targets
+from scipy.sparse.linalg import splu
 
 import slbfgs
 from slbfgs._interface.budget import Budget
@@ -139,7 +140,19 @@ def test_crossed_ids_under_a_weak_penalty_get_a_factor_once_passes_prove_slow(us
     reference = crossed(loss, 1e-9)
     result = slbfgs.minimize(reference.problem(), rng=0)
     assert result.success and used and 50 < result.passes < 500
-    assert result.fun == pytest.approx(reference.newton(result.x, 1), rel=1e-7)
+    A, gradient = scipy.sparse.csr_array(reference.A), reference.gradient(result.x)
+    curvature = reference.share * reference.terms(result.x)[2].ravel()
+    hessian = (A.T * curvature) @ A + scipy.sparse.diags(reference.ridge)
+    factor = splu(scipy.sparse.csc_array(hessian), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    assert gradient @ factor.solve(gradient) < 2e-7 * reference.value(result.x)
+
+
+@pytest.mark.parametrize("loss", KINKED[:2])
+def test_a_kink(used, loss):
+    reference = crossed(loss, 1e-6, levels=150, n=900)
+    with eliminating():
+        assert_solves(reference)
+    assert used
 
 
 def test_an_easy_fit_never_looks_at_the_pattern(monkeypatch):
@@ -183,6 +196,11 @@ def test_a_fit_resumes(tmp_path, at_once):
     check_resumes(problem, tmp_path / "run.npz", max_passes=1000)
     with np.load(tmp_path / "run.npz") as saved:
         assert saved["run/method/model/kind"] == "Sparse"
+
+
+def test_a_fit_with_a_kink_resumes(used, tmp_path):
+    check_resumes(with_ids(KINKED[1]).problem(), tmp_path / "run.npz", max_passes=1000)
+    assert used
 
 
 @pytest.mark.parametrize("seed", range(40))

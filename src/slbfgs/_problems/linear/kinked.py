@@ -22,6 +22,7 @@ from slbfgs._interface.objective import Anchor, Objective, PassRequest
 from slbfgs._interface.preconditioner import DenseHessian
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.objective import LinearObjective
+from slbfgs._problems.linear.sparse_hessian import SparseHessian
 from slbfgs._support.csr import Csr, take_rows
 from slbfgs._support.linalg import reciprocal
 from slbfgs._support.types import Array
@@ -87,6 +88,8 @@ class KinkedObjective(LinearObjective, HasKink):
 
     def near_rows(self, anchor: Anchor, multipliers: Array, width: float) -> Array | None:
         """By their distance from the parabola, over how far a step may move their margins."""
+        if self.strategy.factorisation is SparseHessian and self.strategy.factorise_after == 0:
+            return None  # it needs the rows as they are
         (low, high), pull = self._range, anchor.detail.each + width * multipliers
         distance = np.maximum(width * low - pull, pull - width * high)
         count = _NEAR_A_CURVED * np.count_nonzero(distance <= 0) + _NEAR_A_COLUMN * self.n_params

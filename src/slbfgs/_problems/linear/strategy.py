@@ -154,12 +154,14 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
 
 
 def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
-    """Against a dense factor or none it gains 2.5x on countrypops, and 9x on baseball without a
-    penalty. Near a kink, rows are merged into their means, which have many levels."""
+    """Against a dense factor or none it gains 2.5x on countrypops. On baseball it gains 9x without
+    a penalty, and 13x on a median. Under L1 or bounds its steps run far along flat directions, and
+    jam at the sides: that takes the dense factor's active-set solver."""
     data = costs.data
-    if costs.always_samples or costs.spec.loss._kinked or not costs.smooth or costs.outputs > 1:
+    if not costs.solves_newton or costs.outputs > 1:
         return False
-    if costs.sample_limit or data.dense_entries == data.n_columns or costs.n_rows >= 2**31:
+    # Near a kink, rows are merged into their means, which have every level.
+    if data.dense_entries == data.n_columns or not costs.n_rows == data.n_rows < 2**31:
         return False
     dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
     # Without a penalty, a narrow dense factor is sharpened to twice the digits.
