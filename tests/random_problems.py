@@ -91,7 +91,7 @@ def in_blocks(X, kind, folder):
 def random_fit(reference, tol, seed):
     """Fits it as some user might: from any storage and start, or as the end of a path."""
     rng = np.random.default_rng([seed, 1])
-    names = ("X", "y", "loss", "l2", "fit_intercept", "sample_weight", "bounds")
+    names = ("X", "y", "loss", "l2", "l1", "fit_intercept", "sample_weight", "bounds")
     arguments = {name: getattr(reference, name) for name in names}
     arguments |= with_junk_rows(reference, rng) if rng.random() < 0.2 else {}
     storage = rng.choice(["memory", "mapped", "dask"], p=[0.87, 0.1, 0.03])
@@ -212,8 +212,12 @@ def random_ids(seed):
     l2 = 10 ** rng.uniform(-5, 1) / n * (rng.random() < 0.75)
     X = scipy.sparse.csr_array(X.astype(rng.choice(["f8", "f4"], p=[0.8, 0.2])))
     reference = Linear(X, y, loss, l2, 0.0, bool(rng.random() < 0.8), weights)
-    if loss not in KINKED and rng.random() < 0.25:
+    if loss not in KINKED and (draw := rng.random()) < 0.25:
         reference.bounds = scipy.optimize.Bounds(rng.choice([0, -0.3]), rng.choice([np.inf, 0.5]))
+    elif loss not in KINKED and draw < 0.5:
+        penalised = rng.random(X.shape[1]) < rng.choice([1, 0.5])
+        l1 = 10 ** rng.uniform(-6, 0) / n * penalised
+        reference = replace(reference, l1=l1, l2=l2 * (rng.random() < 0.3))
     return reference, 10 ** -rng.uniform(4, 10)
 
 
@@ -230,12 +234,15 @@ def eliminating():
 
 
 def ids_verdict(seed):
-    """As `verdict`, under a sparse factor where one can serve."""
+    """As `verdict`, under a sparse factor. L1 and bounds get none: half of those fits go as if they
+    were too large for a dense one too."""
     reference, tol = random_ids(seed)
-    with warnings.catch_warnings(), eliminating():
+    smooth = reference.bounds is None and not reference.lasso.any()
+    largest = mock.patch.object(strategy, "_LARGEST_FACTOR", 3000 if smooth or seed % 2 else 0)
+    with warnings.catch_warnings(), eliminating(), largest:
         warnings.simplefilter("ignore")
         result = random_fit(reference, tol, seed)
-        optimum = np.inf if reference.bounds is None else reference.bounded_newton(result.x)
+        optimum = np.inf if smooth else reference.bounded_newton(result.x)
         return judged(reference, tol, result, optimum)
 
 

@@ -178,17 +178,22 @@ class Linear:
         return self.spread(bounds.lb, -np.inf), self.spread(bounds.ub, np.inf)
 
     def bounded_newton(self, x):
-        """The least value from here, by steps that bounded least squares finds."""
+        """The least value from here, by steps that bounded least squares finds. Under L1, each
+        keeps to an orthant."""
         (lower, upper), best = self.box(), self.value(x)
         assert (lower <= x).all() and (x <= upper).all()
+        typical = np.repeat(self.share @ self.A**2, self.outputs)
         for damping in (1e-4, 1e-8, 1e-12, 1e-12):
             hessian = self.hessian(x)
-            scale = np.sqrt(hessian.diagonal() + 1e-20 * (self.share @ self.A**2) + 1e-200)
+            scale = np.sqrt(hessian.diagonal() + 1e-20 * typical + 1e-200)
             root = np.linalg.cholesky(hessian / scale / scale[:, None] + damping * np.eye(len(x)))
-            aim = -np.linalg.solve(root, self.gradient(x) / scale)
-            room = (lower - x) * scale, (upper - x) * scale
+            gradient = self.gradient(x)
+            pull = np.copysign(self.lasso, np.where(x == 0, -gradient, x))
+            aim = -np.linalg.solve(root, (gradient + pull) / scale)
+            sides = np.where(pull > 0, 0, lower), np.where(pull < 0, 0, upper)
+            room = [(side - x) * scale for side in sides]
             step = lsq_linear(root.T, aim, room, method="bvls", tol=1e-14).x / scale
-            trials = [(x + t * step).clip(lower, upper) for t in (0, 1, 0.25, 1e-2, 1e-4)]
+            trials = [(x + t * step).clip(*sides) for t in (0, 1, 0.25, 1e-2, 1e-4)]
             x = trials[np.nanargmin([self.value(trial) for trial in trials])]
         return min(best, self.value(x))
 

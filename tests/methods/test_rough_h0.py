@@ -9,6 +9,7 @@ from helpers import assert_same_run, check_resumes, few_rows
 from numpy.testing import assert_allclose
 from random_problems import verdict
 from reference import Linear, assert_solves, random_data, targets
+from scipy.optimize import Bounds
 
 from slbfgs import ConvergenceWarning, LinearModel, Status, minimize, path
 from slbfgs._interface.budget import Budget
@@ -124,6 +125,36 @@ def test_an_l1_penalty_moves_a_coefficient_whose_rows_have_no_curvature(largest,
     start = assert_solves(reference).x
     start[10] = 50  # its only row is then far beyond the hinge
     assert "working sets" not in assert_solves(reference, x0=start).work
+
+
+@pytest.mark.filterwarnings("ignore:Stalled")  # rounding may hide that it has arrived
+@pytest.mark.parametrize("method", ["auto", "slbfgs"])
+@pytest.mark.parametrize("l1", [1e-7, 1e-8])
+def test_a_faint_l1_penalty_still_prefers_the_larger_of_two_copies(l1, method):
+    X, y = random_data("squared", 2000, 10)
+    y = y + 1000 * X[:, 0]
+    plain = Linear(X, y, "squared")
+    fit = np.linalg.lstsq(plain.A, y, rcond=None)[0]
+    reference = Linear(np.c_[X[:, 0] * 2, X], y, "squared", l1=l1 * (np.arange(11) < 10))
+    start, best = np.r_[0, fit], reference.value(np.r_[fit[0] / 2, 0, fit[1:]])
+    assert reference.value(start) > best * (1 + 1e-6)
+    result = minimize(reference.problem(), start, method=method, rng=0)
+    assert result.fun == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("apart, l2, rows", [(1.6e-3, 0.0, 2000), (0.0, 1e-9, 8)])
+def test_bounds_hide_no_gap_along_a_nearly_flat_direction(apart, l2, rows):
+    """Between near copies of a column, or among more columns than rows."""
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(rows, 12)), rng.normal(size=rows)
+    X[:, 1] = X[:, 0] + apart * rng.normal(size=rows)
+    reference = Linear(X, y, "squared", l2, bounds=Bounds(-1e3, np.inf))
+    hessian = reference.hessian(np.zeros(13))
+    best = np.linalg.solve(hessian, -reference.gradient(np.zeros(13)))
+    least, (values, vectors) = reference.value(best), np.linalg.eigh(hessian)
+    start = best + vectors[:, 0] * (2 * 3e-5 * least / values[0]) ** 0.5
+    result = minimize(reference.problem(), start, tol=1e-6, rng=0)
+    assert result.success and result.fun == pytest.approx(least, rel=1e-5, abs=0)
 
 
 def correlated(l2):

@@ -117,8 +117,8 @@ class DetectsOutliers(ABC):
         """Whether a few rows could hold up the curvature, yet lose all of it along this step."""
 
     @abstractmethod
-    def gain_along_walls(self, anchor: Anchor) -> float:
-        """What an L1 penalty might still gain where a huge row ties coefficients together."""
+    def usual_moves(self, x: Array) -> Array:
+        """How far an L1 penalty might pull each parameter, where the loss does not hold it."""
 
     @abstractmethod
     def same_rows(self, one: Anchor, other: Anchor) -> bool:

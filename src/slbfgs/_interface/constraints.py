@@ -7,6 +7,8 @@ from slbfgs._kernels.quadratic.penalty import least_subgradient, penalty_slope, 
 from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
+_UNBALANCED = 0.1  # of a coefficient's l1
+
 
 @record
 class ActiveSet:
@@ -50,6 +52,12 @@ class Constraints:
     def subgradient(self, x: Array, gradient: Array) -> Array:
         """That of least size, ignoring the bounds."""
         return least_subgradient(x, gradient, self.l1)
+
+    def unbalanced_gain(self, gradient: Array, reach: Array) -> float:
+        """What the penalty might gain where the loss is flat, however slight its slope: from those
+        coefficients whose pull the active set's `gradient` leaves unbalanced, within `reach`."""
+        places = np.flatnonzero(abs(gradient) > _UNBALANCED * self.l1)
+        return float(np.minimum(abs(gradient[places]), self.l1[places]) @ reach[places])
 
     def active_set(self, x: Array, gradient: Array) -> ActiveSet:
         """The one that steepest descent enters from x."""

@@ -1,7 +1,9 @@
 """The stopping rule: is f - f* below the threshold? See docs/objectives.md."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -119,10 +121,6 @@ class StoppingRule:
             h0 = preconditioner.inverse(active_set_at(objective, trial).free, objective)
             gap, step = self._newton_gap(trial, preconditioner, h0, limit)
             gap += max(anchor.value - trial.value, 0)
-        if gap <= limit and preconditioner.rough and isinstance(objective, DetectsOutliers):
-            hidden = objective.gain_along_walls(anchor)
-            if hidden > PROMISE * limit:
-                return Verdict(gap=hidden)
         if gap <= limit:
             return self.converged(anchor, gap, "about")
         return Verdict(gap=gap, step=step)
@@ -141,13 +139,29 @@ class StoppingRule:
             return math.inf, solver.step
         if preconditioner.trusted:
             return solver.most_left, solver.direction
-        while not solver.found + solver.most_left <= limit:
+        unbalanced_gain = self._unbalanced_gain(anchor, preconditioner)
+        while True:
+            flat = unbalanced_gain(solver.residual)
+            most = solver.found + max(solver.most_left, flat / PROMISE)
+            if most <= limit:
+                return solver.found + abs(solver.norm) / 2, solver.step + solver.scaled
             self.objective.budget.require(0)
             if not solver.advance():  # near a saddle, or on a slope without end, there is more
-                return solver.found + solver.most_left, solver.step + solver.direction / floor**0.5
+                reach = max(floor**-0.5, flat / solver.norm if solver.norm > 0 else 0.0)
+                return most, solver.step + reach * solver.direction
             # Beyond the active set's sides, a flat direction would gain without end.
             if solver.found > limit and (
                 solver.gain < 0.01 * solver.found or face.is_left(anchor.x + solver.step)
             ):
                 return solver.found, solver.step
-        return solver.found + abs(solver.norm) / 2, solver.step + solver.scaled
+
+    def _unbalanced_gain(
+        self, anchor: Anchor, preconditioner: Preconditioner
+    ) -> Callable[[Array], float]:
+        """Of a residual. An L1 penalty slopes where there is no curvature, and so no floor."""
+        objective, limits = self.objective, self.objective.constraints
+        if limits is None or not (preconditioner.rough and limits.l1.any()):
+            return lambda residual: 0.0
+        x = anchor.x
+        reach = objective.usual_moves(x) if isinstance(objective, DetectsOutliers) else abs(x)
+        return partial(limits.unbalanced_gain, reach=reach)

@@ -162,8 +162,8 @@ def test_batches_are_not_jammed_by_rows_that_are_sure_of_the_wrong_class():
     assert violation(X, y, 1 / 8000, problem, result.x) < 0.05
 
 
-# In the last three, a huge row ties coefficients together under a diagonal H0.
-@pytest.mark.parametrize("seed", [*range(12), 914, 1427, 1708])
+# In the last four, a huge row ties coefficients together under a diagonal H0.
+@pytest.mark.parametrize("seed", [*range(12), 914, 1427, 1708, 2535])
 def test_random_fits_claim_nothing_false(seed):
     assert "false" not in lasso_verdict(seed, random_softmax_lasso)
 

@@ -16,6 +16,7 @@ from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane
 from slbfgs._support import checks
+from slbfgs._support.linalg import reciprocal
 from slbfgs._support.types import Array
 
 EPSILON = float(np.finfo(float).eps)
@@ -23,9 +24,7 @@ EPSILON = float(np.finfo(float).eps)
 _RESOLUTION = 1e-12
 # Of the band beyond the hinge. Too few ordinary rows lie in the least to slow Newton's method.
 _LEAST_BAND, _MOST_BAND = 1e-5, 1e-2
-_UNBALANCED = 0.1  # of a coefficient's l1
 _HEAVY_ROW = 0.05  # of a column's curvature
-_WALL = 1e3  # usual margins, by which a usual move of one coefficient shifts such a row
 
 
 class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, ChecksSolution):
@@ -112,23 +111,19 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
         far = self.outlier_reach(anchor, preconditioner) * step
         return self.term.fading_outweighs(anchor.detail, far, h0, 0.3, self.budget)
 
-    def gain_along_walls(self, anchor: Anchor) -> float:
-        """The row's curvature fills their diagonal, so a rough H0 sees no gain in moving them
-        together. But the penalty's pull on them is then left unbalanced. Each may move by its
-        column's largest coefficient, or until it holds the support's mean penalty."""
-        if self.constraints is None or not self.constraints.l1.any():
-            return 0.0
-        pull = abs(self.constraints.active_set(anchor.x, anchor.gradient).gradient[: self.n_coef])
-        l1, stats = self.constraints.l1[: self.n_coef], self._columns
-        places = np.flatnonzero((pull > _UNBALANCED * l1) & (l1 > 0))
-        columns, held = places // self.outputs, l1 * abs(anchor.x[: self.n_coef])
-        mean = held.sum() / max(np.count_nonzero(held), 1)
-        most = held.reshape(-1, self.outputs)[columns].max(axis=1, initial=mean)
-        # Any other column may stay unbalanced: beside large units, l1 can be below rounding.
-        peak, margin = stats.peak[columns], stats.null.usual_margin
-        walled = self.data.largest_share * peak**2 > _HEAVY_ROW * stats.square[columns]
-        walled &= peak * most / l1[places] > _WALL * margin
-        return float(np.minimum(pull[places] / l1[places], 1) @ (most * walled))
+    def usual_moves(self, x: Array) -> Array:
+        """To its column's largest coefficient, or until it holds the support's mean penalty. In
+        large units that is too far, unless they are one row's, on which moves can cancel."""
+        assert self.constraints is not None
+        l1, sizes = (
+            each[: self.n_coef].reshape(-1, self.outputs) for each in (self.constraints.l1, abs(x))
+        )
+        held, stats = l1 * sizes, self._columns
+        most = held.max(axis=1, initial=held.sum() / max(np.count_nonzero(held), 1))
+        heavy = self.data.largest_share * stats.peak**2 > _HEAVY_ROW * stats.square
+        cap = np.where(heavy, np.inf, stats.null.usual_margin * reciprocal(stats.peak))
+        moves = np.maximum(sizes, np.minimum(most * reciprocal(l1[:, 0]), cap)[:, None])
+        return np.r_[moves.ravel(), abs(x[self.n_coef :])]
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):

@@ -34,8 +34,6 @@ from slbfgs._support.linalg import LARGEST_SHARPENED, SHIFT, reciprocal, sharp_i
 from slbfgs._support.types import Array
 
 _DRIFT = 0.2  # at which a diagonal is out of date
-# The stopping rule's floor with constraints, whose duality gap is too loose to help it.
-_CONSTRAINED_FLOOR = 1e-4
 _MISFIT_REACH = 4.0  # of a margin
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
@@ -313,9 +311,9 @@ class PreconditionerBuilder:
             ridge += self._against_pull(self.l1[: self.n_coef], variance, x[: self.n_coef])
         shares = np.where(variance > 0, l2 / (variance + ridge), 1.0)
         least = min(float(shares.min()), 1 / 4)
-        floor = ROUGH_FLOOR if smooth else _CONSTRAINED_FLOOR
+        floor = ROUGH_FLOOR
         # Among any more columns than rows, some direction has the penalty's curvature alone.
-        if smooth and least < floor and rows < np.count_nonzero(shares):
+        if least < floor and rows < np.count_nonzero(shares):
             penalised = shares[shares > 0]
             floor = min(floor, float(np.partition(penalised, int(rows))[int(rows)]) / 10)
         return ridge, max(least, floor)

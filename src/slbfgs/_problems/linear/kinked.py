@@ -221,12 +221,13 @@ class KinkedObjective(LinearObjective, HasKink):
         return scipy.sparse.csr_array(scipy.sparse.hstack([X.to_scipy()[:, columns], ones]))
 
     def sweep_form(self) -> DualForm | None:
-        """Smooth fits build dozens of factors. Unless those are cheap, sweeps come first: that
-        gains over 10x on a thousand of insteval's ids."""
+        """Smooth fits build dozens of factors. Unless those are dense and cheap, sweeps come first:
+        that gains over 10x on a thousand of insteval's ids."""
         kind, after = self.strategy.factorisation or DenseHessian, self.strategy.factorise_after
         if self.constraints is not None or not self.data.loss._classifies:
             return None
-        return None if after == 0 and self.costs.cheap(kind, 0) else self._form_for_sweeps()
+        cheap = after == 0 and kind is not SparseHessian and self.costs.cheap(kind, 0)
+        return None if cheap else self._form_for_sweeps()
 
 
 def _least_norm(system: Any, wanted: Array) -> Array:
