@@ -147,8 +147,8 @@ class StoppingRule:
                 return solver.found + abs(solver.norm) / 2, solver.step + solver.scaled
             self.objective.budget.require(0)
             if not solver.advance():  # near a saddle, or on a slope without end, there is more
-                reach = max(floor**-0.5, flat / solver.norm if solver.norm > 0 else 0.0)
-                return most, solver.step + reach * solver.direction
+                length = max(floor**-0.5, flat / solver.norm if solver.norm > 0 else 0.0)
+                return most, solver.step + length * solver.direction
             # Beyond the active set's sides, a flat direction would gain without end.
             if solver.found > limit and (
                 solver.gain < 0.01 * solver.found or face.is_left(anchor.x + solver.step)

@@ -15,6 +15,7 @@ from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.preconditioner import (
     ROUGH_FLOOR,
     DenseHessian,
+    Factorised,
     Preconditioner,
     PreconditionerNeed,
     drift,
@@ -167,7 +168,7 @@ class PreconditionerBuilder:
         """That for an l2 that differs by `change`, where that saves work."""
         if isinstance(preconditioner, SparseHessian):
             self.sparsity = preconditioner.entries.sparsity
-        if isinstance(preconditioner, DenseHessian | SparseHessian):
+        if isinstance(preconditioner, Factorised):
             return preconditioner.plus_diagonal(change)
         if (
             isinstance(preconditioner, CentredDiagonal)

@@ -154,7 +154,7 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
 
 
 def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
-    """Against a dense factor or none it gains 2.5x on countrypops. On baseball it gains 9x without
+    """Against a dense factor or none it gains 2.4x on countrypops. On baseball it gains 9x without
     a penalty, and 13x on a median. Under L1 or bounds its steps run far along flat directions, and
     jam at the sides: that takes the dense factor's active-set solver."""
     data = costs.data
