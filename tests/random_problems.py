@@ -15,7 +15,7 @@ from reference import CLASSIFIERS, CUSTOM, KINKED, LOSSES, Linear, targets
 
 import slbfgs
 from slbfgs._data import mapped
-from slbfgs._problems.linear import costs, sparsity, strategy
+from slbfgs._problems.linear import costs, curvature, sparsity, strategy
 
 SWEPT = [*LOSSES, *KINKED, CUSTOM]
 
@@ -244,6 +244,47 @@ def ids_verdict(seed):
         result = random_fit(reference, tol, seed)
         optimum = np.inf if smooth else reference.bounded_newton(result.x)
         return judged(reference, tol, result, optimum)
+
+
+@contextmanager
+def under_a_barrier(after=0):
+    """Fits with L1 or bounds go as if only a sparse factor were affordable, after so many passes."""
+    with (
+        mock.patch.object(strategy, "_affordable_after", lambda *_: np.inf),
+        mock.patch.object(curvature, "barrier_after", lambda *_: after),
+        mock.patch.object(sparsity, "_SMALL_CORE", 3),
+    ):
+        yield
+
+
+def random_cornered_ids(seed):
+    """Those of `random_ids`, with L1 or bounds or both. Some bounds are tight, far or equal."""
+    rng = np.random.default_rng([seed, 7])
+    reference, tol = random_ids(seed)
+    while reference.loss in KINKED:
+        reference, tol = random_ids(int(rng.integers(2**32)))
+    (n, d), l1, bounds = reference.X.shape, 0.0, None
+    if rng.random() < 0.6:
+        l1 = 10 ** rng.uniform(-5, 0.5) / n * (rng.random(d) < rng.choice([1, 1, 0.5]))
+    if not np.any(l1) or rng.random() < 0.3:
+        size = d if rng.random() < 0.5 else None
+        lower = rng.choice([0, 0, -0.3, 0.1, -1e6, -np.inf], size)
+        upper = rng.choice([0.1, 0.5, 1e6, np.inf], size)
+        units = np.where(lower > 0, abs(reference.A[:, :d]).max(axis=0, initial=1), 1)
+        bounds = scipy.optimize.Bounds(lower / units, upper / units)
+    l2 = 10 ** rng.uniform(-5, 1) / n * (rng.random() < (0.3 if np.any(l1) else 0.75))
+    return replace(reference, l1=l1, l2=l2, bounds=bounds), tol
+
+
+def barrier_verdict(seed):
+    """As `verdict`, by the interior point method: at once, or after some other steps."""
+    reference, tol = random_cornered_ids(seed)
+    with warnings.catch_warnings(), under_a_barrier(after=10 * (seed % 2)):
+        warnings.simplefilter("ignore")
+        result = random_fit(reference, tol, seed)
+        lower, upper = reference.box()
+        assert ((lower <= result.x) & (result.x <= upper)).all()
+        return judged(reference, tol, result, reference.bounded_newton(result.x))
 
 
 def random_lasso(seed):

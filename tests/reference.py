@@ -190,9 +190,12 @@ class Linear:
             gradient = self.gradient(x)
             pull = np.copysign(self.lasso, np.where(x == 0, -gradient, x))
             aim = -np.linalg.solve(root, (gradient + pull) / scale)
-            sides = np.where(pull > 0, 0, lower), np.where(pull < 0, 0, upper)
-            room = [(side - x) * scale for side in sides]
-            step = lsq_linear(root.T, aim, room, method="bvls", tol=1e-14).x / scale
+            zero = np.clip(0, lower, upper)
+            sides = np.where(pull > 0, zero, lower), np.where(pull < 0, zero, upper)
+            room, step = (np.array(sides) - x) * scale, np.zeros(len(x))
+            free = room[0] < room[1]
+            step[free] = lsq_linear(root.T[:, free], aim, room[:, free], method="bvls", tol=1e-14).x
+            step /= scale
             trials = [(x + t * step).clip(*sides) for t in (0, 1, 0.25, 1e-2, 1e-4)]
             x = trials[np.nanargmin([self.value(trial) for trial in trials])]
         return min(best, self.value(x))

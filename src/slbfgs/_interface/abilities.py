@@ -204,6 +204,22 @@ class HasWorkingSet(ABC):
         that is not the way. It may be `screened`. The start may be under another penalty."""
 
 
+class HasSparseFactor(ABC):
+    """Under L1 or bounds, where a barrier's curvature can be added to its diagonal."""
+
+    @abstractmethod
+    def barrier_is_due(self, anchor: Anchor) -> bool:
+        """Whether the run has spent enough in other ways to afford a series of such factors."""
+
+    @abstractmethod
+    def sparse_hessian(self, anchor: Anchor, old: Factorised | None) -> Factorised:
+        """The exact one: `old` if it is constant."""
+
+    @abstractmethod
+    def usual_scales(self) -> tuple[Array, Array]:
+        """Of each parameter: what moves a margin by its usual size, and its usual curvature."""
+
+
 class HasKink(ABC):
     """Each row's loss is the largest of a range of lines, and its multiplier picks one of them."""
 

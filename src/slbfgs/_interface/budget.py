@@ -19,6 +19,7 @@ class Work(enum.StrEnum):
     DUAL_ASCENT = "dual ascent"
     CONJUGATE_GRADIENTS = "conjugate gradients"
     WORKING_SETS = "working sets"
+    INTERIOR_POINT = "interior point"
     START = "start"
     PRECONDITIONER = "preconditioner"
     LINE_SEARCH = "line search"

@@ -104,6 +104,9 @@ class Factorised(ABC):
     exact: bool
 
     @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
     def plus_diagonal(self, change: Array) -> Preconditioner: ...
 
     @abstractmethod

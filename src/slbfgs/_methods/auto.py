@@ -16,6 +16,7 @@ import numpy as np
 
 from slbfgs._interface.abilities import (
     GathersMoments,
+    HasSparseFactor,
     PlansEpochs,
     ProvesGap,
     Stiffens,
@@ -52,6 +53,7 @@ from slbfgs._methods.planner import Planner
 from slbfgs._methods.polish import polish
 from slbfgs._methods.solvers.continuation import by_continuation
 from slbfgs._methods.solvers.dual_ascent import DualAscent
+from slbfgs._methods.solvers.interior_point import InteriorPoint
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets
 from slbfgs._methods.start import first_anchor
@@ -129,7 +131,11 @@ class Auto(Method):
     def _solver_move(self) -> Move | None:
         if (solver := self._solver()) is None:
             return None
-        self.control.solver_tried, self._step = True, None
+        self._step = None
+        if isinstance(solver, InteriorPoint):
+            self.control.barrier_tried = True
+        else:
+            self.control.solver_tried = True
         if (move := solver.solve(self.anchor)) is None:
             self.objective.budget.assign(solver.work)
         else:  # what was known before it is out of date
@@ -241,12 +247,21 @@ class Auto(Method):
     def _solver(self) -> Solver | None:
         """That of the strategy, until there is an H0 or once batches lag. It takes no options."""
         name, control = self.strategy.solver, self.control
+        if self._barrier_is_due(self.anchor):
+            return InteriorPoint(self.stopping_rule)
         if name is None or control.solver_tried or not self.options.automatic:
             return None
         fresh = control.first_epoch and self.preconditioner is None
         if not (control.batches_lag if self.strategy.solver_waits else fresh):
             return None
-        return _SOLVERS[name](self.stopping_rule)
+        return _SOLVERS[name](self.stopping_rule, self._barrier_is_due)
+
+    def _barrier_is_due(self, anchor: Anchor) -> bool:
+        if not self.strategy.barrier or self.control.barrier_tried or not self.options.automatic:
+            return False
+        if self.preconditioner is not None and not self.preconditioner.rough:
+            return False
+        return cast(HasSparseFactor, self.objective).barrier_is_due(anchor)
 
     def _request(self, anchor: Anchor | None) -> PassRequest:
         objective = self.objective

@@ -12,7 +12,7 @@ _SUFFICIENT = 0.1
 # Look beyond an end point that still has this share of the slope, as when a loss decays like exp.
 _STILL_STEEP = 0.33
 # Once a pass has been spent on a shorter step, any real gain will do; Nocedal and Wright's value.
-_ARMIJO = 1e-4
+ARMIJO = 1e-4
 # Steps that ran away need a pass for each digit to come back, and a new epoch costs less.
 _EPOCH_TRIALS = 8
 _LEAST_SHARE = 1e-12  # of a projected step; a straight line comes back faster from there
@@ -32,7 +32,7 @@ def projected_search(
         slope = float(within.gradient @ taken)
         end_slope = _slope(objective, end, taken, arriving=True)
         change = (slope + end_slope) / 2 if 0 < -slope < 10 * noise else end.value - start.value
-        if end.finite and change <= _ARMIJO * slope < 0:
+        if end.finite and change <= ARMIJO * slope < 0:
             return end, share
         step = target - start.x
         bend = bend or max(within.first_bend(start.x, step), _LEAST_SHARE)
@@ -88,10 +88,10 @@ def line_search(
         return anchor.at_most(start.value), share
 
     if blind:
-        if acceptable(end, 1.0, _ARMIJO):
+        if acceptable(end, 1.0, ARMIJO):
             return settle(end, 1.0)
         share = slope / (slope - end_slope) if end_slope > 0 else 0.0
-        if share > 0 and acceptable(trial := visit(share), share, _ARMIJO):
+        if share > 0 and acceptable(trial := visit(share), share, ARMIJO):
             return settle(trial, share)
         return start, 0.0
 
@@ -115,7 +115,7 @@ def line_search(
     trials = math.inf if extend else _EPOCH_TRIALS
     while -share * slope > noise / 100 and trials:
         trial, trials = visit(share), trials - 1
-        if acceptable(trial, share, _ARMIJO):
+        if acceptable(trial, share, ARMIJO):
             return trial, share
         share *= _shrink(trial.value - start.value, share * slope, share * slope_at(trial))
     return start, 0.0

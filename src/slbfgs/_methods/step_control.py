@@ -19,7 +19,7 @@ _GROWTH, _CUT, _HARD_CUT = 1.15, 0.7, 0.5
 # Below this scale, steps are too short to repay an epoch, and batches grow instead.
 _LEAST_SCALE = 0.15
 # Of an epoch that the line search keeps so little, the quadratic model itself was wrong.
-_FAR_OVERSHOOT = 0.1
+FAR_OVERSHOOT = 0.1
 _JAMS = 8  # more such epochs than an ordinary run has
 # Newton steps do far better than this rate, unless the Hessian's sample has missed something.
 _SLOW_RATE = 0.25
@@ -32,6 +32,11 @@ _WINDOW = 8  # epochs, enough to average out the luck of their batches
 # A few tiny eigenvalues slow momentum, but not conjugate gradients. They do better than a decrease
 # that keeps this share over so many epochs: 2.4x on a sample of flights' ids with a weak l2.
 _LAGGING_SHARE, _LAGGING_WINDOW = 0.12, 5
+
+
+def more_damping(damping: float) -> float:
+    """After a step that far overshot."""
+    return min(1.0, max(100 * damping, 1e-2))
 
 
 @record
@@ -67,6 +72,7 @@ class StepControl:
     unmeasured: bool = True  # the StepSize needs measuring
     batches_lag: bool = False  # under a rough H0, they or full-batch steps have gained too little
     solver_tried: bool = False  # the strategy's solver has had its one turn
+    barrier_tried: bool = False  # and so has the interior point method
     jams: int = 0  # epochs that far overshot; negative once continuation has had its one turn
 
     @property
@@ -142,11 +148,11 @@ class StepControl:
 
     def _after_overshoot(self, epoch: Outcome, progress: bool, batches_grow: bool) -> None:
         self.unmeasured = True
-        self.jams += epoch.share < _FAR_OVERSHOOT and self.jams >= 0
-        if epoch.share < _FAR_OVERSHOOT and progress:
-            self.damping = min(1.0, max(100 * self.damping, 1e-2))
+        self.jams += epoch.share < FAR_OVERSHOOT and self.jams >= 0
+        if epoch.share < FAR_OVERSHOOT and progress:
+            self.damping = more_damping(self.damping)
         if epoch.sampled:
-            self.step_scale *= _CUT if epoch.share > _FAR_OVERSHOOT else _HARD_CUT
+            self.step_scale *= _CUT if epoch.share > FAR_OVERSHOOT else _HARD_CUT
         if (
             not epoch.sampled
             or self.step_scale < _LEAST_SCALE

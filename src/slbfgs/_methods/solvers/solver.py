@@ -1,6 +1,7 @@
 """What `auto` asks of a solver."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 from slbfgs._interface.budget import Work
@@ -12,7 +13,9 @@ from slbfgs._methods.stopping import StoppingRule
 class Solver(ABC):
     work: ClassVar[Work]
 
-    def __init__(self, rule: StoppingRule):
+    def __init__(self, rule: StoppingRule, gives_way: Callable[[Anchor], bool] = lambda _: False):
+        """`gives_way` says whether another solver should take over from an anchor."""
+        self.gives_way = gives_way
         self.rule, self.objective, self.tol, self.rng = rule, rule.objective, rule.tol, rule.rng
 
     def has_solved(self, anchor: Anchor) -> bool:

@@ -41,7 +41,7 @@ class WorkingSets(Solver):
             anchor, before, gap = trial, gap, self.rule.bound(trial)
             if self.has_solved(anchor):
                 return Move(anchor.x, self.work, anchor=anchor)
-            if gain <= noise and not gap < before / 2:
+            if (gain <= noise and not gap < before / 2) or self.gives_way(anchor):
                 break
         if anchor.request.screened:  # other steps may move any coefficient
             anchor = objective.full_pass(anchor.x, PassRequest(anchor.request.damping))

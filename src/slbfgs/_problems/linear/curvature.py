@@ -28,7 +28,7 @@ from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.head import BLOCK_DRIFT, HeadBuilder, curvature_sketch
 from slbfgs._problems.linear.sparse_hessian import Entries, SparseHessian
 from slbfgs._problems.linear.sparsity import Sparsity
-from slbfgs._problems.linear.strategy import eliminate_after
+from slbfgs._problems.linear.strategy import barrier_after, eliminate_after, sparse_factor_cost
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support import checks
 from slbfgs._support.linalg import LARGEST_SHARPENED, SHIFT, reciprocal, sharp_inverse_factor
@@ -77,14 +77,25 @@ class PreconditionerBuilder:
         return Sparsity.of(self.term, self.stats)
 
     @cached_property
-    def _eliminate_after(self) -> float:
-        return eliminate_after(self.costs, self.sparsity, self.strategy.factorise_after)
+    def _sparse_cost(self) -> float | None:
+        return sparse_factor_cost(self.costs, self.sparsity)
 
     def factor_is_due(self) -> bool:
         strategy, passes = self.strategy, self.budget.passes
         if passes < strategy.factorise_after:
             return False
-        return strategy.factorisation is not SparseHessian or passes >= self._eliminate_after
+        if strategy.factorisation is not SparseHessian:
+            return True
+        return passes >= eliminate_after(self.costs, self._sparse_cost, strategy.factorise_after)
+
+    def barrier_is_due(self, free_share: float) -> bool:
+        """A look at the sparse factor's true cost must be likely to pay, or be affordable."""
+        costs, passes = self.costs, self.budget.passes
+        likely = costs.likely_elimination
+        if passes < barrier_after(costs, min(likely.factor, 3 * likely.looking), free_share):
+            return False
+        cost = self._sparse_cost
+        return cost is not None and passes >= barrier_after(costs, cost, free_share)
 
     def _kind(self, old: Preconditioner | None) -> type[Preconditioner]:
         if old is not None and not old.rough:
@@ -128,7 +139,7 @@ class PreconditionerBuilder:
                 sketch=at.sketch,
             )
         if kind is SparseHessian:
-            return self._sparse(at, sample_level)
+            return self.sparse(at, sample_level)
         return self._dense(at, old, need)
 
     def _dense(
@@ -166,8 +177,6 @@ class PreconditionerBuilder:
         self, preconditioner: Preconditioner, change: Array, x: Array
     ) -> Preconditioner | None:
         """That for an l2 that differs by `change`, where that saves work."""
-        if isinstance(preconditioner, SparseHessian):
-            self.sparsity = preconditioner.entries.sparsity
         if isinstance(preconditioner, Factorised):
             return preconditioner.plus_diagonal(change)
         if (
@@ -208,7 +217,7 @@ class PreconditionerBuilder:
         cost = self.costs.build(DenseHessian, old.sample_level) / self.costs.full_pass
         return self.budget.passes - old.made_at < cost
 
-    def _sparse(self, at: Pass, sample_level: int) -> SparseHessian:
+    def sparse(self, at: Pass, sample_level: int) -> SparseHessian:
         curvature, sparsity = at.rows.curvature.copy(), self.sparsity
         assert isinstance(self.term, InMemoryTerm) and sparsity is not None
         self.budget.spend(self.n_rows)

@@ -22,6 +22,7 @@ from slbfgs._interface.abilities import (
     HasCheapLine,
     HasDual,
     HasManyOptima,
+    HasSparseFactor,
     HasWorkingSet,
     Line,
     PlansEpochs,
@@ -31,7 +32,13 @@ from slbfgs._interface.abilities import (
 )
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
-from slbfgs._interface.objective import Anchor, Objective, PassRequest, Traits, remaining
+from slbfgs._interface.objective import (
+    Anchor,
+    Objective,
+    PassRequest,
+    Traits,
+    remaining,
+)
 from slbfgs._interface.preconditioner import Factorised, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.kernel import Kernel
@@ -71,6 +78,7 @@ class LinearObjective(
     WarmStarts,
     EscapesSaddles,
     HasManyOptima,
+    HasSparseFactor,
 ):
     _span: Span | None = None  # of the fits before, on a path
 
@@ -357,6 +365,19 @@ class LinearObjective(
     def factor_is_due(self) -> bool:
         return self.builder.factor_is_due()
 
+    def barrier_is_due(self, anchor: Anchor) -> bool:
+        assert self.constraints is not None
+        free = cast(Array, self.constraints.active_set(anchor.x, anchor.gradient).free)
+        return self.builder.barrier_is_due(np.count_nonzero(free) / self.n_params)
+
+    def sparse_hessian(self, anchor: Anchor, old: Factorised | None) -> Factorised:
+        return old if old and self.spec.loss._quadratic else self.builder.sparse(anchor.detail, 0)
+
+    def usual_scales(self) -> tuple[Array, Array]:
+        peak, square = (self._padded(each, 1.0) for each in (self.stats.peak, self.stats.square))
+        null = self.stats.null
+        return null.usual_margin / np.where(peak > 0, peak, 1.0), null.curvature * square
+
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
         if self.strategy.row_space and preconditioner.rough:
             return EpochPlan()
@@ -377,6 +398,8 @@ class LinearObjective(
         if self._wants_span(preconditioner):
             self._span = other._span or Span(self.n_rows, self.n_params)
             self._span.add(anchor.detail, cast(InMemoryTerm, self.term).table.offset)
+        if "builder" in vars(other) and "sparsity" in vars(other.builder):
+            self.builder.sparsity = other.builder.sparsity
         if "working_set" in vars(other):
             self.working_set = other.working_set
         solver = self.strategy.first_solver  # dual ascent keeps an H0 only once it has needed one

@@ -47,6 +47,8 @@ _STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
 _SUBSAMPLE_SHARE = 1 / 16
 _LARGE_PASS = 20 * EPOCH  # of about four million entries
+_FEW_FREE = 0.1  # of the parameters; see `barrier_after`
+_WAIT_ON_A_PATH = 2  # whose starts help other steps more: 2.5x on 60 lassos of Bundesliga's scores
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
@@ -77,6 +79,8 @@ def choose_strategy(
     strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
     if costs.always_samples:
         return strategy(samples_at_once=True)
+    if after > 0 and _suits_barrier(costs, stats):
+        strategy = partial(strategy, barrier=True)
     if sparse_optimum and in_memory and _suits_working_sets(costs, after):
         waits = _batches_go_first(costs)
         return strategy(solver="working sets", solver_waits=waits, samples_at_once=waits)
@@ -108,15 +112,33 @@ def _affordable_after(costs: Costs, stats: ColumnStats, kind: type[Preconditione
     return _wait(passes)
 
 
-def eliminate_after(costs: Costs, sparsity: Sparsity | None, planned: float) -> float:
+def eliminate_after(costs: Costs, cost: float | None, planned: float) -> float:
     """The passes before a sparse factor, now that the `planned` ones have led to a look at it."""
-    if sparsity is None or len(sparsity.elimination.core) > _LARGEST_FACTOR:
+    if cost is None:
         return math.inf
-    cost = costs.elimination(sparsity)
     if planned == 0 and cost <= 2 * costs.build(SparseHessian, 0):
         return 0.0
     factors = 1 / 2 if costs.spec.loss._quadratic else 3 / 2  # the look has been paid for
     return _wait(factors * cost / (costs.full_pass + costs.step))
+
+
+def barrier_after(costs: Costs, factor: float, free_share: float) -> float:
+    """The passes before a barrier, whose every step needs a factor of this cost.
+
+    Other steps slow down as more of the parameters are free, and a barrier's do not. So a run waits
+    for the cost of one of those if all are, and of ten if few are. On 20 tables with ids, that
+    gains 3x under a faint l1 or loose bounds, and up to 30x.
+    """
+    step = factor + costs.full_pass + 5 * costs.step + EPOCH
+    passes = step / (costs.full_pass + costs.step) / min(free_share + _FEW_FREE, 1)
+    return min(passes * (1 if costs.path.fits == 1 else _WAIT_ON_A_PATH), _LAST_RESORT)
+
+
+def sparse_factor_cost(costs: Costs, sparsity: Sparsity | None) -> float | None:
+    """None if it is out of reach."""
+    if sparsity is None or len(sparsity.elimination.core) > _LARGEST_FACTOR:
+        return None
+    return costs.elimination(sparsity)
 
 
 def _wait(passes: float) -> float:
@@ -153,23 +175,31 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
     return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e15
 
 
-def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
-    """Against a dense factor or none it gains 2.4x on countrypops. On baseball it gains 9x without
-    a penalty, and 13x on a median. Under L1 or bounds its steps run far along flat directions, and
-    jam at the sides: that takes the dense factor's active-set solver."""
+def _may_eliminate(costs: Costs, stats: ColumnStats) -> bool:
     data = costs.data
-    if not costs.solves_newton or costs.outputs > 1:
+    if costs.outputs > 1 or costs.sample_limit or stats.scaling.column_scale is not None:
         return False
     # Near a kink, rows are merged into their means, which have every level.
-    if data.dense_entries == data.n_columns or not costs.n_rows == data.n_rows < 2**31:
+    return data.dense_entries < data.n_columns and costs.n_rows == data.n_rows < 2**31
+
+
+def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
+    """Against a dense factor or none it gains 2.4x on countrypops. On baseball it gains 9x without
+    a penalty, and 13x on a median. Under L1 or bounds it needs a barrier."""
+    if not (costs.solves_newton and _may_eliminate(costs, stats)):
         return False
     dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
     # Without a penalty, a narrow dense factor is sharpened to twice the digits.
-    sharpened = costs.width <= LARGEST_SHARPENED and not costs.spec.l2[: data.n_columns].all()
-    if dense <= EPOCH or sharpened or stats.scaling.column_scale is not None:
+    sharpened = costs.width <= LARGEST_SHARPENED and not costs.spec.l2[: costs.data.n_columns].all()
+    if dense <= EPOCH or sharpened:
         return False
     within_reach = costs.likely_elimination.core <= 2 * _LARGEST_FACTOR  # that guess is often high
     return within_reach and costs.build(SparseHessian, 0) < dense / 1.3
+
+
+def _suits_barrier(costs: Costs, stats: ColumnStats) -> bool:
+    loss = costs.spec.loss
+    return not costs.smooth and loss._convex and not loss._kinked and _may_eliminate(costs, stats)
 
 
 def _suits_dual(costs: Costs, dual: DualForm) -> bool:
