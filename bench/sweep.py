@@ -13,6 +13,7 @@ from common import ROOT, parser, show
 sys.path.insert(0, str(ROOT / "tests"))
 
 from random_problems import (
+    barrier_verdict,
     exact_fit_verdict,
     ids_verdict,
     lasso_verdict,
@@ -27,6 +28,7 @@ SWEEPS = {
     "softmax sweep": (partial(lasso_verdict, draw=random_softmax_lasso), 0.9),
     "exact sweep": (exact_fit_verdict, 0.85),
     "ids sweep": (ids_verdict, 0.9),
+    "barrier sweep": (barrier_verdict, 0.95),
 }
 
 
@@ -38,6 +40,7 @@ def main():
     options.add_argument("--exact", action="store_true", help="models that fit every row instead")
     options.add_argument("--softmax", action="store_true", help="L1 with outliers instead")
     options.add_argument("--ids", action="store_true", help="sparse factors of categories instead")
+    options.add_argument("--barrier", action="store_true", help="L1 and bounds on those instead")
     args = options.parse_args()
     title = next((name for name in SWEEPS if getattr(args, name.split()[0], False)), "sweep")
     judge, least = SWEEPS[title]

@@ -1,7 +1,9 @@
 """Real tables, prepared by one rule. A hash of each name decides whether it may be tuned on."""
 
 import hashlib
+from dataclasses import replace
 
+import numpy as np
 import scipy.sparse
 from cases import CASES, Case, Problem, tfidf
 from datasets import load, table
@@ -64,6 +66,14 @@ SLOW_TABLES = [
     ("gt", "countrypops", "population", "squared"),
     ("modeldata", "tate_text", "id", "squared", "title"),
 ]
+# Ids under a weak L1 penalty, which frees most of their levels. These are in neither half either.
+LASSO_TABLES = [
+    ("causaldata", "scorecard", "earnings_med", "squared"),
+    ("mosaicData", "Birthdays", "births", "squared"),
+    ("nycflights13", "weather", "temp", "squared"),
+    ("openintro", "loans_full_schema", "homeownership", "logistic"),
+    ("plyr", "baseball", "hr", "squared", "rbi"),
+]
 WIDEST_DENSE = 500
 
 
@@ -80,6 +90,17 @@ def from_table(package, name, target, loss, leave_out="", ids=""):
     parts += [OneHotEncoder().fit_transform(levels)] if levels.size else []
     X = scipy.sparse.hstack([*map(scipy.sparse.csr_matrix, parts)], "csr")
     return Problem(X if X.shape[1] > WIDEST_DENSE else X.toarray(), y, loss, 1 / len(y))
+
+
+def weak_lasso(*row):
+    """Of a standardised target, or of whether it is above its median."""
+    problem = from_table(*row)
+    y = (
+        problem.y / problem.y.std()
+        if problem.loss == "squared"
+        else 1.0 * (problem.y > np.median(problem.y))
+    )
+    return replace(problem, y=y, l2=0.0, l1=0.1 / len(y))
 
 
 def tweets(folder):
@@ -109,6 +130,8 @@ for name, build in BUILDERS.items():
     CASES[name] = Case(half, build, cap=4.0)
 for row in SLOW_TABLES:
     CASES[row[1]] = Case("mid-size", lambda folder, row=row: from_table(*row), cap=4.0)
+for row in LASSO_TABLES:
+    CASES[f"{row[1]}-l1"] = Case("weak-lassos", lambda folder, row=row: weak_lasso(*row), cap=4.0)
 for package, name, target, *rest in CLASS_TABLES:
     row = package, name, target, "multinomial", *rest
     CASES[name] = Case("classes", lambda folder, row=row: from_table(*row), cap=4.0)

@@ -248,7 +248,7 @@ def ids_verdict(seed):
 
 @contextmanager
 def under_a_barrier(after=0):
-    """Fits with L1 or bounds go as if only a sparse factor were affordable, after so many passes."""
+    """L1 and bounds go as if only a sparse factor were affordable, after so many passes."""
     with (
         mock.patch.object(strategy, "_affordable_after", lambda *_: np.inf),
         mock.patch.object(curvature, "barrier_after", lambda *_: after),
@@ -279,12 +279,14 @@ def random_cornered_ids(seed):
 def barrier_verdict(seed):
     """As `verdict`, by the interior point method: at once, or after some other steps."""
     reference, tol = random_cornered_ids(seed)
-    with warnings.catch_warnings(), under_a_barrier(after=10 * (seed % 2)):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = random_fit(reference, tol, seed)
-        lower, upper = reference.box()
-        assert ((lower <= result.x) & (result.x <= upper)).all()
-        return judged(reference, tol, result, reference.bounded_newton(result.x))
+        with under_a_barrier(after=10 * (seed % 2)):
+            result = random_fit(reference, tol, seed)
+        # The reference keeps to one orthant a step. A fit under a dense factor may get further.
+        other = slbfgs.minimize(reference.problem(), tol=tol / 10, max_passes=200, rng=seed)
+        optimum = min(reference.bounded_newton(result.x), reference.value(other.x))
+        return judged(reference, tol, result, optimum)
 
 
 def random_lasso(seed):

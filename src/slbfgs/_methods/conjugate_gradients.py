@@ -44,7 +44,7 @@ class ConjugateGradients:
         direction, norm = self.direction, self.norm
         product = self._objective.hessp(self._anchor, direction)
         curvature = float(direction @ product)
-        if not curvature > _FLAT * self._floor * self._length:
+        if norm == 0 or not curvature > _FLAT * self._floor * self._length:
             return False
         self.gain = norm * norm / (2 * curvature)
         self.found += self.gain

@@ -402,7 +402,8 @@ def test_with_no_tolerance_a_path_runs_to_rounding_level(form):
         assert fit.fun == pytest.approx(replace(reference, l1=fit.l1).optimum(), rel=1e-10)
 
 
-def test_full_batch_steps_that_lag_give_way_to_working_sets():
+def test_full_batch_steps_that_lag_give_way_to_working_sets(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._suits_barrier", lambda *_: False)
     rng = np.random.default_rng(0)
     ids = rng.integers(3200, size=20_000)
     levels = (ids, ids // 40, rng.integers(5, size=20_000))

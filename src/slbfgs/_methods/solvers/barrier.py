@@ -38,7 +38,7 @@ class Barrier:
     def begin(self, x: Array, gradient: Array, curvature: Array, mu: float) -> Array:
         """A point near x and off the bounds, where the slopes then balance the gradient."""
         limits, self._home = self._limits, x
-        reach = abs(gradient) / 2
+        reach = (abs(gradient) + self._l1) / 2
         room = mu * reciprocal(reach + np.sqrt(reach**2 + mu * (curvature + mu * self._tether)))
         room = np.minimum(room, limits.upper / 2 - limits.lower / 2)
         x = self._within(x, x.clip(limits.lower + room, limits.upper - room))
@@ -81,12 +81,12 @@ class Barrier:
     def snapped(self, x: Array, curvature: Array) -> Array:
         """With the parameters that only mu keeps out of a corner put into it."""
         curvature = np.maximum(curvature, self._usual_curvature)  # it may return on the way
-        slack = self._l1 * (1 - abs(self._shares))
-        near = (abs(x) * curvature < _SNAP * slack) & ~self._fixed
-        point = np.where(near, np.clip(0.0, self._limits.lower, self._limits.upper), x)
+        point, limits = x, self._limits
         for wall, distance, push in zip(self._walls, self._distances(x), self._pushes, strict=True):
             point = np.where(distance * curvature < _SNAP * push, wall, point)
-        return point
+        near_zero = abs(x) * curvature < _SNAP * self._l1 * (1 - abs(self._shares))
+        near_zero |= self._usual_curvature == 0  # the loss does not depend on it
+        return np.where(near_zero, np.clip(0.0, limits.lower, limits.upper), point)
 
     def _within(self, x: Array, end: Array) -> Array:
         """Rounding must not put it on a bound."""

@@ -53,10 +53,11 @@ class InteriorPoint(Solver):
                 self.rule.lower = max(self.rule.lower, inside.value - gap)
                 end = self._visit(snapped, inside, 0.0)
                 best = end if end.finite and end.value <= best.value else best
-                left = np.array([gap, decrement])
-                idle, least = (0 if (left < least / 2).any() else idle + 1), np.fmin(left, least)
+                left, limit = np.array([gap, decrement]), self._reachable(best)
+                gains = (left < least / 2).any() or decrement > _FALL * limit
+                idle, least = (0 if gains else idle + 1), np.fmin(left, least)
                 # Without a proof the stopping rule must judge, and this spares it most of its work.
-                settled = gap == math.inf and decrement <= ROUGH_FLOOR * self._limit(best)
+                settled = gap == math.inf and decrement <= ROUGH_FLOOR * limit
                 if settled or idle == _IDLE_STEPS or self.has_solved(best):
                     break
         return None if best is anchor else Move(best.x, self.work, anchor=best)
@@ -79,7 +80,7 @@ class InteriorPoint(Solver):
                 break
             barrier.follow(anchor.x, step, mu)
             anchor, jams = found[0], jams + (found[1] < FAR_OVERSHOOT)
-            limit = max(self._limit(anchor), rounding_level(objective, anchor.value))
+            limit = self._reachable(anchor)
             if jams == _MOST_JAMS or anchor.value <= self._limit(anchor):
                 break
             if not budget.has_room(4 * objective.n_rows):
@@ -114,7 +115,9 @@ class InteriorPoint(Solver):
         for _ in range(_MOST_TRIALS if 0 <= decrement < math.inf else 0):
             if not objective.budget.has_room(2 * objective.n_rows):
                 break
-            x = barrier.moved(anchor.x, share * step, mu, crosses_zero=share == 1)
+            # A near miss is often due to a few that crossed zero. Stopping them saves 4x on a lasso
+            # of polls; but it upsets a step along collinear columns, so shorter ones go straight.
+            x = barrier.moved(anchor.x, share * step, mu, crosses_zero=not 0.15 < share < 1)
             trial = self._visit(x, anchor, damping / 10 if share >= 0.5 else more_damping(damping))
             change = trial.value - anchor.value + barrier.change(anchor.x, x, mu)
             if trial.finite and change <= noise - ARMIJO * share * decrement:
@@ -128,3 +131,6 @@ class InteriorPoint(Solver):
 
     def _limit(self, anchor: Anchor) -> float:
         return threshold(self.objective, anchor.value, self.tol)
+
+    def _reachable(self, anchor: Anchor) -> float:
+        return max(self._limit(anchor), rounding_level(self.objective, anchor.value))
