@@ -346,7 +346,7 @@ class InMemoryTerm(DataTerm):
         return term, replace(at, rows=RowState(_EMPTY, _EMPTY, at.rows.odds.of_class(output)))
 
     def gram_of_some(self, factors: Array, columns: Array) -> Array:
-        """The exact Gram matrix of some sparse columns and the ones."""
+        """The exact Gram matrix of some columns and the ones."""
         rows = kernel_rows(self.table.stored, self.shift, columns)
         return self._new_kernel(self.table, rows).gram(None, factors)
 

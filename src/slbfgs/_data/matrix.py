@@ -153,12 +153,14 @@ def refuse_not_finite(X: Matrix, names: list[Any] | None) -> None:
 
 
 def kernel_rows(X: Matrix, shift: Array | None, only: Array | None = None) -> Rows:
-    """`only` is for a Gram matrix of some columns, if X is not dense."""
+    """`only` is for a Gram matrix of some columns. Dense ones are copied out."""
     if isinstance(X, Coded):
         return CodedRows(X, shift, only)
     X, chosen = X if isinstance(X, ChosenRows) else (X, None)
     if isinstance(X, Csr):
         return SparseRows(X, shift, only, chosen)
+    if only is not None:
+        X, shift = X.take(only, axis=1), None if shift is None else shift[only]
     return DenseRows(X, shift, chosen)
 
 

@@ -18,7 +18,8 @@ class Strategy:
     factorise_after: float = math.inf
     subsample_rows: int | None = None  # for a first, rough fit that gives the start
     solver: SolverName | None = None  # to try as the first epoch
-    solver_waits: bool = False  # or only once batches have proved slow
+    solver_waits: bool = False  # or only once batches have proved slow...
+    solver_after: float = 0.0  # ...and have had so many passes
     barrier: bool = False  # L1 or bounds may come to be met by one, on a sparse factor
     samples_at_once: bool = False  # the first epoch draws rows, which its pass can prepare for
     gram_at_once: bool = False  # or it wants a constant, exact Hessian, which that pass can sum

@@ -252,7 +252,8 @@ class Auto(Method):
         if name is None or control.solver_tried or not self.options.automatic:
             return None
         fresh = control.first_epoch and self.preconditioner is None
-        if not (control.batches_lag if self.strategy.solver_waits else fresh):
+        lag = control.batches_lag and self.objective.budget.passes >= self.strategy.solver_after
+        if not (lag if self.strategy.solver_waits else fresh):
             return None
         return _SOLVERS[name](self.stopping_rule, self._barrier_is_due)
 

@@ -15,11 +15,15 @@ from scipy.optimize import Bounds
 from scipy.special import softmax
 
 import slbfgs
+from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.class_descent import ClassDescent
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
 from slbfgs._problems.linear.lasso import choice
+from slbfgs._problems.linear.lasso.softmax import SoftmaxWorkingSet
+from slbfgs._problems.linear.lasso.softmax_hessian import hessian_on
 from slbfgs._support.csr import Csr
 
 FORMS = {
@@ -185,3 +189,41 @@ def test_a_column_in_large_units_is_not_taken_for_a_wall():
     X = scipy.sparse.hstack([X, income[:, None]], "csr")
     result = slbfgs.minimize(slbfgs.LinearModel(X, y, loss="multinomial", l1=1 / 8000), rng=0)
     assert result.success and result.passes < 150
+
+
+@given(st.integers(0, 2**32), st.sampled_from(list(FORMS)), st.booleans(), st.integers(1, 30))
+def test_the_hessian_on_some_parameters_is_a_part_of_the_whole(seed, form, intercept, count):
+    rng, (X, y) = np.random.default_rng(seed), four_classes()
+    X = X.astype(np.float32)[:, :8].astype(float)
+    weights = rng.integers(0, 3, len(y)) if rng.random() < 0.5 else None
+    reference = Linear(FORMS[form](X), y, "multinomial", 0.0, 0.0, intercept, weights)
+    objective = reference.problem()._open(1, Budget(len(y)), published=True)
+    x, some = rng.normal(size=reference.size), rng.permutation(reference.size)[:count]
+    found = hessian_on(objective.term, objective.term.full_pass(x, PassRequest()), some)
+    assert_allclose(found, reference.hessian(x)[np.ix_(some, some)], atol=1e-13)
+
+
+@pytest.mark.parametrize("options", [{}, {"l2": 0.01}, {"bounds": Bounds(-0.1, 0.4)}])
+def test_exact_steps_alone_reach_the_optimum(form, monkeypatch, options):
+    monkeypatch.setattr(SoftmaxWorkingSet, "_exact_price", lambda *_: 0.0)
+    X, y = four_classes()
+    reference = Linear(form(X), y, "multinomial", **{"l2": 0.0, "l1": 0.01} | options)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success and set(result.work) == {"start", "working sets"}
+    assert result.fun == pytest.approx(reference.bounded_newton(result.x), rel=1e-7)
+
+
+@pytest.mark.parametrize("rows_a_day", [1, 12], ids=["wide", "tall"])
+def test_ids_beside_collinear_numbers_in_raw_units(rows_a_day):
+    """Sweeps alone, or batches, run out of their thousand passes."""
+    rng, day = np.random.default_rng(0), np.arange(900).repeat(rows_a_day)
+    price = 1000 + 30 * rng.normal(size=900).cumsum()[day]
+    numbers = np.c_[price[:, None] + rng.normal(0, 3, (len(day), 4)), 2000 + day // 365, day]
+    levels = [scipy.sparse.identity(ids.max() + 1, format="csr")[ids] for ids in (day, day // 30)]
+    X = scipy.sparse.hstack([*levels, scipy.sparse.csr_array(numbers)], "csr")
+    score = price + 5 * (numbers[:, 0] - numbers[:, 1]) + rng.normal(0, 10, len(day))
+    y, l1 = np.quantile(score, [0.2, 0.4, 0.6, 0.8]).searchsorted(score), 3 / len(day)
+    problem = slbfgs.LinearModel(X, y, loss="multinomial", l1=l1)
+    result = slbfgs.minimize(problem, rng=0)
+    assert result.success and result.passes < 500
+    assert violation(X, y, l1, problem, result.x) < 1e-4

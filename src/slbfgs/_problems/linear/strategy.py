@@ -40,6 +40,8 @@ _EASY_LEVERAGE = 0.03
 # Very short rows count as heavy, since their passes are so quick: 2x on 30,000 of jester's ratings.
 _LIGHT_ROWS_A_COLUMN, _HEAVY_ROWS_A_COLUMN, _SQUARED_ROWS_A_COLUMN = 2.5, 1.5, 1
 _WIDE_ROWS_A_COLUMN = 2  # likewise for a softmax's working sets on dense rows
+# On tall text, batches that seem to lag still beat those 2.7x, and end within about so many passes.
+_SOFTMAX_BATCHES = 80
 # A softmax's sweeps have one thread and no proximal penalty. They pay while their rows cost less
 # than the work on whole vectors of an epoch's steps: 2.3x on wordnet-multinomial. A path's good
 # starts save more epochs than sweeps, and heeding that gains 1.3x on wordnet in eight classes.
@@ -83,7 +85,10 @@ def choose_strategy(
         strategy = partial(strategy, barrier=True)
     if sparse_optimum and in_memory and _suits_working_sets(costs, after):
         waits = _batches_go_first(costs)
-        return strategy(solver="working sets", solver_waits=waits, samples_at_once=waits)
+        patience = _SOFTMAX_BATCHES if costs.outputs > 1 else 0
+        return strategy(
+            solver="working sets", solver_waits=waits, solver_after=patience, samples_at_once=waits
+        )
     if after == 0 and kind is not DenseHessian:
         return strategy()
     if after == 0 and costs.hessian_rows(0) is not None:
@@ -219,9 +224,9 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
 def _suits_working_sets(costs: Costs, factorise_after: float) -> bool:
     if costs.n_rows >= 2**31:
         return False
-    if costs.outputs > 1:  # on tall data, its sweeps lose 2x to 3x to batches
+    if costs.outputs > 1:
         wide = costs.n_rows <= _WIDE_ROWS_A_COLUMN * costs.data.n_columns
-        return factorise_after > 0 and (wide if costs.data.dense else not costs.rows_outweigh_steps)
+        return factorise_after > 0 and (wide or not costs.data.dense)
     if factorise_after > 0:
         return True
     data = costs.data
@@ -243,6 +248,8 @@ def _batches_go_first(costs: Costs) -> bool:
     """
     if costs.data.dense or not costs.rows_outweigh_steps:
         return False
+    if costs.outputs > 1:
+        return True
     if costs.path.fits > 1:
         return costs.path.has_been_slow
     few_ids = costs.reading_beats_drawing and costs.data.coded_entries > 0

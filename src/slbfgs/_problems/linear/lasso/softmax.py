@@ -16,12 +16,15 @@ from slbfgs._data.term import Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
 from slbfgs._interface.objective import PassRequest
+from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.class_descent import ClassDescent
 from slbfgs._kernels.quadratic.penalty import add_penalty
+from slbfgs._problems.linear.costs import EPOCH
 from slbfgs._problems.linear.lasso.choice import choose
 from slbfgs._problems.linear.lasso.columns import SparseWorkingColumns
-from slbfgs._problems.linear.lasso.models import MOST_SWEEPS, has_settled
+from slbfgs._problems.linear.lasso.models import LARGEST_GRAM, MOST_SWEEPS, has_settled
 from slbfgs._problems.linear.lasso.newton import ROUNDING
+from slbfgs._problems.linear.lasso.softmax_hessian import hessian_on
 from slbfgs._support.types import Array
 
 # How far one coefficient's own step may move a margin. A rare class has little curvature until its
@@ -37,6 +40,7 @@ class SoftmaxWorkingSet:
         self._columns, self._peak = SparseWorkingColumns(term), peak
         self._classes, self._reach = term.spec.outputs, _FIRST_REACH
         self._per_weight = np.full(term.n_rows, 1 / term.table.weight)
+        self._spent = 0.0  # entries that sweeps have read; along a path they fade
 
     def round(
         self,
@@ -59,14 +63,25 @@ class SoftmaxWorkingSet:
         limits, l2, x = limits.of(moving), term.spec.l2[moving], start.x[moving]
         value = start.value + add_penalty(x, x, l2, limits.l1)[0]
         if guess is not None:
-            self._reach = _FIRST_REACH
-        descent = self._model(start, moving, len(wanted), l2, limits)
-        if guess is not None:
-            _try(descent, guess()[moving].clip(limits.lower, limits.upper))
-        error = _MODEL_ERROR * value * complete
-        self._sweep(descent, limits, error, gap / value / 2, budget)
-        end, promised = descent.point, descent.gain
-        del descent  # it holds two numbers for each margin
+            self._reach, self._spent = _FIRST_REACH, self._spent / 2
+        gradient = start.sums[moving] + l2 * x
+        least = abs(limits.subgradient(x, gradient)) / self._reach
+        least[: len(wanted)] *= self._peak[moving[: len(wanted)] // self._classes]
+        # Sweeps creep along collinear columns. Buying exact steps once they have cost as much gains
+        # 2.5x on tables with ids, most of which would otherwise run out of passes.
+        if self._exact_price(term, wanted) <= self._spent and budget.has_room(2 * term.n_rows):
+            budget.spend(term.n_rows)
+            hessian = hessian_on(term, start, moving)
+            np.fill_diagonal(hessian, np.maximum(hessian.diagonal() + l2, least))
+            end, promised = limits.minimise_quadratic(x, gradient, ActiveSetSolver(hessian))
+        else:
+            descent = self._model(start, moving, len(wanted), least, l2, limits)
+            if guess is not None:
+                _try(descent, guess()[moving].clip(limits.lower, limits.upper))
+            error = _MODEL_ERROR * value * complete
+            self._sweep(descent, limits, error, gap / value / 2, budget)
+            end, promised = descent.point, descent.gain
+            del descent  # it holds two numbers for each margin
         for _ in range(_HALVINGS if promised > 0 else 0):
             if not budget.has_room(term.n_rows):
                 break
@@ -82,16 +97,24 @@ class SoftmaxWorkingSet:
             end, promised = (end + x) / 2, promised / 2
         return None
 
+    def _exact_price(self, term: InMemoryTerm, wanted: Array) -> float:
+        """Of a model's Hessian and its factor, in entries of a sweep."""
+        if len(wanted) > LARGEST_GRAM:
+            return math.inf
+        classes, n_rows = self._classes, term.n_rows
+        # Of a pair of classes, which share about half of their columns
+        entries = float(self._columns.kernel.sizes[wanted // classes].sum()) * 1.5 / classes
+        gram = 2 * self._columns.pass_entries + 10 * n_rows + entries**2 / n_rows + EPOCH / 10
+        return classes * (classes - 1) / 2 * gram + 20 * len(wanted) ** 2 + len(wanted) ** 3 / 10
+
     def _model(
-        self, at: Pass, moving: Array, count: int, l2: Array, limits: Constraints
+        self, at: Pass, moving: Array, count: int, least: Array, l2: Array, limits: Constraints
     ) -> ClassDescent:
         """The first `count` of the `moving` parameters are coefficients."""
         classes, x, gradient = self._classes, at.x[moving], at.sums[moving]
         chosen, owners = np.divmod(moving[:count], classes)
         used = np.unique(chosen)
         self._columns.hold(used, lambda: used)
-        least = abs(limits.subgradient(x, gradient + l2 * x)) / self._reach
-        least[:count] *= self._peak[chosen]
         by_row = at.rows.odds.undamped()
         odds = as_rows([by_row], by_row.shape[::-1], np.float64)
         layout = self._columns.kernel, chosen, owners.searchsorted(np.arange(classes + 1))
@@ -111,7 +134,8 @@ class SoftmaxWorkingSet:
         for sweeps in range(1, MOST_SWEEPS + 1):
             everyone = not points
             near = descent.sweep(everyone) <= accuracy
-            rows = math.ceil(descent.take_entries_read() / pass_entries * n_rows)
+            self._spent += (entries := descent.take_entries_read())
+            rows = math.ceil(entries / pass_entries * n_rows)
             if not budget.has_room(rows + n_rows):
                 return
             budget.spend(rows)
