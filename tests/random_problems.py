@@ -15,7 +15,7 @@ from reference import CLASSIFIERS, CUSTOM, KINKED, LOSSES, Linear, targets
 
 import slbfgs
 from slbfgs._data import mapped
-from slbfgs._problems.linear import costs, curvature, sparsity, strategy
+from slbfgs._problems.linear import costs, curvature, objective, sparsity, strategy
 
 SWEPT = [*LOSSES, *KINKED, CUSTOM]
 
@@ -252,6 +252,7 @@ def under_a_barrier(after=0):
     with (
         mock.patch.object(strategy, "_affordable_after", lambda *_: np.inf),
         mock.patch.object(curvature, "barrier_after", lambda *_: after),
+        mock.patch.object(objective, "USUAL_PASSES", 0),
         mock.patch.object(sparsity, "_SMALL_CORE", 3),
     ):
         yield

@@ -208,8 +208,9 @@ class HasSparseFactor(ABC):
     """Under L1 or bounds, where a barrier's curvature can be added to its diagonal."""
 
     @abstractmethod
-    def barrier_is_due(self, anchor: Anchor) -> bool:
-        """Whether the run has spent enough in other ways to afford a series of such factors."""
+    def barrier_is_due(self, anchor: Anchor, *, brisk: bool) -> bool:
+        """Whether the run has spent enough in other ways to afford a series of such factors. That
+        takes longer while its epochs are `brisk`."""
 
     @abstractmethod
     def sparse_hessian(self, anchor: Anchor, old: Factorised | None) -> Factorised:

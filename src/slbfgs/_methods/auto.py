@@ -262,7 +262,8 @@ class Auto(Method):
             return False
         if self.preconditioner is not None and not self.preconditioner.rough:
             return False
-        return cast(HasSparseFactor, self.objective).barrier_is_due(anchor)
+        brisk = self.preconditioner is not None and not self.control.batches_lag
+        return cast(HasSparseFactor, self.objective).barrier_is_due(anchor, brisk=brisk)
 
     def _request(self, anchor: Anchor | None) -> PassRequest:
         objective = self.objective

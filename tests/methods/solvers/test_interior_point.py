@@ -194,3 +194,11 @@ def test_conjugate_gradients_end_once_nothing_is_left_that_h0_sees():
 @pytest.mark.parametrize("seed", range(40))
 def test_random_categories(seed):
     assert barrier_verdict(seed) == "converged"
+
+
+def test_it_leaves_a_proven_point_alone():
+    problem = nested("squared", **CORNERS["elastic"]).problem()
+    best = slbfgs.minimize(problem, tol=1e-12, rng=0)
+    with under_a_barrier():
+        result = slbfgs.minimize(problem, best.x, rng=0)
+    assert result.success and result.nit == 0

@@ -42,7 +42,7 @@ class InteriorPoint(Solver):
     work = Work.INTERIOR_POINT
 
     def has_solved(self, anchor: Anchor) -> bool:
-        return self.rule.bound(anchor) <= self._limit(anchor)
+        return self.rule.bound(anchor) <= PROMISE * self._limit(anchor)
 
     def solve(self, anchor: Anchor) -> Move | None:
         """A point inside the barrier proves a bound on f*, which one in the corners must meet."""
@@ -58,7 +58,7 @@ class InteriorPoint(Solver):
                 idle, least = (0 if gains else idle + 1), np.fmin(left, least)
                 # Without a proof the stopping rule must judge, and this spares it most of its work.
                 settled = gap == math.inf and decrement <= ROUGH_FLOOR * limit
-                if settled or idle == _IDLE_STEPS or self.has_solved(best):
+                if settled or idle == _IDLE_STEPS or self.rule.bound(best) <= self._limit(best):
                     break
         return None if best is anchor else Move(best.x, self.work, anchor=best)
 

@@ -88,14 +88,16 @@ class PreconditionerBuilder:
             return True
         return passes >= eliminate_after(self.costs, self._sparse_cost, strategy.factorise_after)
 
+    def barrier_is_near(self, free_share: float = 1.0) -> bool:
+        """Whether a look at the sparse factor's true cost is likely to pay, or is affordable."""
+        likely = self.costs.likely_elimination
+        cost = min(likely.factor, 3 * likely.looking)
+        return self.budget.passes >= barrier_after(self.costs, cost, free_share)
+
     def barrier_is_due(self, free_share: float) -> bool:
-        """A look at the sparse factor's true cost must be likely to pay, or be affordable."""
-        costs, passes = self.costs, self.budget.passes
-        likely = costs.likely_elimination
-        if passes < barrier_after(costs, min(likely.factor, 3 * likely.looking), free_share):
+        if not self.barrier_is_near(free_share) or (cost := self._sparse_cost) is None:
             return False
-        cost = self._sparse_cost
-        return cost is not None and passes >= barrier_after(costs, cost, free_share)
+        return self.budget.passes >= barrier_after(self.costs, cost, free_share)
 
     def _kind(self, old: Preconditioner | None) -> type[Preconditioner]:
         if old is not None and not old.rough:

@@ -32,13 +32,7 @@ from slbfgs._interface.abilities import (
 )
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.constraints import Constraints
-from slbfgs._interface.objective import (
-    Anchor,
-    Objective,
-    PassRequest,
-    Traits,
-    remaining,
-)
+from slbfgs._interface.objective import Anchor, Objective, PassRequest, Traits, remaining
 from slbfgs._interface.preconditioner import Factorised, Preconditioner, PreconditionerNeed
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.kernel import Kernel
@@ -51,7 +45,7 @@ from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import plane_with_slopes
 from slbfgs._problems.linear.lasso.softmax import SoftmaxWorkingSet
 from slbfgs._problems.linear.lasso.working_set import WorkingSet
-from slbfgs._problems.linear.penalty import Penalty
+from slbfgs._problems.linear.penalty import USUAL_PASSES, Penalty
 from slbfgs._problems.linear.span import Span
 from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
@@ -63,6 +57,9 @@ from slbfgs._support.types import Array
 # A start whose margins are differences of terms this many times their size has lost the digits that
 # a fit needs, and steps would never remove what cancels.
 _CANCELLATION = 1e4
+# From this relative gap other steps soon end a fit, so a barrier waits its longest.
+# That gains 2x on a lasso of flights' ids.
+_NEARLY_PROVEN = 1e-3
 
 
 class LinearObjective(
@@ -365,8 +362,12 @@ class LinearObjective(
     def factor_is_due(self) -> bool:
         return self.builder.factor_is_due()
 
-    def barrier_is_due(self, anchor: Anchor) -> bool:
+    def barrier_is_due(self, anchor: Anchor, *, brisk: bool) -> bool:
         assert self.constraints is not None
+        if self.budget.passes < USUAL_PASSES / 3 or not self.builder.barrier_is_near():
+            return False  # asking costs a short fit of many columns a quarter of its time
+        if brisk or (self.gap_bound(anchor) or math.inf) < _NEARLY_PROVEN * anchor.value:
+            return self.builder.barrier_is_due(0.0)
         free = cast(Array, self.constraints.active_set(anchor.x, anchor.gradient).free)
         return self.builder.barrier_is_due(np.count_nonzero(free) / self.n_params)
 

@@ -49,8 +49,7 @@ _STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
 _SUBSAMPLE_SHARE = 1 / 16
 _LARGE_PASS = 20 * EPOCH  # of about four million entries
-_FEW_FREE = 0.1  # of the parameters; see `barrier_after`
-_WAIT_ON_A_PATH = 2  # whose starts help other steps more: 2.5x on 60 lassos of Bundesliga's scores
+_LEAST_WAIT, _MOST_WAIT = 2, 20  # for a barrier, in the cost of its steps
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
@@ -130,13 +129,13 @@ def eliminate_after(costs: Costs, cost: float | None, planned: float) -> float:
 def barrier_after(costs: Costs, factor: float, free_share: float) -> float:
     """The passes before a barrier, whose every step needs a factor of this cost.
 
-    Other steps slow down as more of the parameters are free, and a barrier's do not. So a run waits
-    for the cost of one of those if all are, and of ten if few are. On 20 tables with ids, that
-    gains 3x under a faint l1 or loose bounds, and up to 30x.
+    Other steps slow down as more of the parameters are free, and a barrier's do not, so it then
+    comes sooner. On tables with ids it gains over 2x under a faint l1 or loose bounds, and 6x on a
+    lasso of Birthdays.
     """
     step = factor + costs.full_pass + 5 * costs.step + EPOCH
-    passes = step / (costs.full_pass + costs.step) / min(free_share + _FEW_FREE, 1)
-    return min(passes * (1 if costs.path.fits == 1 else _WAIT_ON_A_PATH), _LAST_RESORT)
+    steps = max(1 / (1 / _MOST_WAIT + free_share / _LEAST_WAIT), _LEAST_WAIT)
+    return min(steps * step / (costs.full_pass + costs.step), _LAST_RESORT)
 
 
 def sparse_factor_cost(costs: Costs, sparsity: Sparsity | None) -> float | None:
@@ -181,8 +180,8 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
 
 
 def _may_eliminate(costs: Costs, stats: ColumnStats) -> bool:
-    data = costs.data
-    if costs.outputs > 1 or costs.sample_limit or stats.scaling.column_scale is not None:
+    data, in_memory = costs.data, costs.sample_limit is None
+    if costs.outputs > 1 or not in_memory or stats.scaling.column_scale is not None:
         return False
     # Near a kink, rows are merged into their means, which have every level.
     return data.dense_entries < data.n_columns and costs.n_rows == data.n_rows < 2**31
