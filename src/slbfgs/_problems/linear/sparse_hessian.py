@@ -70,6 +70,7 @@ class SparseHessian(Factorised, Preconditioner):
 
     curvature: Array  # of each row, from which a resumed run sums the entries again
     entries: Entries = field(default=None, metadata=NOT_STORED)  # type: ignore[assignment]
+    shift: float = field(default=SHIFT, metadata=NOT_STORED)
 
     def restored(self, objective: Any) -> "SparseHessian | None":
         if (sparsity := objective.builder.sparsity) is None:
@@ -84,7 +85,7 @@ class SparseHessian(Factorised, Preconditioner):
 
     @cached_property
     def _factor(self) -> ShiftedFactor:
-        return ShiftedFactor.of(self.entries, np.full(len(self.diagonal()), SHIFT))
+        return ShiftedFactor.of(self.entries, np.full(len(self.diagonal()), self.shift))
 
     @cached_property
     def shifted_directions(self) -> float:
