@@ -27,12 +27,14 @@ def main():
             ax.semilogy(setup + history.seconds, gaps, ".-", label=f'method="{method}"')
         peer = results[name]["1e-08"]["peer"]
         tuned = settings[name][peer]["1e-08"]
-        tolerances = np.unique(np.minimum(tuned["tol"] * 10.0 ** np.arange(4), 0.1))[::-1]
+        tolerances = np.unique(np.minimum(tuned["tol"] * 10.0 ** np.arange(4), 0.1)).tolist()
         points = np.array([race.peer(peer, tol, tuned["threads"], 25.0) for tol in tolerances])
+        if not np.isfinite(points).all():
+            raise SystemExit(f"{peer} failed on {name}")
         ax.semilogy(points[:, 0], np.maximum(points[:, 1], 1e-11), "s", label=peer)
         ax.axhline(1e-8, color="grey", linewidth=0.8)
         ax.set(title=name, xlabel="seconds", xlim=0, ylim=(5e-12, 3))
-        ax.legend(loc="upper right")
+        ax.legend(loc="best")
     figure.axes[0].set_ylabel("true relative gap")
     save_figure(figure, "gap_against_time", args.publish)
 
