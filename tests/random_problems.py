@@ -252,6 +252,7 @@ def under_a_barrier(after=0):
     with (
         mock.patch.object(strategy, "_affordable_after", lambda *_: np.inf),
         mock.patch.object(curvature, "barrier_after", lambda *_: after),
+        mock.patch.object(curvature, "barrier_look_after", lambda *_: after),
         mock.patch.object(objective, "USUAL_PASSES", 0),
         mock.patch.object(sparsity, "_SMALL_CORE", 3),
     ):

@@ -47,8 +47,7 @@ class DualAscent(Solver):
         return self.objective.dual_form()
 
     def has_solved(self, anchor: Anchor) -> bool:
-        limit = threshold(self.objective, anchor.value, self.tol)
-        return self._is_warm(anchor) and self.rule.bound(anchor) <= limit
+        return self._is_warm(anchor) and self.rule.bound(anchor) <= self._limit(anchor)
 
     def _is_warm(self, anchor: Anchor) -> bool:
         return bool(anchor.x[: self._form.X.shape[1] * self._form.outputs].any())

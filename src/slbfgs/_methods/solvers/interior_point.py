@@ -18,7 +18,6 @@ from slbfgs._interface.objective import (
     PassRequest,
     remaining,
     rounding_level,
-    threshold,
 )
 from slbfgs._interface.preconditioner import ROUGH_FLOOR, Factorised
 from slbfgs._methods.line_search import ARMIJO
@@ -128,9 +127,6 @@ class InteriorPoint(Solver):
     def _visit(self, x: Array, before: Anchor, damping: float) -> Anchor:
         request = PassRequest(damping, remaining=remaining(self.objective, before))
         return self.objective.full_pass(x, request)
-
-    def _limit(self, anchor: Anchor) -> float:
-        return threshold(self.objective, anchor.value, self.tol)
 
     def _reachable(self, anchor: Anchor) -> float:
         return max(self._limit(anchor), rounding_level(self.objective, anchor.value))

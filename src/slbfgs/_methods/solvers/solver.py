@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar
 
 from slbfgs._interface.budget import Work
-from slbfgs._interface.objective import Anchor
+from slbfgs._interface.objective import Anchor, threshold
 from slbfgs._methods.method import Move
 from slbfgs._methods.stopping import StoppingRule
 
@@ -25,3 +25,6 @@ class Solver(ABC):
     @abstractmethod
     def solve(self, anchor: Anchor) -> Move | None:
         """None if it does not get far. The budget may cut it short."""
+
+    def _limit(self, anchor: Anchor) -> float:
+        return threshold(self.objective, anchor.value, self.tol)

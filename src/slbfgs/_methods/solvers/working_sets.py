@@ -6,7 +6,7 @@ from typing import cast
 
 from slbfgs._interface.abilities import HasWorkingSet
 from slbfgs._interface.budget import Work
-from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, rounding_level, threshold
+from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, rounding_level
 from slbfgs._methods.method import Move
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._support.types import Array
@@ -48,4 +48,4 @@ class WorkingSets(Solver):
         return None if anchor is start else Move(anchor.x, self.work, anchor=anchor)
 
     def _allowed(self, anchor: Anchor) -> float:
-        return PROMISE * threshold(self.objective, anchor.value, self.tol)
+        return PROMISE * self._limit(anchor)

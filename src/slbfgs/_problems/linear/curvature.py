@@ -28,7 +28,12 @@ from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.head import BLOCK_DRIFT, HeadBuilder, curvature_sketch
 from slbfgs._problems.linear.sparse_hessian import Entries, SparseHessian
 from slbfgs._problems.linear.sparsity import Sparsity
-from slbfgs._problems.linear.strategy import barrier_after, eliminate_after, sparse_factor_cost
+from slbfgs._problems.linear.strategy import (
+    barrier_after,
+    barrier_look_after,
+    eliminate_after,
+    sparse_factor_cost,
+)
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support import checks
 from slbfgs._support.linalg import LARGEST_SHARPENED, SHIFT, reciprocal, sharp_inverse_factor
@@ -80,19 +85,19 @@ class PreconditionerBuilder:
     def _sparse_cost(self) -> float | None:
         return sparse_factor_cost(self.costs, self.sparsity)
 
+    @cached_property
+    def _eliminate_after(self) -> float:
+        return eliminate_after(self.costs, self._sparse_cost, self.strategy.factorise_after)
+
     def factor_is_due(self) -> bool:
         strategy, passes = self.strategy, self.budget.passes
         if passes < strategy.factorise_after:
             return False
-        if strategy.factorisation is not SparseHessian:
-            return True
-        return passes >= eliminate_after(self.costs, self._sparse_cost, strategy.factorise_after)
+        return strategy.factorisation is not SparseHessian or passes >= self._eliminate_after
 
     def barrier_is_near(self, free_share: float = 1.0) -> bool:
         """Whether a look at the sparse factor's true cost is likely to pay, or is affordable."""
-        likely = self.costs.likely_elimination
-        cost = min(likely.factor, 3 * likely.looking)
-        return self.budget.passes >= barrier_after(self.costs, cost, free_share)
+        return self.budget.passes >= barrier_look_after(self.costs, free_share)
 
     def barrier_is_due(self, free_share: float) -> bool:
         if not self.barrier_is_near(free_share) or (cost := self._sparse_cost) is None:

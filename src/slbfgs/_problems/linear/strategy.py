@@ -138,6 +138,12 @@ def barrier_after(costs: Costs, factor: float, free_share: float) -> float:
     return min(steps * step / (costs.full_pass + costs.step), _LAST_RESORT)
 
 
+def barrier_look_after(costs: Costs, free_share: float) -> float:
+    """Likewise before a look at that factor's true cost."""
+    likely = costs.likely_elimination
+    return barrier_after(costs, min(likely.factor, _SPENT_OVER_COST * likely.looking), free_share)
+
+
 def sparse_factor_cost(costs: Costs, sparsity: Sparsity | None) -> float | None:
     """None if it is out of reach."""
     if sparsity is None or len(sparsity.elimination.core) > _LARGEST_FACTOR:
