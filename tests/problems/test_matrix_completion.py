@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from slbfgs import ConvergenceWarning, MatrixCompletion, minimize
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
+from slbfgs._problems.completion.blocks import NodeBlocks, SharedBlocks
 
 
 def planted(shape=(120, 80), rank=3, density=0.4, noise=0.0, seed=0):
@@ -54,6 +55,31 @@ def test_kernels(rank, biases, scaled, monkeypatch):
         difference = gradient - kernel.batch_gradient(u, n, rows)
         reduced = objective.batch_kernel(objective.full_pass(u, PassRequest()))
         assert_allclose(reduced.batch_gradient(x, n, rows), difference, atol=1e-12)
+
+
+@pytest.mark.parametrize(("kind", "density"), [("own", 0.5), ("shared", 1.1)])
+def test_blocks_invert_the_gauss_newton_matrix_of_each_node(kind, density):
+    """Shared ones are exact if every entry is seen."""
+    rows, cols, values = planted((9, 7), density=density)[1]
+    objective = MatrixCompletion((rows, cols, values), rank=3)._open(1, Budget(len(values)))
+    rng = np.random.default_rng(0)
+    (inputs, gradient), ridge = rng.normal(size=(2, 16, 3)), rng.random(16)
+    if kind == "own":
+        blocks = NodeBlocks.build(objective._kernel, inputs, ridge, 1)
+    else:
+        blocks = SharedBlocks.build(objective.ratings, inputs, ridge)
+    found = blocks.inverse(None, objective)(gradient.ravel()).reshape(16, 3)
+    for node in range(16):
+        seen = inputs[9 + cols[rows == node] if node < 9 else rows[9 + cols == node]]
+        block = seen.T @ seen / len(values) + ridge[node] * np.eye(3)
+        assert_allclose(block @ found[node], gradient[node], atol=1e-12)
+
+
+def test_the_first_epochs_spend_no_pass_on_blocks():
+    problem = MatrixCompletion(planted(noise=1)[1], rank=6, l2=1e-4)
+    with pytest.warns(ConvergenceWarning):
+        assert not minimize(problem, rng=0, max_passes=18).work.get("preconditioner")
+    assert minimize(problem, rng=0).work["preconditioner"] >= 1
 
 
 @pytest.mark.parametrize("scale", [1, 1e100, 1e-200])

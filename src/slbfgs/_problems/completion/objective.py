@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -13,35 +12,19 @@ from slbfgs._interface.objective import Anchor, Objective, PassRequest, Traits
 from slbfgs._interface.preconditioner import Preconditioner, PreconditionerNeed, drift
 from slbfgs._interface.strategy import EpochPlan, batch_count, secant_plan
 from slbfgs._interface.units import Units
-from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
-from slbfgs._kernels.objectives.completion import CompletionKernel, inverse_factors
+from slbfgs._kernels.objectives.completion import CompletionKernel
 from slbfgs._kernels.threads import useful_threads
+from slbfgs._problems.completion.blocks import NodeBlocks, SharedBlocks
 from slbfgs._problems.completion.ratings import Ratings
 from slbfgs._support.linalg import reciprocal
 from slbfgs._support.machine import require_memory, slabs
-from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
-# There is no gap to prove on a non-convex problem, so the stopping rule asks for less.
-_FLOOR = 1e-2
+# The factors change fast at first, and a node's own block costs a third of a pass for each of its
+# parameters. Sharing blocks for so many passes a parameter gains 1.9x on jester1.
+_SHARED_PASSES = 3
 # Batches here are so large that they bear longer steps than usual.
 _STEP_SIZE = 0.8
-
-
-@record(kw_only=True)
-class NodeBlocks(Preconditioner):
-    """Each node's own block of the Gauss-Newton matrix, as BlockOperator takes them."""
-
-    stored_kind: ClassVar[str] = "NodeBlocks"
-
-    factors: Array
-
-    @property
-    def floor(self) -> float:
-        return _FLOOR
-
-    def inverse(self, free: Array | None, objective: Objective) -> Operator:
-        return BlockOperator(self.factors, objective.n_threads)
 
 
 class FactorUnits(Units):
@@ -84,7 +67,6 @@ class CompletionObjective(Objective, ChoosesStart, PlansEpochs, EscapesSaddles):
         self.budget, self.n_rows = budget, len(ratings.values)
         self.n_threads = n_threads = useful_threads(n_threads, 4 * self.width * self.n_rows)
         self.n_params = len(l2) * self.width
-        self.sides = slice(None, ratings.shape[0]), slice(ratings.shape[0], None)
         self.unit = 1.0 if published else ratings.unit
         self.spread = ratings.spread * ratings.unit / self.unit
         self.reference = self.spread**2 / 2
@@ -146,9 +128,8 @@ class CompletionObjective(Objective, ChoosesStart, PlansEpochs, EscapesSaddles):
         """
         shares = self.ratings.shares
         scale = reciprocal(np.sqrt(shares))[:, None]
-        long, short = (
-            self.sides if self.ratings.shape[0] >= self.ratings.shape[1] else self.sides[::-1]
-        )
+        sides = self.ratings.sides
+        long, short = sides if self.ratings.shape[0] >= self.ratings.shape[1] else sides[::-1]
         table = np.zeros((len(shares), min(count + 6, *self.ratings.shape)))
         side, other = (long, short) if rounds % 2 == 0 else (short, long)
         found = rng.standard_normal(table[side].shape)
@@ -201,7 +182,7 @@ class CompletionObjective(Objective, ChoosesStart, PlansEpochs, EscapesSaddles):
         for start, stop in slabs(self.n_rows, self.width, 2**20):
             left, right = (
                 table[ratings.rows[start:stop]],
-                table[self.sides[1]][ratings.cols[start:stop]],
+                table[ratings.sides[1]][ratings.cols[start:stop]],
             )
             left[:, : self.rank] *= right[:, : self.rank]
             residuals[start:stop] -= left.sum(axis=1) + right[:, self.rank :].sum(axis=1)
@@ -213,8 +194,10 @@ class CompletionObjective(Objective, ChoosesStart, PlansEpochs, EscapesSaddles):
     ) -> Preconditioner:
         table = self._table(anchor.x)
         sketch = table[:: 1 + len(table) // 2000, : self.rank].flatten() ** 2
+        early = self.budget.passes <= _SHARED_PASSES * self.width
+        shared = early and not (need.fresh or isinstance(old, NodeBlocks))
         if (
-            old is not None
+            isinstance(old, SharedBlocks if shared else NodeBlocks)
             and drift(old.sketch, sketch) < 0.3
             and need.sample_level <= old.sample_level
         ):
@@ -228,13 +211,11 @@ class CompletionObjective(Objective, ChoosesStart, PlansEpochs, EscapesSaddles):
         require_memory(
             32 * self.n_params * self.width, f"a block of rank={self.rank} for each row and column"
         )
-        first, second = np.tril_indices(self.width)
+        common = {"sketch": sketch, "sample_level": need.sample_level}
+        if shared:
+            return SharedBlocks.build(self.ratings, inputs, ridge, **common)
         self.budget.spend(self.n_rows)
-        packed = self._kernel.neighbour_sums(
-            inputs.take(first, axis=1) * inputs.take(second, axis=1)
-        )
-        factors = inverse_factors(packed, ridge, self.width, self.n_threads)
-        return NodeBlocks(factors=factors, sketch=sketch, sample_level=need.sample_level)
+        return NodeBlocks.build(self._kernel, inputs, ridge, self.n_threads, **common)
 
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
         """A batch needs a few ratings a parameter, and costs two gradients a rating.

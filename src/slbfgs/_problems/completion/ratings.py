@@ -42,6 +42,11 @@ class Ratings:
         shares = np.concatenate([row_counts, col_counts]) / len(values)
         return cls(rows, cols, values, shape, mean, unit, math.sqrt(square / len(values)), shares)
 
+    @property
+    def sides(self) -> tuple[slice, slice]:
+        """The rows and the columns, among the nodes."""
+        return slice(None, self.shape[0]), slice(self.shape[0], None)
+
 
 def read_ratings(ratings: Any) -> tuple[Array, Array, Array, tuple[int, int]]:
     shape = None
