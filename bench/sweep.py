@@ -16,6 +16,7 @@ from random_problems import (
     barrier_verdict,
     exact_fit_verdict,
     ids_verdict,
+    kinks_verdict,
     lasso_verdict,
     random_softmax_lasso,
     verdict,
@@ -29,6 +30,7 @@ SWEEPS = {
     "exact sweep": (exact_fit_verdict, 0.85),
     "ids sweep": (ids_verdict, 0.9),
     "barrier sweep": (barrier_verdict, 0.95),
+    "kinks sweep": (kinks_verdict, 0.95),
 }
 
 
@@ -41,6 +43,7 @@ def main():
     options.add_argument("--softmax", action="store_true", help="L1 with outliers instead")
     options.add_argument("--ids", action="store_true", help="sparse factors of categories instead")
     options.add_argument("--barrier", action="store_true", help="L1 and bounds on those instead")
+    options.add_argument("--kinks", action="store_true", help="hinges and quantiles on those")
     args = options.parse_args()
     title = next((name for name in SWEEPS if getattr(args, name.split()[0], False)), "sweep")
     judge, least = SWEEPS[title]

@@ -5,7 +5,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 from slbfgs._data import mapped as mapping
-from slbfgs._problems.linear import strategy
+from slbfgs._problems.linear import row_factors, strategy
 
 hypothesis.settings.register_profile(
     "quick", derandomize=True, max_examples=30, deadline=None, database=None
@@ -26,6 +26,12 @@ def either_h0(request, monkeypatch):
     if request.param == "diagonal H0":
         monkeypatch.setattr(strategy, "_LARGEST_FACTOR", 0)
         monkeypatch.setattr(strategy, "_LARGE_PASS", 0)
+
+
+@pytest.fixture
+def no_central_path(monkeypatch):
+    """A small problem with a kink would never reach the smooth fits that large ones take."""
+    monkeypatch.setattr(row_factors, "central_path_after", lambda *_, **__: np.inf)
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -259,11 +259,11 @@ def under_a_barrier(after=0):
         yield
 
 
-def random_cornered_ids(seed):
+def random_cornered_ids(seed, kinked=False):
     """Those of `random_ids`, with L1 or bounds or both. Some bounds are tight, far or equal."""
     rng = np.random.default_rng([seed, 7])
     reference, tol = random_ids(seed)
-    while reference.loss in KINKED:
+    while (reference.loss in KINKED) != kinked:
         reference, tol = random_ids(int(rng.integers(2**32)))
     (n, d), l1, bounds = reference.X.shape, 0.0, None
     if rng.random() < 0.6:
@@ -289,6 +289,16 @@ def barrier_verdict(seed):
         other = slbfgs.minimize(reference.problem(), tol=tol / 10, max_passes=200, rng=seed)
         optimum = min(reference.bounded_newton(result.x), reference.value(other.x))
         return judged(reference, tol, result, optimum)
+
+
+def kinks_verdict(seed):
+    """As `verdict`, for a loss with a kink on those categories, by a sparse or a dense factor."""
+    reference, tol = random_cornered_ids(seed, kinked=True)
+    if seed % 3 == 0:
+        reference = replace(reference, l1=0.0, bounds=None)
+    with warnings.catch_warnings(), eliminating() if seed % 2 else nullcontext():
+        warnings.simplefilter("ignore")
+        return judged(reference, tol, random_fit(reference, tol, seed))
 
 
 def random_lasso(seed):

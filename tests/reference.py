@@ -201,15 +201,24 @@ class Linear:
         return min(best, self.value(x))
 
     def interior_point(self):
-        """The least value with a kinked loss, by a primal-dual method. L1 adds a row a column."""
+        """The least value with a kinked loss, by a primal-dual method.
+
+        L1 adds a row a column. So does each side of the bounds, as a penalty too steep to pay.
+        """
         corner, low, high = kink(self.loss, self.y)
         corner = corner - (0 if self.offset is None else self.offset)
-        held, counted = self.lasso > 0, self.share > 0
-        A = np.vstack([self.A[counted], np.diag(self.lasso)[held]])
-        corner, low, high, weight = (
-            np.r_[part[counted], np.full(held.sum(), fill)]
-            for part, fill in ((corner, 0.0), (low, -1.0), (high, 1.0), (self.share, 1.0))
-        )
+        counted, (lower, upper) = self.share > 0, self.box()
+        blocks = [[part[counted] for part in (self.A, corner, low, high, self.share)]]
+        steep = 2 * (self.share @ abs(self.A) + self.lasso + self.ridge * lower.clip(0))
+        for sizes, places, *ends in (
+            (self.lasso, np.zeros(self.size), -1.0, 1.0),
+            (steep, lower, -1.0, 0.0),
+            (steep, upper, 0.0, 1.0),
+        ):
+            held = (sizes > 0) & (abs(places) < 1e4)  # further ones would jam it
+            ends = [np.full(held.sum(), end) for end in (*ends, 1.0)]
+            blocks.append([np.diag(sizes)[held], sizes[held] * places[held], *ends])
+        A, corner, low, high, weight = map(np.concatenate, zip(*blocks, strict=True))
         x, u, best = np.zeros(self.size), (low + high) / 2, np.inf
         plus, minus = (np.maximum(side * corner, 0) + abs(corner).mean() + 1e-9 for side in (-1, 1))
         with np.errstate(all="ignore"):
@@ -236,7 +245,8 @@ class Linear:
                     plus + step * dp,
                     minus + step * dm,
                 )
-                best = np.fmin(best, self.value(x))
+                rounding = 1e-16 * self.share @ abs(self.A) @ abs(x)  # x can drift far
+                best = np.fmin(best, self.value(x.clip(lower, upper)) + rounding)
         return best
 
     def split_lbfgsb(self):

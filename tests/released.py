@@ -127,6 +127,7 @@ CHECKPOINTED_3 = {
     "solver-tried": (heavy_rows, {}),
     "made-at": (near_copies, {}),
     "sparse": (with_ids, {}),
+    "central-path": (lambda: LinearModel(X, LABELS, loss="hinge", l1=0.01), {}),
     "barrier-tried": (lambda: LinearModel(X, LABELS, loss="logistic", bounds=Bounds(0, 1)), {}),
 }
 

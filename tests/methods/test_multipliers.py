@@ -12,12 +12,18 @@ from slbfgs import ConvergenceWarning, LinearModel, Status, losses, minimize, pa
 from slbfgs._problems.linear import strategy
 
 
+@pytest.fixture(params=["as chosen", "smooth fits"])
+def either_way(request):
+    if request.param == "smooth fits":
+        request.getfixturevalue("no_central_path")
+
+
 @pytest.mark.parametrize("loss", KINKED, ids=str)
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @pytest.mark.parametrize(
     "penalty", [{}, {"l2": 1e-3}, {"l1": 0.01}, {"l1": 0.003, "l2": [0, 1] * 3}]
 )
-def test_ends_on_a_proof(loss, form, penalty):
+def test_ends_on_a_proof(either_way, loss, form, penalty):
     X, y = random_data(loss, 1500, 6, density=0.6)
     rng = np.random.default_rng(1)
     rows = {"sample_weight": rng.integers(0, 3, 1500), "offset": rng.normal(size=1500) / 3}
@@ -39,7 +45,7 @@ def test_hinge_sweeps(intercept, monkeypatch):
 
 
 @pytest.mark.parametrize("bounds", [Bounds(0, np.inf), Bounds(-0.1, 0.2)])
-def test_bounds_against_a_linear_program(bounds):
+def test_bounds_against_a_linear_program(either_way, bounds):
     X, y = random_data("squared", 200, 5)
     cost = np.r_[np.zeros(6), np.full(200, 0.3 / 200), np.full(200, 0.7 / 200)]
     rows = np.column_stack([X, np.ones(200), np.eye(200), -np.eye(200)])
@@ -49,7 +55,7 @@ def test_bounds_against_a_linear_program(bounds):
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
-def test_units_of_y_and_ties(scale):
+def test_units_of_y_and_ties(either_way, scale):
     X, y = random_data("poisson", 600, 3)
     X = np.column_stack([X.round(), X[:, 0].round()])
     best = Linear(X, y, losses.Quantile(0.5)).optimum()
@@ -57,14 +63,14 @@ def test_units_of_y_and_ties(scale):
     assert result.success and result.fun / scale == pytest.approx(best, rel=1e-8)
 
 
-def test_exact_fits_converge():
+def test_exact_fits_converge(either_way):
     X = random_data("squared", 50, 3)[0]
     for y, loss in ((X @ [1, 2, 3], losses.Quantile(0.2)), (X[:, 0] > 0, "hinge")):
         result = minimize(LinearModel(X, y, loss=loss), rng=0)
         assert result.success and result.fun < 1e-12
 
 
-def test_budget_resume_paths_and_methods(tmp_path):
+def test_budget_resume_paths_and_methods(no_central_path, tmp_path):
     reference = Linear(*random_data("hinge", 3000, 4), "hinge", 1e-3)
     problem, best = reference.problem(), reference.optimum()
     with pytest.warns(ConvergenceWarning):

@@ -198,7 +198,7 @@ def test_a_fit_resumes(tmp_path, at_once):
         assert saved["run/method/model/kind"] == "Sparse"
 
 
-def test_a_fit_with_a_kink_resumes(used, tmp_path):
+def test_a_fit_with_a_kink_resumes(used, no_central_path, tmp_path):
     check_resumes(with_ids(KINKED[1]).problem(), tmp_path / "run.npz", max_passes=1000)
     assert used
 

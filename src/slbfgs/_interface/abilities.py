@@ -16,7 +16,7 @@ from slbfgs._interface.preconditioner import Factorised, Preconditioner
 from slbfgs._interface.strategy import EpochPlan, Strategy
 from slbfgs._kernels.lbfgs.operators import Operator
 from slbfgs._support.records import record
-from slbfgs._support.types import Array, Matrix
+from slbfgs._support.types import Array, Matrix, Product
 
 Line = Callable[[float], tuple[float, float]]  # from a share of a step to a value and a derivative
 
@@ -221,6 +221,22 @@ class HasSparseFactor(ABC):
         """Of each parameter: what moves a margin by its usual size, and its usual curvature."""
 
 
+@record
+class KinkedForm:
+    """The rows of a loss with a kink, for an interior point method. Its functions spend passes."""
+
+    low: Array  # of each row's multiplier
+    high: Array
+    weight: Array
+    l2: Array
+    sizes: Array  # the root mean square of each parameter's column
+    usual_residual: float
+    residuals: Product  # at a point
+    product: Product  # their change over a step
+    column_sums: Product  # its transpose
+    inverse: Callable[[Array, Array], Operator]  # from the rows' curvatures, and more than l2
+
+
 class HasKink(ABC):
     """Each row's loss is the largest of a range of lines, and its multiplier picks one of them."""
 
@@ -263,8 +279,17 @@ class HasKink(ABC):
         """How far the lines that they pick lie below the loss: a part of the duality gap."""
 
     @abstractmethod
-    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
-        """A proven bound on f - f* at such an anchor; infinity if it is costly and beyond reach."""
+    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float | None) -> float:
+        """A proven bound on f - f* at such an anchor, or infinity. The multipliers are levelled
+        first if that is cheap or may reach the `limit`. Without one they are taken as they are."""
+
+    @abstractmethod
+    def central_path_is_due(self, *, sweeping: bool) -> bool:
+        """Whether an interior point method is likely to cost less than smooth fits, or than more
+        dual sweeps."""
+
+    @abstractmethod
+    def kinked_form(self) -> KinkedForm: ...
 
     @abstractmethod
     def sweep_form(self) -> DualForm | None:

@@ -1,21 +1,24 @@
 """The augmented Lagrangian method, for a loss with a kink.
 
 An epoch rounds off the kink around each row's multiplier, has `Auto` fit that smooth problem, and
-takes its slopes as the next multipliers. Only a proven duality gap ends the run.
+takes its slopes as the next multipliers. Dual sweeps and an interior point method may each take
+the place of one epoch. Only a proven duality gap ends the run.
 """
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from slbfgs._interface.abilities import ChecksSolution, ChoosesStart, HasKink
+from slbfgs._interface.abilities import ChecksSolution, ChoosesStart, DualForm, HasKink
 from slbfgs._interface.budget import OutOfBudget, Work
 from slbfgs._interface.ending import Ending, Status
 from slbfgs._interface.objective import Anchor, Objective, PassRequest, rounding_level
 from slbfgs._methods.auto import Auto
 from slbfgs._methods.method import Method, OtherObjective, check_start, check_value
 from slbfgs._methods.options import Options
+from slbfgs._methods.solvers.central_path import central_path
 from slbfgs._methods.solvers.hinge_sweeps import hinge_sweeps
 from slbfgs._support.types import Array, State
 
@@ -43,6 +46,7 @@ class AugmentedLagrangian(Method):
         self._multipliers, self._width = objective.first_multipliers(), objective.first_width()
         self._lower = 0.0  # a proven bound on f*
         self._epochs = self._idle = 0
+        self._barrier_tried = False
         self.step_size = 1.0
         self._last: Anchor | None = None
         self._has_norms = False  # of the rows, which cost a pass when they are first needed
@@ -78,21 +82,38 @@ class AugmentedLagrangian(Method):
     def epoch(self) -> None:
         self.objective.budget.require(self.objective.n_rows)
         gap, value, self._epochs = self._gap, self.anchor.value, self._epochs + 1
-        if not (self._epochs == 1 and self._sweep()):
+        automatic = self.options == Options()
+        if automatic and self._epochs == 1 and (form := self._kink.sweep_form()) is not None:
+            self._sweep(form)
+        elif automatic and self._barrier_is_due():
+            self._follow_central_path()
+        else:
             self._smooth_fit()
         lower = value - self.anchor.value > rounding_level(self.objective, value)
         self._idle = 0 if lower or self._gap < 0.999 * gap else self._idle + 1
 
-    def _sweep(self) -> bool:
-        form = self._kink.sweep_form() if self.options == Options() else None
-        if form is None:
-            return False
+    def _barrier_is_due(self) -> bool:
+        return not self._barrier_tried and self._kink.central_path_is_due(sweeping=False)
+
+    def _follow_central_path(self) -> None:
+        self._barrier_tried, form = True, self._kink.kinked_form()
+        with self.objective.budget.doing(Work.INTERIOR_POINT):
+            for x, multipliers in central_path(form, self.objective, self.anchor, self._reachable):
+                self._judge(self._kink.at_point(x), multipliers, levelled=True)
+                if self.ending() is not None:
+                    break
+
+    def _reachable(self, value: float) -> float:
+        size = max(value, _LEAST_OPTIMUM * self.objective.reference)
+        return max(self.tol, 1e-14) * size / 2
+
+    def _sweep(self, form: DualForm) -> None:
+        gives_way = partial(self._kink.central_path_is_due, sweeping=True)
         with self.objective.budget.doing(Work.DUAL_ASCENT):
-            for x, multipliers in hinge_sweeps(form, self.objective, self.tol, self.rng):
+            for x, multipliers in hinge_sweeps(form, self.objective, self.tol, self.rng, gives_way):
                 self._judge(self._kink.at_point(x), multipliers)
                 if self.ending() is not None:
                     break
-        return True
 
     def _smooth_fit(self) -> None:
         """Most rows stay on one line of their loss, so only those near the kink are fitted."""
@@ -140,14 +161,15 @@ class AugmentedLagrangian(Method):
     def _gap(self) -> float:
         return self.anchor.value - self._lower
 
-    def _judge(self, anchor: Anchor, multipliers: Array) -> None:
+    def _judge(self, anchor: Anchor, multipliers: Array, *, levelled: bool = False) -> None:
         """Go on from this point, and keep it and its bound if they are the best so far."""
         anchor = self._kink.with_slopes(anchor, multipliers)
         self._last, self._x, self._multipliers = anchor, anchor.x, multipliers
         if anchor.value <= self.anchor.value:
             self.anchor = anchor
         with self.objective.budget.doing(Work.STOPPING_RULE), suppress(OutOfBudget):
-            gap = self._kink.gap_at(anchor, multipliers, self.tol * self._size)
+            limit = None if levelled else self.tol * self._size
+            gap = self._kink.gap_at(anchor, multipliers, limit)
             self._lower = max(self._lower, anchor.value - gap)
 
     def gap_bound(self) -> float | None:
@@ -157,7 +179,7 @@ class AugmentedLagrangian(Method):
         best = {"x": self.anchor.x, "value": self.anchor.value, "gradient": self.anchor.gradient}
         last = {"last": self._x, "multipliers": self._multipliers, "width": self._width}
         counts = {"epochs": self._epochs, "idle": self._idle, "has_norms": self._has_norms}
-        return best | last | counts | {"lower": self._lower}
+        return best | last | counts | {"lower": self._lower, "barrier_tried": self._barrier_tried}
 
     def restore(self, state: State) -> None:
         if (size := np.size(state["x"])) != self.objective.n_params:
@@ -173,4 +195,5 @@ class AugmentedLagrangian(Method):
             state["has_norms"],
         )
         self._epochs, self._idle = state["epochs"], state["idle"]
+        self._barrier_tried = state.get("barrier_tried", False)
         self._last = self._kink.at_point(self._x) if self._epochs else None

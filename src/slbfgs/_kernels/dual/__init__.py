@@ -1,1 +1,1 @@
-"""Sweeps of coordinate ascent on the dual. It may import `rows`."""
+"""Work on the rows' dual variables: sweeps, and interior steps. It may import `rows`."""

@@ -5,7 +5,7 @@ settled, as in Hsieh et al., "A dual coordinate descent method for large-scale l
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,7 +27,11 @@ _INTERCEPT_SHARE, _FOLLOWING = 0.005, 0.5
 
 
 def hinge_sweeps(
-    form: DualForm, objective: Objective, tol: float, rng: np.random.Generator
+    form: DualForm,
+    objective: Objective,
+    tol: float,
+    rng: np.random.Generator,
+    gives_way: Callable[[], bool],
 ) -> Iterator[tuple[Array, Array]]:
     """Points and their multipliers: whenever they may be within tol, and at the end."""
     budget, (n_rows, n_columns) = objective.budget, form.X.shape
@@ -42,6 +46,8 @@ def hinge_sweeps(
         return np.append(coef[0], [intercept] * has_intercept), kernel.multipliers()
 
     while budget.rows - first < _MOST_PASSES * n_rows and budget.has_room(len(order) + 2 * n_rows):
+        if gives_way():
+            break
         budget.spend(len(order))
         sampling.shuffle(order, new_seed(rng))
         momentum = min(_MOST_MOMENTUM, streak / (streak + _RAMP + 1))

@@ -110,7 +110,9 @@ class Costs:
             return _factor_cost(self.n_rows) + products / 3
         if kind is SparseHessian:
             return self.likely_elimination.looking + self.likely_elimination.factor
-        rows = self.hessian_rows(sample_level) or self.n_rows
+        return self.dense_factor(self.hessian_rows(sample_level) or self.n_rows)
+
+    def dense_factor(self, rows: int) -> float:
         grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
         return grams / self._sharing + _factor_cost(self.n_params)
 

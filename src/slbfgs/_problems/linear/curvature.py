@@ -82,12 +82,12 @@ class PreconditionerBuilder:
         return Sparsity.of(self.term, self.stats)
 
     @cached_property
-    def _sparse_cost(self) -> float | None:
+    def sparse_cost(self) -> float | None:
         return sparse_factor_cost(self.costs, self.sparsity)
 
     @cached_property
     def _eliminate_after(self) -> float:
-        return eliminate_after(self.costs, self._sparse_cost, self.strategy.factorise_after)
+        return eliminate_after(self.costs, self.sparse_cost, self.strategy.factorise_after)
 
     def factor_is_due(self) -> bool:
         strategy, passes = self.strategy, self.budget.passes
@@ -100,7 +100,7 @@ class PreconditionerBuilder:
         return self.budget.passes >= barrier_look_after(self.costs, free_share)
 
     def barrier_is_due(self, free_share: float) -> bool:
-        if not self.barrier_is_near(free_share) or (cost := self._sparse_cost) is None:
+        if not self.barrier_is_near(free_share) or (cost := self.sparse_cost) is None:
             return False
         return self.budget.passes >= barrier_after(self.costs, cost, free_share)
 
@@ -146,7 +146,7 @@ class PreconditionerBuilder:
                 sketch=at.sketch,
             )
         if kind is SparseHessian:
-            return self.sparse(at, sample_level)
+            return self._sparse(at.rows.curvature.copy(), sample_level, at.sketch)
         return self._dense(at, old, need)
 
     def _dense(
@@ -224,8 +224,12 @@ class PreconditionerBuilder:
         cost = self.costs.build(DenseHessian, old.sample_level) / self.costs.full_pass
         return self.budget.passes - old.made_at < cost
 
-    def sparse(self, at: Pass, sample_level: int) -> SparseHessian:
-        curvature, sparsity = at.rows.curvature.copy(), self.sparsity
+    def for_barrier(self, curvature: Array) -> SparseHessian:
+        """The usual shift outweighs a faint barrier along a collinear column in large units."""
+        return replace(self._sparse(curvature, 0, np.zeros(0)), shift=SHIFT / 100)
+
+    def _sparse(self, curvature: Array, sample_level: int, sketch: Array) -> SparseHessian:
+        sparsity = self.sparsity
         assert isinstance(self.term, InMemoryTerm) and sparsity is not None
         self.budget.spend(self.n_rows)
         return SparseHessian(
@@ -233,7 +237,7 @@ class PreconditionerBuilder:
             entries=Entries.of(self.term, sparsity, curvature),
             exact=True,
             sample_level=sample_level,
-            sketch=at.sketch,
+            sketch=sketch,
         )
 
     def _assemble(self, grams: Array) -> Array:

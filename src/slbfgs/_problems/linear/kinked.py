@@ -16,16 +16,16 @@ from scipy.sparse.linalg import lsmr
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.matrix import plain
 from slbfgs._data.table import Table
-from slbfgs._interface.abilities import DualForm, HasKink
-from slbfgs._interface.constraints import Constraints
+from slbfgs._interface.abilities import DualForm, HasKink, KinkedForm
 from slbfgs._interface.objective import Anchor, Objective, PassRequest
 from slbfgs._interface.preconditioner import DenseHessian
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap
 from slbfgs._problems.linear.objective import LinearObjective
+from slbfgs._problems.linear.row_factors import RowFactors
 from slbfgs._problems.linear.sparse_hessian import SparseHessian
 from slbfgs._support.csr import Csr, take_rows
 from slbfgs._support.linalg import reciprocal
-from slbfgs._support.types import Array
+from slbfgs._support.types import Array, Product
 
 # A sum over the rows that is this small beside its terms is zero, up to rounding.
 _LEVEL = 1e-14
@@ -144,12 +144,25 @@ class KinkedObjective(LinearObjective, HasKink):
     def slack(self, anchor: Anchor, multipliers: Array) -> float:
         return anchor.detail.loss - self._mean(multipliers * anchor.detail.each)
 
-    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float) -> float:
+    def gap_at(self, anchor: Anchor, multipliers: Array, limit: float | None) -> float:
+        x, slack = anchor.x, self.slack(anchor, multipliers)
+        inside = (self._range[0] < multipliers) & (multipliers < self._range[1])
+        if limit is None:
+            gap = self._plane_gap(anchor, anchor.gradient, slack)
+        else:
+            gap = self._levelled_gap(anchor, multipliers, np.flatnonzero(inside), slack, limit)
+        terms = float(self._sizes @ abs(x)) * self._mean(abs(multipliers))
+        # Rows at the kink turn the rounding of the user's own margins into loss.
+        shift = 0.0 if self.term.shift is None else self._padded(abs(self.term.shift), 0.0)
+        terms += float((self._sizes + shift) @ abs(x)) * self._mean(inside * 1.0)
+        return gap + np.finfo(float).eps * (16 * anchor.value + terms)
+
+    def _levelled_gap(
+        self, anchor: Anchor, multipliers: Array, rows: Array, slack: float, limit: float
+    ) -> float:
         """The plane must be level along parameters that nothing holds. Along the others, making it
         so removes what a narrow parabola adds to the multipliers' rounding."""
-        x, limits, slack = anchor.x, self.constraints, self.slack(anchor, multipliers)
-        inside = (self._range[0] < multipliers) & (multipliers < self._range[1])
-        rows = np.flatnonzero(inside)
+        x, limits = anchor.x, self.constraints
         moving = np.ones(len(x), bool)
         if limits is not None:
             moving = ~np.where(anchor.gradient > 0, x <= limits.lower, x >= limits.upper)
@@ -165,26 +178,23 @@ class KinkedObjective(LinearObjective, HasKink):
             if len(rows) and self._pull(x, gradient)[columns].any():
                 change, moved = self._levelling(rows, multipliers, self._pull(x, gradient), columns)
                 gradient, own = gradient + moved, slack - float(change @ anchor.detail.each[rows])
-            gap = min(gap, self._plane_gap(anchor, gradient, own, free))
-        terms = float(self._sizes @ abs(x)) * self._mean(abs(multipliers))
-        # Rows at the kink turn the rounding of the user's own margins into loss.
-        shift = 0.0 if self.term.shift is None else self._padded(abs(self.term.shift), 0.0)
-        terms += float((self._sizes + shift) @ abs(x)) * self._mean(inside * 1.0)
-        return gap + np.finfo(float).eps * (16 * anchor.value + terms)
+            gap = min(gap, self._plane_gap(anchor, gradient, own))
+        return gap
 
     def _pull(self, x: Array, gradient: Array) -> Array:
         return gradient if self.constraints is None else self.constraints.subgradient(x, gradient)
 
-    def _plane_gap(self, anchor: Anchor, gradient: Array, slack: float, free: Array) -> float:
+    def _plane_gap(self, anchor: Anchor, gradient: Array, slack: float) -> float:
         x, limits, pull = anchor.x, self.constraints, self._pull(anchor.x, gradient)
         level = abs(pull) <= _LEVEL * self._sizes
-        if not level[free].all():
+        if not level[self.n_coef :].all():
             return math.inf
-        # A parameter whose pull is rounding can gain nothing, so it is left out.
+        # A parameter whose pull is rounding is left out, but for what it would gain at zero.
         rest = np.flatnonzero(~level[: self.n_coef])
+        slack = max(slack, 0.0) + float(abs(pull * x) @ level)
         if limits is not None:
-            limits = Constraints(limits.l1[rest], limits.lower[rest], limits.upper[rest])
-        plane = Plane((gradient - self.l2 * x)[rest], None, max(slack, 0.0))
+            limits = limits.of(rest)
+        plane = Plane((gradient - self.l2 * x)[rest], None, slack)
         # Scaling the plane down, as L1 may need, costs a share of the whole value at most.
         return duality_gap(plane, x[rest], anchor.value, self.l2[rest], limits)
 
@@ -219,6 +229,40 @@ class KinkedObjective(LinearObjective, HasKink):
             return np.hstack([X[:, columns] - (0.0 if shift is None else shift[columns]), ones])
         X = X._replace(data=X.data - (0.0 if shift is None else shift[X.indices]))
         return scipy.sparse.csr_array(scipy.sparse.hstack([X.to_scipy()[:, columns], ones]))
+
+    @cached_property
+    def _factors(self) -> RowFactors:
+        return RowFactors(self.builder, self.term)
+
+    def central_path_is_due(self, *, sweeping: bool) -> bool:
+        return self._factors.are_due(sweeping=sweeping)
+
+    def kinked_form(self) -> KinkedForm:
+        table, term = self._table, self.term
+        without_offset = InMemoryTerm(
+            replace(table, offset=None), term.shift, self.spec, self.n_threads
+        )
+
+        def half_a_pass(function: Product) -> Product:
+            def counted(values: Array) -> Array:
+                self.budget.spend(self.n_rows // 2)
+                return function(values)
+
+            return counted
+
+        low, high, weight = (np.broadcast_to(a, self.n_rows) for a in (*self._range, table.weight))
+        return KinkedForm(
+            low,
+            high,
+            weight,
+            self.l2,
+            self._sizes,
+            1 / self.stats.null.curvature,
+            lambda x: self.at_point(x).detail.each,
+            half_a_pass(without_offset.margins),
+            half_a_pass(term.column_sums),
+            lambda curvature, ridge: self._factors.hessian(curvature, ridge).inverse(None, self),
+        )
 
     def sweep_form(self) -> DualForm | None:
         """Smooth fits build dozens of factors. Unless those are dense and cheap, sweeps come first:

@@ -51,7 +51,7 @@ from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
 from slbfgs._problems.linear.woodbury import RowSpace
 from slbfgs._support.csr import Csr, whole_of
-from slbfgs._support.linalg import SHIFT, reciprocal
+from slbfgs._support.linalg import reciprocal
 from slbfgs._support.types import Array
 
 # A start whose margins are differences of terms this many times their size has lost the digits that
@@ -374,8 +374,7 @@ class LinearObjective(
     def sparse_hessian(self, anchor: Anchor, old: Factorised | None) -> Factorised:
         if old is not None and self.spec.loss._quadratic:
             return old
-        # The usual shift outweighs a faint barrier along a collinear column in large units.
-        return replace(self.builder.sparse(anchor.detail, 0), shift=SHIFT / 100)
+        return self.builder.for_barrier(anchor.detail.rows.curvature)
 
     def usual_scales(self) -> tuple[Array, Array]:
         peak, square = (self._padded(each, 1.0) for each in (self.stats.peak, self.stats.square))

@@ -50,6 +50,8 @@ _STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
 _SUBSAMPLE_SHARE = 1 / 16
 _LARGE_PASS = 20 * EPOCH  # of about four million entries
 _LEAST_WAIT, _MOST_WAIT = 2, 20  # for a barrier, in the cost of its steps
+_CENTRAL_STEPS, _TERM = 20, 25  # of a barrier on the rows, and what a step costs for each
+_TALL = 80  # rows a parameter, beyond which few lie near a kink
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
@@ -144,6 +146,30 @@ def barrier_look_after(costs: Costs, free_share: float) -> float:
     return barrier_after(costs, min(likely.factor, _SPENT_OVER_COST * likely.looking), free_share)
 
 
+def central_path_after(costs: Costs, factor: float, *, sparse: bool, sweeping: bool) -> float:
+    """The passes before an interior point method on a loss with a kink, given its factors' cost.
+
+    Smooth fits build several times as many factors, so it comes at once: that gains 4x on tables
+    with ids, and on a median of 5,000 x 784 pixels. But their dense ones need only the rows near
+    the kink, so on tall data it is a last resort. Small tables take fewer steps in Python: 1.7x.
+    """
+    if factor == math.inf:
+        return math.inf
+    step = factor + 2 * costs.full_pass + _TERM * costs.n_rows
+    one_pass = costs.full_pass + costs.step
+    passes = _CENTRAL_STEPS * step / one_pass
+    if sweeping:
+        return passes / _SPENT_OVER_COST
+    needs_all_rows = sparse or 1 <= costs.n_rows / costs.n_params <= _TALL
+    affordable = factor <= _KINKED_TIMES * USUAL_PASSES * one_pass
+    return 0.0 if (needs_all_rows and affordable) or step <= 2 * EPOCH else _wait(passes)
+
+
+def dense_factor_cost(costs: Costs) -> float:
+    """From all rows; infinite if it is out of reach."""
+    return costs.dense_factor(costs.n_rows) if costs.n_params <= _LARGEST_FACTOR else math.inf
+
+
 def sparse_factor_cost(costs: Costs, sparsity: Sparsity | None) -> float | None:
     """None if it is out of reach."""
     if sparsity is None or len(sparsity.elimination.core) > _LARGEST_FACTOR:
@@ -185,7 +211,7 @@ def _suits_woodbury(costs: Costs, stats: ColumnStats) -> bool:
     return bool(l2.all()) and stats.null.curvature * float((stats.square / l2).sum()) < 1e15
 
 
-def _may_eliminate(costs: Costs, stats: ColumnStats) -> bool:
+def may_eliminate(costs: Costs, stats: ColumnStats) -> bool:
     data, in_memory = costs.data, costs.sample_limit is None
     if costs.outputs > 1 or not in_memory or stats.scaling.column_scale is not None:
         return False
@@ -196,7 +222,7 @@ def _may_eliminate(costs: Costs, stats: ColumnStats) -> bool:
 def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
     """Against a dense factor or none it gains 2.4x on countrypops. On baseball it gains 9x without
     a penalty, and 13x on a median. Under L1 or bounds it needs a barrier."""
-    if not (costs.solves_newton and _may_eliminate(costs, stats)):
+    if not (costs.solves_newton and may_eliminate(costs, stats)):
         return False
     dense = costs.build(DenseHessian, 0) if costs.width <= _LARGEST_FACTOR else math.inf
     # Without a penalty, a narrow dense factor is sharpened to twice the digits.
@@ -209,7 +235,7 @@ def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
 
 def _suits_barrier(costs: Costs, stats: ColumnStats) -> bool:
     loss = costs.spec.loss
-    return not costs.smooth and loss._convex and not loss._kinked and _may_eliminate(costs, stats)
+    return not costs.smooth and loss._convex and not loss._kinked and may_eliminate(costs, stats)
 
 
 def _suits_dual(costs: Costs, dual: DualForm) -> bool:
