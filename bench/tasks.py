@@ -16,6 +16,7 @@ from race import forked
 from scipy.special import expit
 from sklearn import linear_model, svm
 from sklearn.preprocessing import OneHotEncoder
+from wide_suite import CASES
 
 import slbfgs
 from slbfgs import sklearn as estimators
@@ -138,6 +139,31 @@ def quantile(folder):
         model = linear_model.QuantileRegressor(quantile=0.9, alpha=0, solver=solver)
         times = against(make, 1e-8, lambda _, model=model: model.fit(X, y), [0])
         yield "quantile 0.9, flights, 50,000 x 48", f"scikit-learn, {solver}", *times
+
+
+@task
+def sparse_median(folder):
+    """With l2, a median is a support vector regression whose tube has no width."""
+    counts, liked = load("imdb", folder)
+    X, y = tfidf(counts), liked + np.log(counts.getnnz(axis=1))
+    options = {"loss": slbfgs.losses.Quantile(0.5), "l2": 1 / len(y), "fit_intercept": False}
+
+    def peer(tol):
+        return svm.LinearSVR(C=0.5, tol=tol, fit_intercept=False, max_iter=10**7).fit(X, y)
+
+    make = partial(slbfgs.LinearModel, X, y, **options)
+    yield "median with l2 to 1e-6, imdb", "LIBLINEAR", *against(make, 1e-6, peer, range(1, 7))
+
+
+@task
+def median_on_ids(folder):
+    table = CASES["baseball-l1"].build(folder)
+    make = partial(
+        slbfgs.LinearModel, table.X, table.y, loss=slbfgs.losses.Quantile(0.5), l1=table.l1
+    )
+    model = linear_model.QuantileRegressor(alpha=table.l1, solver="highs-ipm")
+    times = against(make, 1e-8, lambda _: model.fit(table.X, table.y), [0])
+    yield "median with L1, baseball's ids", "scikit-learn, highs-ipm", *times
 
 
 @task

@@ -57,7 +57,7 @@ scalar = cc.get_supported_arguments('-fno-tree-vectorize', '-fno-tree-loop-distr
 numpy_headers = run_command(py, '-c', 'import numpy; print(numpy.get_include())', check: true)
 own_args = {
   'pages': ['-I' + numpy_headers.stdout().strip()],
-  'sparse': apart + scalar, 'single': apart + scalar, 'hinge': apart + scalar,
+  'sparse': apart + scalar, 'single': apart + scalar, 'kinked': apart + scalar,
   'split_rows': apart, 'coordinate_descent': scalar, 'sparse_columns': scalar,
   'column_products': scalar, 'softmax': scalar, 'rare_gram': scalar, 'sparse_cholesky': scalar,
 }

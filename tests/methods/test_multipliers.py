@@ -35,11 +35,12 @@ def test_ends_on_a_proof(either_way, loss, form, penalty):
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-def test_hinge_sweeps(intercept, monkeypatch):
+@pytest.mark.parametrize("loss", KINKED, ids=str)
+def test_sweeps(loss, intercept, monkeypatch):
     monkeypatch.setattr(strategy, "_LARGEST_FACTOR", 0)
-    X, y = random_data("hinge", 400, 150, density=0.05)
+    X, y = random_data(loss, 400, 150, density=0.05)
     weight = 1 + np.arange(400) % 3
-    reference = Linear(scipy.sparse.csr_array(X), y, "hinge", 0.01, 0, intercept, weight, X[:, 0])
+    reference = Linear(scipy.sparse.csr_array(X), y, loss, 0.01, 0, intercept, weight, X[:, 0])
     result = assert_solves(reference)
     assert result.work["dual ascent"] > 0.8 * result.passes
 

@@ -240,6 +240,11 @@ class KinkedForm:
 class HasKink(ABC):
     """Each row's loss is the largest of a range of lines, and its multiplier picks one of them."""
 
+    @property
+    @abstractmethod
+    def slope_range(self) -> tuple[Array | float, Array | float]:
+        """Of each row's lines."""
+
     @abstractmethod
     def first_width(self) -> float:
         """Of the parabola in `smoothed`."""
@@ -284,9 +289,9 @@ class HasKink(ABC):
         first if that is cheap or may reach the `limit`. Without one they are taken as they are."""
 
     @abstractmethod
-    def central_path_is_due(self, *, sweeping: bool) -> bool:
-        """Whether an interior point method is likely to cost less than smooth fits, or than more
-        dual sweeps."""
+    def central_path_is_due(self, sweeps: float | None = None) -> bool:
+        """Whether an interior point method is likely to cost less than smooth fits, or than so
+        many dual sweeps."""
 
     @abstractmethod
     def kinked_form(self) -> KinkedForm: ...

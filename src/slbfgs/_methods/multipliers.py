@@ -7,7 +7,6 @@ the place of one epoch. Only a proven duality gap ends the run.
 
 import math
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from slbfgs._methods.auto import Auto
 from slbfgs._methods.method import Method, OtherObjective, check_start, check_value
 from slbfgs._methods.options import Options
 from slbfgs._methods.solvers.central_path import central_path
-from slbfgs._methods.solvers.hinge_sweeps import hinge_sweeps
+from slbfgs._methods.solvers.kink_sweeps import kink_sweeps
 from slbfgs._support.types import Array, State
 
 # A smooth fit ends once this share of the multipliers' gain is left. On a few rows it costs little
@@ -85,15 +84,12 @@ class AugmentedLagrangian(Method):
         automatic = self.options == Options()
         if automatic and self._epochs == 1 and (form := self._kink.sweep_form()) is not None:
             self._sweep(form)
-        elif automatic and self._barrier_is_due():
+        elif automatic and not self._barrier_tried and self._kink.central_path_is_due():
             self._follow_central_path()
         else:
             self._smooth_fit()
         lower = value - self.anchor.value > rounding_level(self.objective, value)
         self._idle = 0 if lower or self._gap < 0.999 * gap else self._idle + 1
-
-    def _barrier_is_due(self) -> bool:
-        return not self._barrier_tried and self._kink.central_path_is_due(sweeping=False)
 
     def _follow_central_path(self) -> None:
         self._barrier_tried, form = True, self._kink.kinked_form()
@@ -108,9 +104,8 @@ class AugmentedLagrangian(Method):
         return max(self.tol, 1e-14) * size / 2
 
     def _sweep(self, form: DualForm) -> None:
-        gives_way = partial(self._kink.central_path_is_due, sweeping=True)
         with self.objective.budget.doing(Work.DUAL_ASCENT):
-            for x, multipliers in hinge_sweeps(form, self.objective, self.tol, self.rng, gives_way):
+            for x, multipliers in kink_sweeps(form, self.objective, self.tol, self.rng):
                 self._judge(self._kink.at_point(x), multipliers)
                 if self.ending() is not None:
                     break

@@ -109,9 +109,16 @@ def test_smooth_fits_finish_what_it_leaves_also_after_a_resume(monkeypatch, tmp_
     assert_same_run(minimize(reference.problem(), rng=0, checkpoint=path), unbroken)
 
 
+@pytest.mark.parametrize("loss", KINKED, ids=str)
+def test_sweeps_that_gain_nothing_soon_give_way(loss):
+    """A column in raw units is nearly parallel to the intercept."""
+    result = assert_solves(with_ids(loss, l2=1e-4))
+    assert 0 < result.work["dual ascent"] < 30 and "interior point" in result.work
+
+
 def test_it_takes_over_from_slow_smooth_fits(monkeypatch):
     monkeypatch.setattr(row_factors, "central_path_after", lambda *_, **__: 10)
-    result = assert_solves(with_ids(KINKED[1], l2=1e-4))
+    result = assert_solves(with_ids(KINKED[1], l2=1e-4, l1=1e-9))
     assert result.nit > 1 and {"preconditioner", "interior point"} <= set(result.work)
 
 

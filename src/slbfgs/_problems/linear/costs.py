@@ -51,6 +51,7 @@ _LEAST_ROUNDED = 192
 # A start from the span of a path's solutions spares up to a third of a fit that costs a row this
 # much. On flights-onehot, whose fits cost less, it loses.
 _SPAN_WORTHY = 400
+_CENTRAL_STEPS, _KINKED_TERM = 20, 25  # the second is a row's own work in each step
 _LEAST_HEAD, _MOST_IN_BLOCKS = 20, 3000**2  # columns, and entries
 
 
@@ -134,6 +135,15 @@ class Costs:
     def _elimination(self, rare_entries: float, core: int, updates: float) -> float:
         gram = self.n_rows * self._gram_row + rare_entries * (30 + 8 * self.data.row_entries)
         return gram / self._sharing + 300 * self.width + 3 * updates + _factor_cost(core)
+
+    def central_path(self, factor: float) -> float:
+        """Of an interior point method on a loss with a kink, given the cost of one factor."""
+        return _CENTRAL_STEPS * (factor + 2 * self.full_pass + _KINKED_TERM * self.n_rows)
+
+    @property
+    def sweep(self) -> float:
+        """Of the dual, on one thread and with the rows out of order."""
+        return self.n_rows * (self.row + 2 * _DRAW)
 
     @property
     def solves_newton(self) -> bool:

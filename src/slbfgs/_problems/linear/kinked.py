@@ -50,20 +50,20 @@ class KinkedObjective(LinearObjective, HasKink):
         return self.term.table
 
     @cached_property
-    def _range(self) -> tuple[Any, Any]:
+    def slope_range(self) -> tuple[Any, Any]:
         return self.spec.loss._slope_range(self._table.target)
 
     def first_width(self) -> float:
         return _FIRST_WIDTH / self.stats.null.curvature
 
     def first_multipliers(self) -> Array:
-        return np.full(self.n_rows, sum(self._range) / 2 * self.data.loss._classifies)
+        return np.full(self.n_rows, sum(self.slope_range) / 2 * self.data.loss._classifies)
 
     def at_point(self, x: Array) -> Anchor:
         self.budget.spend(self.n_rows // 2)
         residual = self.term.margins(x)
         residual -= self._table.target
-        low, high = self._range
+        low, high = self.slope_range
         loss = self._mean(residual * np.where(residual > 0, high, low))
         value = loss + float(self.l2 * x @ x) / 2
         value += self.constraints.penalty(x) if self.constraints else 0.0
@@ -77,7 +77,7 @@ class KinkedObjective(LinearObjective, HasKink):
     def next_multipliers(self, anchor: Anchor, old: Array, width: float) -> Array:
         new = anchor.detail.each / width
         new += old
-        return np.clip(new, *self._range, out=new)
+        return np.clip(new, *self.slope_range, out=new)
 
     def mean_square(self, values: Array) -> float:
         return self._mean(values * values)
@@ -90,7 +90,7 @@ class KinkedObjective(LinearObjective, HasKink):
         """By their distance from the parabola, over how far a step may move their margins."""
         if self.strategy.factorisation is SparseHessian and self.strategy.factorise_after == 0:
             return None  # it needs the rows as they are
-        (low, high), pull = self._range, anchor.detail.each + width * multipliers
+        (low, high), pull = self.slope_range, anchor.detail.each + width * multipliers
         distance = np.maximum(width * low - pull, pull - width * high)
         count = _NEAR_A_CURVED * np.count_nonzero(distance <= 0) + _NEAR_A_COLUMN * self.n_params
         if count > self.n_rows / 4:
@@ -146,7 +146,7 @@ class KinkedObjective(LinearObjective, HasKink):
 
     def gap_at(self, anchor: Anchor, multipliers: Array, limit: float | None) -> float:
         x, slack = anchor.x, self.slack(anchor, multipliers)
-        inside = (self._range[0] < multipliers) & (multipliers < self._range[1])
+        inside = (self.slope_range[0] < multipliers) & (multipliers < self.slope_range[1])
         if limit is None:
             gap = self._plane_gap(anchor, anchor.gradient, slack)
         else:
@@ -208,7 +208,7 @@ class KinkedObjective(LinearObjective, HasKink):
     ) -> tuple[Array, Array]:
         """The least change to these rows' weighted multipliers that makes the plane level, and its
         effect on the gradient. Each row's part is in proportion to the room in its range."""
-        low, high = (np.broadcast_to(side, self.n_rows) for side in self._range)
+        low, high = (np.broadcast_to(side, self.n_rows) for side in self.slope_range)
         below, above = low[rows] - multipliers[rows], high[rows] - multipliers[rows]
         weight = np.broadcast_to(self._table.weight, self.n_rows)[rows]
         self.budget.spend(len(rows))
@@ -234,8 +234,8 @@ class KinkedObjective(LinearObjective, HasKink):
     def _factors(self) -> RowFactors:
         return RowFactors(self.builder, self.term)
 
-    def central_path_is_due(self, *, sweeping: bool) -> bool:
-        return self._factors.are_due(sweeping=sweeping)
+    def central_path_is_due(self, sweeps: float | None = None) -> bool:
+        return self._factors.are_due(sweeps)
 
     def kinked_form(self) -> KinkedForm:
         table, term = self._table, self.term
@@ -250,7 +250,9 @@ class KinkedObjective(LinearObjective, HasKink):
 
             return counted
 
-        low, high, weight = (np.broadcast_to(a, self.n_rows) for a in (*self._range, table.weight))
+        low, high, weight = (
+            np.broadcast_to(a, self.n_rows) for a in (*self.slope_range, table.weight)
+        )
         return KinkedForm(
             low,
             high,
@@ -266,9 +268,9 @@ class KinkedObjective(LinearObjective, HasKink):
 
     def sweep_form(self) -> DualForm | None:
         """Smooth fits build dozens of factors. Unless those are dense and cheap, sweeps come first:
-        that gains over 10x on a thousand of insteval's ids."""
+        that gains over 10x on a thousand of insteval's ids, and on a median of tf-idf rows."""
         kind, after = self.strategy.factorisation or DenseHessian, self.strategy.factorise_after
-        if self.constraints is not None or not self.data.loss._classifies:
+        if self.constraints is not None:
             return None
         cheap = after == 0 and kind is not SparseHessian and self.costs.cheap(kind, 0)
         return None if cheap else self._form_for_sweeps()

@@ -21,11 +21,15 @@ class RowFactors:
         sparse = may_eliminate(costs, builder.stats)
         self._hoped = costs.likely_elimination.looking / 3 if sparse else math.inf
 
-    def are_due(self, *, sweeping: bool) -> bool:
+    def are_due(self, sweeps: float | None) -> bool:
+        """In place of so many dual sweeps, or else of smooth fits."""
+        costs, passes = self._builder.costs, self._builder.budget.passes
+
         def is_due(sparse_cost: float) -> bool:
-            cost, sparse = min(sparse_cost, self._dense), sparse_cost < self._dense
-            wait = central_path_after(self._builder.costs, cost, sparse=sparse, sweeping=sweeping)
-            return self._builder.budget.passes >= wait
+            factor = min(sparse_cost, self._dense)
+            if sweeps is not None:
+                return costs.central_path(factor) < sweeps * costs.sweep
+            return passes >= central_path_after(costs, factor, sparse=factor < self._dense)
 
         return is_due(self._hoped) and is_due(self._sparse)
 

@@ -50,7 +50,7 @@ _STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
 _SUBSAMPLE_SHARE = 1 / 16
 _LARGE_PASS = 20 * EPOCH  # of about four million entries
 _LEAST_WAIT, _MOST_WAIT = 2, 20  # for a barrier, in the cost of its steps
-_CENTRAL_STEPS, _TERM = 20, 25  # of a barrier on the rows, and what a step costs for each
+_SMOOTH_EPOCHS = 40  # that all the smooth fits of a loss with a kink take, about
 _TALL = 80  # rows a parameter, beyond which few lie near a kink
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
@@ -146,7 +146,7 @@ def barrier_look_after(costs: Costs, free_share: float) -> float:
     return barrier_after(costs, min(likely.factor, _SPENT_OVER_COST * likely.looking), free_share)
 
 
-def central_path_after(costs: Costs, factor: float, *, sparse: bool, sweeping: bool) -> float:
+def central_path_after(costs: Costs, factor: float, *, sparse: bool) -> float:
     """The passes before an interior point method on a loss with a kink, given its factors' cost.
 
     Smooth fits build several times as many factors, so it comes at once: that gains 4x on tables
@@ -155,14 +155,11 @@ def central_path_after(costs: Costs, factor: float, *, sparse: bool, sweeping: b
     """
     if factor == math.inf:
         return math.inf
-    step = factor + 2 * costs.full_pass + _TERM * costs.n_rows
-    one_pass = costs.full_pass + costs.step
-    passes = _CENTRAL_STEPS * step / one_pass
-    if sweeping:
-        return passes / _SPENT_OVER_COST
+    cost, one_pass = costs.central_path(factor), costs.full_pass + costs.step
     needs_all_rows = sparse or 1 <= costs.n_rows / costs.n_params <= _TALL
     affordable = factor <= _KINKED_TIMES * USUAL_PASSES * one_pass
-    return 0.0 if (needs_all_rows and affordable) or step <= 2 * EPOCH else _wait(passes)
+    at_once = (needs_all_rows and affordable) or cost <= _SMOOTH_EPOCHS * EPOCH
+    return 0.0 if at_once else _wait(cost / one_pass)
 
 
 def dense_factor_cost(costs: Costs) -> float:

@@ -1,4 +1,4 @@
-"""Dual sweeps for the plain hinge, with momentum, in which rows at rest drop out."""
+"""Dual sweeps for a loss with a kink, with momentum, in which rows at rest drop out."""
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
@@ -16,10 +16,11 @@ cdef enum:
     STATE_LEAD = 16
 
 cdef struct Row:  # one cache line
-    double label, weight, offset
-    double size      # of the dual slope, from 0 to the weight
-    double before    # its size after the sweep before the last
-    double inverse   # of how far the margin moves when that rises by one; negative until known
+    double corner     # the margin at the kink, without the offset
+    double low, high  # the slopes on its two sides, times the row's weight
+    double slope      # the dual one, between those
+    double before     # the same, after the sweep before the last
+    double inverse    # of how far the margin falls when that rises by one; negative until known
     int64_t start, stop
 
 cdef struct Sweep:
@@ -29,7 +30,7 @@ cdef struct Sweep:
     Py_ssize_t n_columns
     double reach, intercept_reach, momentum, rest
     double intercept, ahead  # after the sweep, and after the extrapolation
-    double loss, gap, squares  # the last, of the slacks of the rows that moved
+    double loss, gap, squares  # the last, of the residuals of the rows that moved
     Py_ssize_t moved, kept
 
 
@@ -40,32 +41,33 @@ cdef void visit_rows(
     cdef Row* row
     cdef const Row* later
     cdef Py_ssize_t i, k, start, length
-    cdef double slack, size, change, norm
+    cdef double residual, side, slope, change, norm
     for i in range(count):
         slbfgs_prefetch(sweep.rows + order[min(i + STATE_LEAD, count - 1)])
         row, later = sweep.rows + order[i], sweep.rows + order[min(i + ENTRY_LEAD, count - 1)]
         start, length = row.start, row.stop - row.start
-        slack = 1 - row.label * (sweep.intercept + row.offset + row_dot(
+        residual = sweep.intercept - row.corner + row_dot(
             data + start, columns + start, length, sweep.coef, False,
             later.start - start, later.stop - start,
-        ))
-        sweep.loss += row.weight * max(slack, 0.0)
-        if row.size == (row.weight if slack > 0 else 0):
+        )
+        side = (&row.low)[residual > 0]  # a branch here would be hard to predict
+        sweep.loss += side * residual
+        if row.slope == side:
             order[sweep.kept] = order[i]
-            sweep.kept += fabs(slack) <= sweep.rest or row.size != row.before
+            sweep.kept += fabs(residual) <= sweep.rest or row.slope != row.before
             continue
         if row.inverse < 0:
             norm = 1e-300
             for k in range(start, row.stop):
                 norm += <double>data[k] * data[k]
             row.inverse = 1 / (sweep.intercept_reach + sweep.reach * norm)
-        sweep.gap += row.weight * max(slack, 0.0) - row.size * slack
-        sweep.squares += slack * slack
+        sweep.gap += (side - row.slope) * residual
+        sweep.squares += residual * residual
         sweep.moved += 1
         order[sweep.kept] = order[i]
         sweep.kept += 1
-        size = max(0.0, min(row.weight, row.size + slack * row.inverse))
-        row.size, change = size, row.label * (size - row.size)
+        slope = max(row.low, min(row.high, row.slope + residual * row.inverse))
+        row.slope, change = slope, row.slope - slope
         sweep.intercept += sweep.intercept_reach * change
         row_add(data + start, columns + start, length, sweep.reach * change, sweep.coef)
     shared[0] = sweep
@@ -75,47 +77,49 @@ cdef void visit_rows(
 cdef void extrapolate(
     const real* data, const integer* columns, const int64_t* order, Sweep* sweep
 ) noexcept nogil:
-    """The coefficients are linear in the sizes, so only rows that reach an end are read."""
+    """The coefficients are linear in the slopes, so only rows that reach an end are read."""
     cdef Py_ssize_t i
     cdef Row* row
-    cdef double ahead, size, momentum = sweep.momentum
+    cdef double ahead, slope, momentum = sweep.momentum
     sweep.ahead = sweep.intercept
     for i in range(sweep.n_columns):
         ahead = sweep.coef[i] + momentum * (sweep.coef[i] - sweep.before[i])
         sweep.before[i], sweep.coef[i] = sweep.coef[i], ahead
     for i in range(sweep.kept):
         row = sweep.rows + order[i]
-        ahead = row.size + momentum * (row.size - row.before)
-        size = max(0.0, min(row.weight, ahead))
-        sweep.ahead += sweep.intercept_reach * row.label * (size - row.size)
-        row.before, row.size = row.size, size
-        if size != ahead:
+        ahead = row.slope + momentum * (row.slope - row.before)
+        slope = max(row.low, min(row.high, ahead))
+        sweep.ahead += sweep.intercept_reach * (row.slope - slope)
+        row.before, row.slope = row.slope, slope
+        if slope != ahead:
             row_add(
                 data + row.start, columns + row.start, row.stop - row.start,
-                sweep.reach * row.label * (size - ahead), sweep.coef,
+                sweep.reach * (ahead - slope), sweep.coef,
             )
 
 
-cdef class HingeKernel:
+cdef class KinkKernel:
     """The first row of `coef` receives the coefficients, and the second their extrapolation.
 
-    The intercept moves as a column would whose squared value over l2 is `intercept_reach`.
+    The rows' multipliers range from `low` to `high`. The intercept moves as a column would whose
+    squared value over l2 is `intercept_reach`.
     """
 
     cdef Sweep sweep
     cdef const unsigned char[::1] data, indices
     cdef double[:, ::1] coef
-    cdef object table
+    cdef object table, weight
     cdef bint single, wide
 
-    def __init__(self, form, double[:, ::1] coef, double intercept_reach):
+    def __init__(self, form, low, high, double[:, ::1] coef, double intercept_reach):
         X, starts, stops = row_spans(form.X)
         self.data, self.indices, self.coef = X.data.view("u1"), X.indices.view("u1"), coef
         self.single, self.wide = X.data.itemsize == 4, X.indices.itemsize == 8
         room = np.zeros(8 * form.n_rows + 8)
         self.table = table = room[-room.ctypes.data % 64 // 8:][:8 * form.n_rows].reshape(-1, 8)
-        table[:, 0], table[:, 1], table[:, 5] = form.target, form.weight, -1
-        table[:, 2] = 0 if form.offset is None else form.offset
+        self.weight = form.weight
+        table[:, 0] = form.target if form.offset is None else form.target - form.offset
+        table[:, 1], table[:, 2], table[:, 5] = low * form.weight, high * form.weight, -1
         places = table.view(np.int64)
         places[:, 6], places[:, 7] = starts, stops
         cdef double[:, ::1] rows = table
@@ -125,13 +129,13 @@ cdef class HingeKernel:
         )
 
     def multipliers(self):
-        return -self.table[:, 0] * self.table[:, 4] / self.table[:, 1]
+        return self.table[:, 4] / self.weight
 
     def visit(self, int64_t[::1] order, double intercept, double momentum, double rest):
-        """Rows at an end of their range, with a slack beyond `rest`, are taken out of `order`.
+        """Rows at an end of their range, with a residual beyond `rest`, are taken out of `order`.
 
         Returns how many are left; the intercept, and its extrapolation; the losses and the duality
-        gap that the rows saw; and the typical slack of those that moved.
+        gap that the rows saw; and the typical residual of those that moved.
         """
         cdef Sweep* sweep = &self.sweep
         cdef const void* data = &self.data[0]
