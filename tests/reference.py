@@ -3,6 +3,7 @@
 import hashlib
 import pickle
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -76,6 +77,14 @@ def pointwise(loss, z, y):
     pull = y * np.where(y == 0, 1.0, mean) ** b  # a zero's mean may underflow
     value = np.maximum(y, 0) ** a / (a * b) - pull / b + mean**a / a
     return value, mean**a - pull, a * mean**a - b * pull
+
+
+def bounded_least_squares(matrix, aim, room):
+    solve = partial(lsq_linear, method="bvls", tol=1e-14)
+    try:
+        return solve(matrix, aim, room).x
+    except np.linalg.LinAlgError:  # LAPACK's SVD fails on the odd matrix, in one order of columns
+        return solve(matrix[:, ::-1], aim, room[:, ::-1]).x[::-1]
 
 
 @dataclass
@@ -194,7 +203,7 @@ class Linear:
             sides = np.where(pull > 0, zero, lower), np.where(pull < 0, zero, upper)
             room, step = (np.array(sides) - x) * scale, np.zeros(len(x))
             free = room[0] < room[1]
-            step[free] = lsq_linear(root.T[:, free], aim, room[:, free], method="bvls", tol=1e-14).x
+            step[free] = bounded_least_squares(root.T[:, free], aim, room[:, free])
             step /= scale
             trials = [(x + t * step).clip(*sides) for t in (0, 1, 0.25, 1e-2, 1e-4)]
             x = trials[np.nanargmin([self.value(trial) for trial in trials])]
