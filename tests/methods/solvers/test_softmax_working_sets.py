@@ -21,9 +21,9 @@ from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.class_descent import ClassDescent
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
-from slbfgs._problems.linear.lasso import choice
+from slbfgs._problems.linear.lasso import choice, softmax_head
 from slbfgs._problems.linear.lasso.softmax import SoftmaxWorkingSet
-from slbfgs._problems.linear.lasso.softmax_hessian import hessian_on
+from slbfgs._problems.linear.lasso.softmax_head import affordable_head, hessian_on
 from slbfgs._support.csr import Csr
 
 FORMS = {
@@ -98,6 +98,8 @@ def test_sweeps_know_their_gain_and_end_where_the_active_set_solver_does(seed, i
     layout, limits = (source, chosen.copy(), starts), Constraints(l1, lower, upper)
     descent = ClassDescent(*layout, p * weight, 1 / weight, start, gradient, least, l2, limits)
     descent.move_to(rng.normal(size=size).clip(lower, upper))
+    assert_allclose(descent.slopes(), slope + hessian @ (descent.point - start), atol=1e-7)
+    assert_allclose(descent.added_curvatures, l2 + least / 2, atol=1e-7)
     for sweep in range(300):
         before = descent.gain
         assert before == pytest.approx(gain(descent.point), abs=1e-6)
@@ -204,8 +206,11 @@ def test_the_hessian_on_some_parameters_is_a_part_of_the_whole(seed, form, inter
 
 
 @pytest.mark.parametrize("options", [{}, {"l2": 0.01}, {"bounds": Bounds(-0.1, 0.4)}])
-def test_exact_steps_alone_reach_the_optimum(form, monkeypatch, options):
-    monkeypatch.setattr(SoftmaxWorkingSet, "_exact_price", lambda *_: 0.0)
+@pytest.mark.parametrize("head", [slice(None), slice(None, None, 2)], ids=["whole", "half"])
+def test_exact_steps_reach_the_optimum(form, monkeypatch, options, head):
+    monkeypatch.setattr(
+        SoftmaxWorkingSet, "_affordable", lambda _, moving, *rest: np.arange(len(moving))[head]
+    )
     X, y = four_classes()
     reference = Linear(form(X), y, "multinomial", **{"l2": 0.0, "l1": 0.01} | options)
     result = slbfgs.minimize(reference.problem(), rng=0)
@@ -213,9 +218,20 @@ def test_exact_steps_alone_reach_the_optimum(form, monkeypatch, options):
     assert result.fun == pytest.approx(reference.bounded_newton(result.x), rel=1e-7)
 
 
+@given(st.integers(0, 2**32), st.floats(5, 10))
+def test_a_head_has_the_most_frequent_parameters_and_grows_with_its_funds(seed, digits):
+    sizes = np.random.default_rng(seed).pareto(0.5, 4000).clip(1, 10_000)
+    fewer, more = (affordable_head(sizes, 4, 10_000, 80_000, k * 10**digits) for k in (1, 3))
+    assert set(fewer) <= set(more) and len(more) <= 3000
+    assert sizes[fewer].min(initial=np.inf) >= np.delete(sizes, fewer).max()
+    assert len(fewer) > 0 if digits > 7 else len(fewer) < 1000
+
+
+@pytest.mark.parametrize("largest", [3000, 60], ids=["all exact", "a head"])
 @pytest.mark.parametrize("rows_a_day", [1, 12], ids=["wide", "tall"])
-def test_ids_beside_collinear_numbers_in_raw_units(rows_a_day):
+def test_ids_beside_collinear_numbers_in_raw_units(monkeypatch, rows_a_day, largest):
     """Sweeps alone, or batches, run out of their thousand passes."""
+    monkeypatch.setattr(softmax_head, "LARGEST_GRAM", largest)
     rng, day = np.random.default_rng(0), np.arange(900).repeat(rows_a_day)
     price = 1000 + 30 * rng.normal(size=900).cumsum()[day]
     numbers = np.c_[price[:, None] + rng.normal(0, 3, (len(day), 4)), 2000 + day // 365, day]

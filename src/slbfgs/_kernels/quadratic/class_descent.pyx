@@ -83,6 +83,32 @@ cdef class ClassDescent:
         """Along each entry of the point, with the intercepts following a coefficient."""
         return self.diagonal.base
 
+    @property
+    def added_curvatures(self):
+        """What the model has on its diagonal beyond the loss term's."""
+        return np.add(self.restraint, self.l2)
+
+    def slopes(self):
+        """Of the model at the point, without the L1 penalty."""
+        cdef double[::1] found = np.empty(self.x.shape[0])
+        cdef Row* rows = <Row*>&self.rows[0, 0]
+        cdef Py_ssize_t j, k
+        cdef double pull
+        for k in range(self.odds.shape[0]):
+            with nogil:
+                pull = self.take_turn(k)
+                for j in range(self.starts[k], self.starts[k + 1]):
+                    found[j] = pull_on(self.columns.table[self.chosen[j]], rows)
+                    self.entries_read += self.columns.table[self.chosen[j]].size // 2
+                if self.intercept:
+                    found[self.count + k] = pull
+                self.end_turn(k, 0)
+            PyErr_CheckSignals()
+        for j in range(found.shape[0]):
+            found[j] += self.gradient[j] + self.l2[j] * self.x[j]
+            found[j] += self.restraint[j] * (self.x[j] - self.start[j])
+        return found.base
+
     def take_entries_read(self):
         """Since the last call."""
         entries, self.entries_read = self.entries_read, 0

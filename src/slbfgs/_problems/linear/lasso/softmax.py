@@ -6,6 +6,7 @@ pixels.
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,12 +20,11 @@ from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
 from slbfgs._kernels.quadratic.class_descent import ClassDescent
 from slbfgs._kernels.quadratic.penalty import add_penalty
-from slbfgs._problems.linear.costs import EPOCH
 from slbfgs._problems.linear.lasso.choice import choose
 from slbfgs._problems.linear.lasso.columns import SparseWorkingColumns
-from slbfgs._problems.linear.lasso.models import LARGEST_GRAM, MOST_SWEEPS, has_settled
+from slbfgs._problems.linear.lasso.models import MOST_SWEEPS, has_settled
 from slbfgs._problems.linear.lasso.newton import ROUNDING
-from slbfgs._problems.linear.lasso.softmax_hessian import hessian_on
+from slbfgs._problems.linear.lasso.softmax_head import Head, affordable_head, hessian_on
 from slbfgs._support.types import Array
 
 # How far one coefficient's own step may move a margin. A rare class has little curvature until its
@@ -33,6 +33,7 @@ _FIRST_REACH, _MOST_REACH = 3.0, 50.0
 _MODEL_ERROR = 1e-3  # of the value; see Model.reach
 _MIXED = 8  # steps that an extrapolation combines
 _HALVINGS = 10
+_HEAD_EVERY = 3  # sweeps
 
 
 class SoftmaxWorkingSet:
@@ -67,21 +68,26 @@ class SoftmaxWorkingSet:
         gradient = start.sums[moving] + l2 * x
         least = abs(limits.subgradient(x, gradient)) / self._reach
         least[: len(wanted)] *= self._peak[moving[: len(wanted)] // self._classes]
-        # Sweeps creep along collinear columns. Buying exact steps once they have cost as much gains
-        # 2.5x on tables with ids, most of which would otherwise run out of passes.
-        if self._exact_price(term, wanted) <= self._spent and budget.has_room(2 * term.n_rows):
+
+        def hessian(places: Array) -> Array:
             budget.spend(term.n_rows)
-            hessian = hessian_on(term, start, moving)
-            np.fill_diagonal(hessian, np.maximum(hessian.diagonal() + l2, least))
-            end, promised = limits.minimise_quadratic(x, gradient, ActiveSetSolver(hessian))
+            return hessian_on(term, start, moving[places])
+
+        affordable = partial(self._affordable, moving, len(wanted), budget)
+        # A head of them all needs no sweeps, which gains 1.5x on Births.
+        if len(places := affordable()) == len(moving):
+            whole = hessian(places)
+            np.fill_diagonal(whole, np.maximum(whole.diagonal() + l2, least))
+            end, promised = limits.minimise_quadratic(x, gradient, ActiveSetSolver(whole))
         else:
             descent = self._model(start, moving, len(wanted), least, l2, limits)
             if guess is not None:
                 _try(descent, guess()[moving].clip(limits.lower, limits.upper))
+            head = Head(descent, limits, affordable, hessian)
             error = _MODEL_ERROR * value * complete
-            self._sweep(descent, limits, error, gap / value / 2, budget)
+            self._sweep(descent, head, limits, error, gap / value / 2, ROUNDING * value, budget)
             end, promised = descent.point, descent.gain
-            del descent  # it holds two numbers for each margin
+            del descent, head  # they hold two numbers for each margin
         for _ in range(_HALVINGS if promised > 0 else 0):
             if not budget.has_room(term.n_rows):
                 break
@@ -97,15 +103,13 @@ class SoftmaxWorkingSet:
             end, promised = (end + x) / 2, promised / 2
         return None
 
-    def _exact_price(self, term: InMemoryTerm, wanted: Array) -> float:
-        """Of a model's Hessian and its factor, in entries of a sweep."""
-        if len(wanted) > LARGEST_GRAM:
-            return math.inf
-        classes, n_rows = self._classes, term.n_rows
-        # Of a pair of classes, which share about half of their columns
-        entries = float(self._columns.kernel.sizes[wanted // classes].sum()) * 1.5 / classes
-        gram = 2 * self._columns.pass_entries + 10 * n_rows + entries**2 / n_rows + EPOCH / 10
-        return classes * (classes - 1) / 2 * gram + 20 * len(wanted) ** 2 + len(wanted) ** 3 / 10
+    def _affordable(self, moving: Array, count: int, budget: Budget) -> Array:
+        """The places of a head, for which a round may spend what all sweeps so far have cost."""
+        n_rows, columns = len(self._per_weight), self._columns
+        sizes = np.full(len(moving), n_rows + 1.0)  # so that the intercepts come first
+        sizes[:count] = columns.kernel.sizes[moving[:count] // self._classes]
+        funds = self._spent * budget.has_room(2 * n_rows)
+        return affordable_head(sizes, self._classes, n_rows, columns.pass_entries, funds)
 
     def _model(
         self, at: Pass, moving: Array, count: int, least: Array, l2: Array, limits: Constraints
@@ -123,17 +127,27 @@ class SoftmaxWorkingSet:
     def _sweep(
         self,
         descent: ClassDescent,
+        head: Head,
         limits: Constraints,
         error: float,
         accuracy: float,
+        noise: float,
         budget: Budget,
     ) -> None:
-        n_rows, gains = len(self._per_weight), [descent.gain]
+        """Below a gain of `noise`, they go on only while their violations fall."""
+        n_rows, gains, least = len(self._per_weight), [descent.gain], math.inf
         points: list[Array] = []  # since the last sweep of all coefficients
         pass_entries = (self._columns.pass_entries + n_rows) * self._classes
         for sweeps in range(1, MOST_SWEEPS + 1):
             everyone = not points
-            near = descent.sweep(everyone) <= accuracy
+            if sweeps > 1 and sweeps % _HEAD_EVERY == 1 and (point := head.best()) is not None:
+                _try(descent, point)
+            violation = descent.sweep(everyone)
+            if everyone:
+                if descent.gain <= noise and violation > least / 2:
+                    return
+                least = min(least, violation)
+            near = violation <= accuracy
             self._spent += (entries := descent.take_entries_read())
             rows = math.ceil(entries / pass_entries * n_rows)
             if not budget.has_room(rows + n_rows):
