@@ -67,6 +67,18 @@ def test_blocks_save_passes_on_collinear_columns(n, form, monkeypatch):
         minimize(problem, rng=0, max_passes=1.5 * result.passes)
 
 
+def test_long_sparse_rows_get_blocks_on_their_frequent_columns_in_the_end(monkeypatch):
+    narrow, rng = collinear(3000, 40), np.random.default_rng(1)
+    ids = scipy.sparse.identity(900, format="csr")[rng.integers(900, size=3000)]
+    X = scipy.sparse.hstack([1000 * narrow.X, ids], "csr")
+    problem = replace(narrow, X=X, l2=1e-3).problem()
+    result = minimize(problem, rng=0)
+    assert result.success
+    monkeypatch.setattr(Costs, "head_size", 0)
+    with pytest.warns(UserWarning, match="max_passes"):
+        assert minimize(problem, rng=0, max_passes=2 * result.passes).fun > result.fun
+
+
 def test_a_run_with_blocks_resumes_to_the_same_bits(tmp_path):
     problem, options = collinear().problem(), {"rng": 0, "checkpoint": tmp_path / "run.npz"}
     whole = minimize(problem, rng=0)

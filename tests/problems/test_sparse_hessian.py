@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from random_problems import eliminating, ids_verdict
 from reference import KINKED, Linear, assert_solves, targets
 from scipy.sparse.linalg import splu
+from scipy.special import expit
 
 import slbfgs
 from slbfgs._interface.budget import Budget
@@ -40,6 +41,13 @@ def crossed(loss, l2, levels=1700, n=3000):
     first, second = (levels * rng.random((2, n)) ** 2).astype(int)
     X = one_hot(first, second, first // 20)
     return Linear(X, targets(loss, X @ rng.normal(size=X.shape[1]) / 2, rng), loss, l2)
+
+
+def decrement(A, curvature, ridge, gradient):
+    """Twice the gain of a Newton step, by SciPy's sparse factor."""
+    hessian = A.T @ scipy.sparse.diags(curvature) @ A + scipy.sparse.diags(ridge)
+    factor = splu(scipy.sparse.csc_array(hessian), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    return gradient @ factor.solve(gradient)
 
 
 @pytest.fixture
@@ -142,9 +150,22 @@ def test_crossed_ids_under_a_weak_penalty_get_a_factor_once_passes_prove_slow(us
     assert result.success and used and 50 < result.passes < 500
     A, gradient = scipy.sparse.csr_array(reference.A), reference.gradient(result.x)
     curvature = reference.share * reference.terms(result.x)[2].ravel()
-    hessian = (A.T * curvature) @ A + scipy.sparse.diags(reference.ridge)
-    factor = splu(scipy.sparse.csc_array(hessian), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-    assert gradient @ factor.solve(gradient) < 2e-7 * reference.value(result.x)
+    assert decrement(A, curvature, reference.ridge, gradient) < 2e-7 * reference.value(result.x)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_columns_of_a_single_row_do_not_put_the_factor_out_of_reach(used, seed):
+    """Two keys that differ for each row, beside numbers in units that defeat dual sweeps."""
+    rng, n = np.random.default_rng(seed), 8000
+    numbers = rng.lognormal([20, 8, 9], [0.5, 2, 2], (n, 3))
+    X = scipy.sparse.hstack([one_hot(np.arange(n), rng.permutation(n)), numbers], "csr")
+    y = 1.0 * (np.log(numbers[:, 1]) + rng.logistic(size=n) > 8)
+    result = slbfgs.minimize(slbfgs.LinearModel(X, y, loss="logistic", l2=0.01 / n), rng=0)
+    assert result.success and used and result.passes < 120
+    A = scipy.sparse.hstack([X, np.ones((n, 1))], "csr")
+    p, ridge = expit(A @ result.x), np.r_[np.full(X.shape[1], 0.01 / n), 0]
+    gradient = A.T @ (p - y) / n + ridge * result.x
+    assert decrement(A, p * (1 - p) / n, ridge, gradient) < 2e-7 * result.fun
 
 
 @pytest.mark.parametrize("loss", KINKED[:2])

@@ -119,10 +119,13 @@ class Costs:
 
     @cached_property
     def likely_elimination(self) -> LikelyElimination:
-        """The rarest columns, up to one a row, seldom meet. Further ones meet ever more."""
+        """Columns of a single row join no others that it does not. The rarest beyond those, up to
+        one a row, seldom meet. Further ones meet ever more."""
         shares, is_rare = likely_shares(self.data.stats)
-        rare = np.sort(shares[is_rare]).cumsum()
-        core, a_row = self.width - int(rare.searchsorted(1.01)), float(rare.max(initial=0))
+        rare = np.sort(shares[is_rare])
+        single = int(rare.searchsorted(1.01 / self.n_rows))
+        core = self.width - single - int(rare[single:].cumsum().searchsorted(1.01))
+        a_row = float(rare.sum())
         row = 20 + 5 * self.data.row_entries + 20 * a_row + 250 * max(a_row - 1, 0) ** 3
         looking = (self.n_rows * row + 100 * self.width) / self.path.fits
         return LikelyElimination(core, looking, self._elimination(a_row * self.n_rows, core, 0))
@@ -222,8 +225,8 @@ class Costs:
         if whole and (self.data.dense or columns <= affordable):
             return columns
         size = min(700, columns, affordable)
-        costly = self.data.dense_entries == columns or self._gram_row > 13 * self.one_output.row
-        return 0 if costly or size < _LEAST_HEAD else size
+        costly = outputs == 1 and self._gram_row > 13 * self.row  # a softmax's wait their turn
+        return 0 if costly or self.data.dense_entries == columns or size < _LEAST_HEAD else size
 
     @property
     def has_class_blocks(self) -> bool:
