@@ -226,6 +226,7 @@ def test_dual_sweeps_over_chosen_rows(loss, monkeypatch):
     monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
     monkeypatch.setattr("slbfgs._problems.linear.strategy._suits_woodbury", lambda *_: False)
     X, y = random_data(loss, 300, 250, density=0.05)
+    X = np.sign(X)
     weight = np.arange(300) % 3
     X[weight == 0] *= 1e30
     reference = Linear(scipy.sparse.csr_array(X), y, loss, 1e-3, sample_weight=weight)

@@ -162,10 +162,20 @@ def test_dual_sweeps_do_the_work_on_few_rows(loss, intercept):
 )
 def test_heavy_rows_need_more_columns_to_be_swept(loss, rows_a_column, leverage, swept):
     rng, n = np.random.default_rng(0), int(150 * rows_a_column)
-    X = rng.normal(size=(n, 150)) * (rng.random((n, 150)) < 0.07)
+    X = rng.choice([-1.0, 1.0], (n, 150)) * (rng.random((n, 150)) < 0.07)
     l2 = (X**2).sum() / n**2 / leverage
     y = targets(loss, X @ rng.normal(size=150), rng)
     result = assert_solves(Linear(scipy.sparse.csr_array(X), y, loss, l2))
+    assert ("dual ascent" in result.work) == swept
+
+
+@pytest.mark.parametrize(("ids", "numbers", "swept"), [(3, 0, False), (3, 9, False), (9, 0, True)])
+def test_rows_that_only_a_few_ids_tell_apart_are_not_swept(ids, numbers, swept):
+    rng, levels = np.random.default_rng(0), np.eye(600 // ids)
+    parts = [levels[rng.integers(len(levels), size=300)] for _ in range(ids)]
+    X = np.hstack([*parts, rng.normal(size=(300, numbers))])
+    y = targets("logistic", X @ rng.normal(size=X.shape[1]), rng)
+    result = assert_solves(Linear(scipy.sparse.csr_array(X), y, "logistic", 1 / 300))
     assert ("dual ascent" in result.work) == swept
 
 

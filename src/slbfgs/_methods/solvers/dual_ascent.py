@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from slbfgs._interface.abilities import DualForm, HasDual, PlansEpochs
+from slbfgs._interface.abilities import DualForm, HasDual
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, new_seed, remaining, threshold
 from slbfgs._kernels import sampling
@@ -77,8 +77,7 @@ class DualAscent(Solver):
                 if excess <= 1:
                     return Move(end.x, self.work, anchor=end if end.value <= anchor.value else None)
                 optimism *= max(2.0, excess * PROMISE * limit / (expected or limit or 1.0))
-            # Giving way to a factor gains 2.5x on tweets' keys beside raw counts.
-            if progress.too_slow() or cast(PlansEpochs, self.objective).factor_is_due():
+            if progress.too_slow():
                 return Move(penalty.point(), self.work) if progress.worth_keeping() else None
             if isinstance(kernel, GroupedKernel) and penalty.active:
                 lags = proximal_gap > 0.3 * penalty.plain_gap(gap)

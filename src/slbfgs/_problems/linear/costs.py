@@ -18,6 +18,7 @@ from slbfgs._problems.linear.sparse_hessian import SparseHessian
 from slbfgs._problems.linear.sparsity import Sparsity, likely_shares
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support.records import record
+from slbfgs._support.types import Array
 
 # What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
 # that gains 1.3x on stackoverflow. Work far below it is lost in it.
@@ -118,10 +119,20 @@ class Costs:
         return grams / self._sharing + _factor_cost(self.n_params)
 
     @cached_property
+    def _shares(self) -> tuple[Array, Array]:
+        return likely_shares(self.data.stats)
+
+    @property
+    def distinctive_entries(self) -> float:
+        """Of a row, at least: those in columns that few other rows have."""
+        shares = self._shares[0]
+        return float(shares @ (shares <= 1 / 8))
+
+    @cached_property
     def likely_elimination(self) -> LikelyElimination:
         """Columns of a single row join no others that it does not. The rarest beyond those, up to
         one a row, seldom meet. Further ones meet ever more."""
-        shares, is_rare = likely_shares(self.data.stats)
+        shares, is_rare = self._shares
         rare = np.sort(shares[is_rare])
         single = int(rare.searchsorted(1.01 / self.n_rows))
         core = self.width - single - int(rare[single:].cumsum().searchsorted(1.01))

@@ -36,9 +36,11 @@ _EXTREME_LEVERAGE = 300
 _EASY_LEVERAGE = 0.03
 # Up to so many rows a column, dual sweeps beat ordinary epochs. They gain 1.5x on light rows, as
 # on wordnet-third. Heavy rows slow them unless the columns outnumber the rows, and
-# least squares has conjugate gradients: those gain 2.5x on 10,000 flights' ids beside a number.
-# Very short rows count as heavy, since their passes are so quick: 2x on 30,000 of jester's ratings.
+# least squares has conjugate gradients.
 _LIGHT_ROWS_A_COLUMN, _HEAVY_ROWS_A_COLUMN, _SQUARED_ROWS_A_COLUMN = 2.5, 1.5, 1
+# Sweeps need rows that have little in common. If only a few ids tell them apart, conjugate
+# gradients gain 2x on wide tables, and up to 6x, as on check_times.
+_FEW_IDS = 5.5
 _WIDE_ROWS_A_COLUMN = 2  # likewise for a softmax's working sets on dense rows
 # On tall text, batches that seem to lag still beat those 2.7x, and end within about so many passes.
 _SOFTMAX_BATCHES = 80
@@ -239,8 +241,10 @@ def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     if costs.outputs > 1:
         spared = costs.step * (_STEPS_SPARED if costs.path.fits == 1 else _STEPS_SPARED_ON_A_PATH)
         return 1 + dual.leverage < min(spared / costs.full_pass, _EXTREME_LEVERAGE)
+    if costs.distinctive_entries < _FEW_IDS:
+        return False
     rows = costs.n_rows / costs.data.n_columns
-    if dual.leverage <= HEAVY_LEVERAGE and not costs.reading_beats_drawing:
+    if dual.leverage <= HEAVY_LEVERAGE:
         most = _LIGHT_ROWS_A_COLUMN
     else:
         most = _SQUARED_ROWS_A_COLUMN if costs.spec.loss._quadratic else _HEAVY_ROWS_A_COLUMN
