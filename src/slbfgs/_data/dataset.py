@@ -96,7 +96,8 @@ class Dataset(ABC):
     n_rows: int  # of those, the ones that have weight
     n_columns: int
     row_entries: float
-    dense: bool
+    given_dense: bool
+    dense: bool  # as the tables hold it
     dense_entries: float  # of a row's, those that the dense kernels read
     coded_entries: float  # and those that are codes
     schema: Schema | None = None  # of a frame
@@ -153,7 +154,7 @@ class Dataset(ABC):
         self.row_entries = sum(look.n_entries for look in looks) / self.n_rows
         self.dense_entries = min(look.dense_entries for look in looks)
         self.coded_entries = min(look.coded_entries for look in looks)
-        self.dense = all(look.columns is not None for look in looks)
+        self.given_dense = self.dense = all(look.columns is not None for look in looks)
         self.total_weight = total_weight = sum(look.total_weight for look in looks)
         if not 0 < total_weight < np.inf:
             raise ValueError(f"sample_weight must have a positive, finite sum, not {total_weight}")
@@ -169,13 +170,14 @@ class Dataset(ABC):
         scaling = Scaling(target_scale=target_scale(max(look.target_size for look in looks)))
         if intercept:
             shift = median([look.columns for look in looks]) if self.dense else None
+            shift = shift if shift is not None and shift.any() else None
             centre = float(median([look.target for look in looks]))
             scaling = Scaling(shift, None, centre, scaling.target_scale)
         self._compact(scaling.shift)
         self.stats = self.measure(scaling)
         if not checks.all_finite(self.stats.square):
             self._refuse_not_finite()
-        if intercept and not self.dense:
+        if intercept and not self.given_dense:
             self._shift_full_columns()
 
     @property

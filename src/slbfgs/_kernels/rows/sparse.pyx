@@ -1,4 +1,5 @@
 """Row kernels for CSR matrices. Most work on a packed copy of each block; see simd/sparse.c."""
+from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uintptr_t
 from libc.string cimport memset
 
@@ -6,8 +7,8 @@ from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
 from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Entries, Rows, on_a_line, row_of
 from slbfgs._kernels.vectors cimport (
-    RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
-    slbfgs_simd,
+    CACHED_GRAM, RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead,
+    slbfgs_prefetch, slbfgs_simd,
 )
 
 import numpy as np
@@ -21,6 +22,8 @@ cdef enum:
     LONGEST_RUN = 4 * USUAL_RUN  # unless one row is longer
     SELECTED = 64  # rows of coefficients or sums that go to a vector primitive at once
     SELECTION_LEAD = 12  # and those that are prefetched ahead of them
+    PANEL = 96  # rows that are written out in full for a Gram matrix
+    LONGEST_FOR_PANEL = 32 * LONGEST_RUN
 
 cdef struct Scratch:
     SparseBlock stored
@@ -105,6 +108,37 @@ cdef inline void row_gram(
     out[ones * stride + ones] += factor
 
 
+cdef inline bint repays_panel(double squares, Py_ssize_t rows, Py_ssize_t width) noexcept nogil:
+    """Whether rows whose squared lengths have this sum take longer than dense ones would."""
+    return squares > (rows + 16) * (width * width / 40.0 + 2 * width + 20)
+
+
+cdef inline Py_ssize_t panel_stride(Py_ssize_t width) noexcept nogil:
+    """As for dense rows."""
+    return (width + 8) & ~7 | 8 * (width >= CACHED_GRAM)
+
+
+cdef void panel_gram(
+    const Run* run, const double* factor, Py_ssize_t width, double* panel, double* out
+) noexcept nogil:
+    """By the dense rows' tiles. That gains up to 7x on a ridge of pixels, half of them zero."""
+    cdef const void* rows[PANEL]
+    cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, width, NULL, False, NULL, 0)
+    cdef Py_ssize_t i, k, stride = panel_stride(width)
+    cdef double* row = panel
+    cdef double root
+    for i in range(run.count):
+        if factor[i] == 0:
+            continue
+        memset(row, 0, stride * sizeof(double))
+        row[width] = root = sqrt(factor[i])
+        for k in range(run.starts[i], run.starts[i + 1]):
+            row[run.columns[k]] = root * run.values[k]
+        rows[dense.count] = row
+        dense.count, row = dense.count + 1, row + stride
+    simd.gram(&dense, panel, stride, out)
+
+
 cdef void with_outputs(
     Run* run, Py_ssize_t outputs, const double* table, const double* values, const double* factor,
     double* margins
@@ -166,6 +200,7 @@ cdef class SparseRows(Rows):
     cdef const int64_t[::1] wide_starts
     cdef const int32_t[::1] slots
     cdef bint single, wide_columns, wide, in_place
+    cdef bint has_panel  # its rows may be long enough for one
     cdef Py_ssize_t n_entries
     cdef Py_ssize_t room  # in each array of a run
 
@@ -189,6 +224,10 @@ cdef class SparseRows(Rows):
         else:
             self.narrow_starts = matrix.indptr
         longest = longest_row(self.wide_starts) if self.wide else longest_row(self.narrow_starts)
+        kept = min(self.row_entries, self.n_columns)
+        self.has_panel = repays_panel(2 * PANEL * kept * kept, PANEL, self.n_columns)
+        if self.has_panel:
+            longest = max(longest, <Py_ssize_t>min(PANEL * self.row_entries, LONGEST_FOR_PANEL))
         self.room = (max(LONGEST_RUN, longest) + 2 * RUN_SLACK) & ~15
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
@@ -196,10 +235,13 @@ cdef class SparseRows(Rows):
         return max(8, min(<Py_ssize_t>MAX_BLOCK, rows + 4) & ~7)
 
     cdef Py_ssize_t gram_rows(self) noexcept nogil:
-        return self.block_rows(1)
+        return PANEL if self.has_panel else self.block_rows(1)
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
-        return sizeof(Scratch) // sizeof(double) + 3 * self.room + 16
+        cdef Py_ssize_t panel = (PANEL + 1) * panel_stride(self.n_columns) + 64
+        return sizeof(Scratch) // sizeof(double) + 3 * self.room + 16 + panel * (
+            gram and self.has_panel
+        )
 
     cdef void locate(self, Block* block) noexcept nogil:
         cdef const int64_t* chosen = NULL if self.chosen is None else &self.chosen[0]
@@ -275,30 +317,38 @@ cdef class SparseRows(Rows):
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:
         cdef Run* run = run_of(block)
-        cdef Py_ssize_t i, start
+        cdef Py_ssize_t i, size, rows = 0
+        cdef double squares = 0
+        if self.slots is not None:
+            self.keep_slots(run)
+        for i in range(block.count if self.has_panel else 0):
+            size = (run.starts[i + 1] - run.starts[i]) * (factor[i] != 0)
+            squares, rows = squares + size * size, rows + (size > 0)
+        if repays_panel(squares, rows, self.n_columns):
+            panel_gram(run, factor, self.n_columns, on_a_line(run.places + self.room), out)
+            return
         for i in range(block.count):
-            start = run.starts[i]
-            prefetch_ahead(run, 5 + (run.starts[i + 1] - start) // 4)
-            if factor[i] == 0:
-                continue
-            if self.slots is not None:
-                self.gram_of_some(run, i, factor[i], out)
-            else:
+            size = run.starts[i + 1] - run.starts[i]
+            prefetch_ahead(run, 5 + size // 4)
+            if factor[i] != 0:
                 row_gram(
-                    run.values + start, <const int32_t*>run.columns + start,
-                    run.starts[i + 1] - start, factor[i], self.n_columns, out,
+                    run.values + run.starts[i], <const int32_t*>run.columns + run.starts[i], size,
+                    factor[i], self.n_columns, out,
                 )
 
-    cdef inline void gram_of_some(
-        self, const Run* run, Py_ssize_t i, double factor, double* out
-    ) noexcept nogil:
-        cdef double* values = run.terms
-        cdef int32_t* slots = <int32_t*>run.places
-        cdef Py_ssize_t k, kept = 0
-        for k in range(run.starts[i], run.starts[i + 1]):
-            slots[kept], values[kept] = self.slots[run.columns[k]], run.values[k]
-            kept += slots[kept] >= 0
-        row_gram(values, slots, kept, factor, self.n_columns, out)
+    cdef void keep_slots(self, Run* run) noexcept nogil:
+        """Leaves the run with the entries that have a slot, and that slot as their column."""
+        cdef const int32_t* slots = &self.slots[0]
+        cdef int64_t* starts = <int64_t*>run.starts
+        cdef Py_ssize_t i, k, start = 0, kept = 0
+        cdef int32_t slot
+        for i in range(run.count):
+            prefetch_ahead(run, (starts[i + 1] - start) // 4)
+            for k in range(start, starts[i + 1]):
+                slot = slots[run.columns[k]]
+                run.columns[kept], run.values[kept] = slot, run.values[k]
+                kept += slot >= 0
+            start, starts[i + 1] = starts[i + 1], kept
 
     cdef Entries entries(self, Py_ssize_t row, int32_t* columns, double* values) noexcept nogil:
         cdef const void* data = &self.data[0]

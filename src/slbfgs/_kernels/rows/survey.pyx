@@ -1,17 +1,24 @@
-"""The constructor's look at X: its columns' statistics, and a compact copy of dense rows.
+"""The constructor's look at X: its columns' statistics, and smaller copies of dense rows.
 
 It runs on one thread, since only a fit is told how many it may use.
 """
 from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 from slbfgs._kernels.kernel cimport pointer
 from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, DenseRows, Rows
-from slbfgs._kernels.vectors cimport Coding, DenseBlock, Simd, slbfgs_simd
+from slbfgs._kernels.vectors cimport Coding, DenseBlock, Simd, slbfgs_prefetch, slbfgs_simd
 
 import numpy as np
 
 cdef const Simd* simd = slbfgs_simd()
+
+cdef enum:
+    STRETCH = 16  # entries that are passed over together if all are zero
+
+ctypedef fused bits:  # of a float or a double
+    uint32_t
+    uint64_t
 
 cdef double SLAB = 2**24  # entries between looks at Ctrl-C
 
@@ -131,3 +138,69 @@ cdef class Coder(Survey):
                 for k in range(used):
                     codes[i * used + k] = codes[i * room + k]
         return self.codes.base.reshape(-1)[:self.codes.shape[0] * used].reshape(-1, used)
+
+
+cdef inline Py_ssize_t sift(
+    const bits* row, const uint8_t* always, Py_ssize_t width, bits* data, int32_t* columns
+) noexcept nogil:
+    """Copies the entries that are not zero, or are `always` wanted, and returns their number."""
+    cdef Py_ssize_t j, k, stretch, start, count = 0
+    cdef bits seen
+    for stretch in range((width + STRETCH - 1) // STRETCH):
+        start = stretch * STRETCH
+        slbfgs_prefetch(<const char*>(row + start) + 2048)
+        slbfgs_prefetch(<const char*>(row + start) + 2112)
+        if start + STRETCH <= width:
+            seen = 0
+            for k in range(STRETCH):
+                seen |= row[start + k]
+            if not (seen | always[width + stretch]):
+                continue
+        for j in range(start, min(start + STRETCH, width)):
+            data[count], columns[count] = row[j], <int32_t>j
+            count += (<bits>(row[j] << 1) != 0) | always[j]  # without the sign of a zero
+    return count
+
+
+cdef class Sifter(Survey):
+    """Writes dense rows as CSR. It stores every entry of the columns that are shifted."""
+
+    cdef uint8_t[::1] always  # for each column, and then for each stretch
+    cdef unsigned char[::1] data
+    cdef int32_t[::1] columns
+    cdef int64_t[::1] starts
+    cdef Py_ssize_t size, most
+
+    def run(self, Py_ssize_t most):
+        """The three arrays, or None if they would have over `most` entries."""
+        cdef Py_ssize_t width = self.rows.n_columns
+        always = np.zeros(width, bool)
+        if self.rows.shift != NULL:
+            always = np.not_equal(self.rows.shift_array, 0)
+        in_stretch = np.logical_or.reduceat(always, np.arange(0, width, STRETCH))
+        self.always = np.concatenate([always, in_stretch]).view("u1")
+        data = np.empty(most + width, np.float32 if (<DenseRows>self.rows).single else np.float64)
+        self.data, self.columns = data.view("u1"), np.empty(most + width, np.int32)
+        self.starts, self.size, self.most = np.zeros(self.rows.n_rows + 1, np.int64), 0, most
+        self.sweep(0)
+        if self.size > most:
+            return None
+        return data[:self.size], self.columns.base[:self.size], self.starts.base
+
+    cdef void visit(self, const Block* block) noexcept nogil:
+        cdef DenseBlock dense = (<DenseRows>self.rows).located(block)
+        cdef Py_ssize_t i
+        for i in range(block.count):
+            if self.size > self.most:
+                return
+            if dense.single:
+                self.size += sift(
+                    <const uint32_t*>dense.rows[i], &self.always[0], dense.width,
+                    <uint32_t*>&self.data[4 * self.size], &self.columns[self.size],
+                )
+            else:
+                self.size += sift(
+                    <const uint64_t*>dense.rows[i], &self.always[0], dense.width,
+                    <uint64_t*>&self.data[8 * self.size], &self.columns[self.size],
+                )
+            self.starts[block.index[0] + i + 1] = self.size

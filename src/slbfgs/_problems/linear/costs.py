@@ -100,7 +100,7 @@ class Costs:
         self._gram_row = (
             (0.011 if self._rounds else 0.035) * dense**2
             + coded * (coded + dense / 2)
-            + 2.5 * sparse**2
+            + min(2.5 * sparse**2, 0.04 * self.width**2 + 2 * self.width)  # by a dense panel
         )
         self._gram_row += 1.5 * data.row_entries + 10
 

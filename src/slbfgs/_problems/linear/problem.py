@@ -118,7 +118,7 @@ class LinearModel(Problem):
 
     def __repr__(self) -> str:
         data = self._data
-        kind = "dense" if data.dense else "sparse"
+        kind = "dense" if data.given_dense else "sparse"
         loss = self._choices["loss"]
         return f"LinearModel({self.n_samples:,} x {data.n_columns:,} {kind}, loss={loss!r})"
 
