@@ -99,6 +99,22 @@ def test_shifted_moments_norms_and_grams(storage, d):
         close(kernel.gram(None, weight), (A[:, [*some, d]].T * weight) @ A[:, [*some, d]])
 
 
+@given(st.integers(0, 2**32), st.sampled_from(["f4", "f8"]), st.integers(1, 90), st.booleans())
+def test_grams_of_sparse_rows_of_which_some_blocks_are_nearly_full(seed, dtype, d, some_columns):
+    rng, n = np.random.default_rng(seed), 700
+    density = rng.choice([0.02, 0.2, 1], 5).repeat(n // 5)
+    X = (rng.normal(size=(n, d)) * (rng.random((n, d)) < density[:, None])).astype(dtype)
+    X[:, 0], shift = 1 + rng.random(n), 1.5 * (np.arange(d) == 0)
+    only = rng.permutation(d)[: rng.integers(1, d + 1)] if some_columns else None
+    A = np.c_[(X - shift)[:, slice(None) if only is None else only], np.ones(n)]
+    rows, factors = kernel_rows(as_matrix(scipy.sparse.csr_array(X)), shift, only), rng.random(n)
+    factors[rng.random(n) < rng.choice([0, 0.7])] = 0
+    kernel = LinearKernel(rows, "squared", 0, 1, True, factors, factors, None, np.zeros(d + 1), 2)
+    close(kernel.gram(None, factors), (A.T * factors) @ A)
+    picked = rng.integers(n, size=300)
+    close(kernel.gram(picked, factors[picked]), (A[picked].T * factors[picked]) @ A[picked])
+
+
 @given(st.integers(0, 2**32), st.sampled_from(["f4", "f8"]), st.integers(1, 210), st.booleans())
 def test_dense_grams_of_any_width_in_both_precisions(seed, dtype, d, shifted):
     rng = np.random.default_rng(seed)

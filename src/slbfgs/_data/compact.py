@@ -18,19 +18,31 @@ _CODE_COST = 4
 _SPARE_CODES = 3  # rows outside the sample may have more
 # Of a dense X's entries: the most that a sample may show for a sparse copy, and that one may hold.
 _SPARSE_SHARE, _MOST_STORED = 1 / 20, 1 / 10
+_LEAST_SIFTED = 64  # columns; beside fewer, the rows' starts take too much memory
+# Up to so many columns, codes come first: 1.5x on wvs_justifbribe. A wider table needs the solvers
+# of sparse rows, which gain 2x to 50x under L1, as on countrypops.
+_CODES_FIRST = 400
+
+
+def faster_forms(X: Matrix, shift: Array | None) -> tuple[Matrix, Coded | None]:
+    """X or a sparse copy, and any compact one."""
+    codes_first = X.shape[1] <= _CODES_FIRST
+    if codes_first and (compact := compact_copy(X, shift)) is not None:
+        return X, compact
+    if (sparse := sparse_copy(X, shift)) is not None:
+        return sparse, compact_copy(sparse, shift)
+    return X, None if codes_first else compact_copy(X, shift)
 
 
 def sparse_copy(X: Matrix, shift: Array | None) -> Csr | None:
     """Of dense rows that are nearly all zeros. On wide one-hot tables it gains 15x."""
-    n_rows, width = X.shape
-    if not isinstance(whole_of(X), np.ndarray) or n_rows * width < _LEAST_ENTRIES or width < 64:
+    entries, dense = X.shape[0] * X.shape[1], isinstance(whole_of(X), np.ndarray)
+    if not dense or entries < _LEAST_ENTRIES or X.shape[1] < _LEAST_SIFTED:
         return None
-    stored = _sample(X, _GLANCE) != 0
-    if np.count_nonzero(stored if shift is None else stored | (shift != 0)) > (
-        _SPARSE_SHARE * stored.size
-    ):
+    stored = (_sample(X, _GLANCE) != 0) | (False if shift is None else shift != 0)
+    if np.count_nonzero(stored) > _SPARSE_SHARE * stored.size:
         return None
-    parts = Sifter(kernel_rows(X, shift)).run(int(_MOST_STORED * n_rows * width))
+    parts = Sifter(kernel_rows(X, shift)).run(int(_MOST_STORED * entries))
     return None if parts is None else Csr(*parts, X.shape)
 
 

@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from slbfgs._data.compact import compact_copy, sparse_copy
+from slbfgs._data.compact import faster_forms
 from slbfgs._data.dataset import ColumnStats, Dataset, RowArguments
 from slbfgs._data.frames.columns import column_names
 from slbfgs._data.frames.schema import Schema
@@ -93,10 +93,11 @@ class InMemoryDataset(Dataset):
         return {"X": X, "y": y, "sample_weight": self._weight, "offset": table.offset}
 
     def _compact(self, shift: Array | None) -> None:
-        if (sparse := sparse_copy(self.table.X, shift)) is not None:
-            self.table = replace(self.table, X=sparse)
-            self.dense, self.dense_entries, self.row_entries = False, 0, sparse.nnz / self.n_rows
-        if (compact := compact_copy(self.table.X, shift)) is not None:
+        X, compact = faster_forms(self.table.X, shift)
+        if X is not self.table.X:
+            self.table = replace(self.table, X=X)
+            self.dense, self.dense_entries, self.row_entries = False, 0, X.nnz / self.n_rows
+        if compact is not None:
             self.table = replace(self.table, compact=compact, compact_shift=shift)
             self.dense_entries, self.coded_entries = entries_by_kind(compact)
             self.row_entries = self.dense_entries + self.coded_entries
