@@ -81,7 +81,7 @@ def _from_ones(X: Csr) -> Coded | None:
 @np.errstate(all="ignore")
 def _from_dense(X: Matrix, shift: Array | None) -> Compact | None:
     """A sample says which columns take one value, but for a few rows that take one other."""
-    (n_rows, width), given = X.shape, whole_of(X).itemsize
+    width, given = X.shape[1], whole_of(X).itemsize
 
     def repaid(numbers: int, codes: int, itemsize: int) -> bool:
         small = numbers * itemsize + 2 * codes <= _MOST_OF_X * width * given
