@@ -8,12 +8,15 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from numpy.testing import assert_allclose
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import Linear, assert_solves, targets
 from scipy.special import expit, softmax
 
 from slbfgs import LinearModel, losses, minimize
 from slbfgs import sklearn as estimators
+from slbfgs._data.matrix import as_matrix
 
 rng = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -168,3 +171,14 @@ def test_estimators(name, kind):
     assert model.feature_names_.tolist() == NAMES and model.n_features_in_ == 4
     assert model.score(frame, y) == pytest.approx(peer.score(ONE_HOT, y), abs=1e-5)
     assert np.array_equal(np.asarray(model.predict(frame)), model.predict(FRAME.iloc[:, ::-1]))
+
+
+@given(st.lists(st.sampled_from(["?", "u1", "i1", "i8", "f4", "f8", "boolean"]), min_size=1))
+def test_dummies_keep_their_places_among_other_columns(kinds):
+    values = np.random.default_rng(0).integers(2, size=(9, len(kinds)))
+    values[:, np.isin(kinds, ["?", "boolean"], invert=True)] *= 100
+    values[:, np.isin(kinds, "i1")] *= -1
+    frame = pd.DataFrame(values).astype(dict(enumerate(kinds)))
+    frame.columns = ["same"] * len(kinds)
+    assert_array_equal(as_matrix(frame), values)
+    assert_array_equal(as_matrix(frame.copy()[::2]), values[::2])

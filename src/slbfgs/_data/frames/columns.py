@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from slbfgs._kernels.rows import layout
 from slbfgs._support import checks
 from slbfgs._support.machine import require_memory
 from slbfgs._support.types import Array
+
+_DUMMIES = {np.dtype(bool), np.dtype(np.uint8)}
 
 
 def column_names(X: Any) -> list[Any] | None:
@@ -24,7 +27,7 @@ def _is_arrow(X: Any) -> bool:
 
 def frame_columns(frame: Any) -> list[Any]:
     if hasattr(frame, "iloc"):
-        return [frame.iloc[:, j] for j in range(frame.shape[1])]
+        return [column for _, column in frame.items()]
     return list(frame.columns) if _is_arrow(frame) else frame.get_columns()
 
 
@@ -33,12 +36,26 @@ def frame_values(frame: Any, names: list[Any]) -> Any:
     kinds = set(frame.schema.types if _is_arrow(frame) else frame.dtypes)
     if all(isinstance(kind, np.dtype) and kind.kind == "f" for kind in kinds):
         return frame.to_numpy()
-    columns = zip(names, frame_columns(frame), strict=True)
     if has_sparse_columns(frame):
-        return sparse_values(columns, frame.shape)
+        return sparse_values(zip(names, frame_columns(frame), strict=True), frame.shape)
     single = all(str(kind).lower() in ("float32", "float") for kind in kinds)
-    blocks = [column_block(name, column) for name, column in columns]
-    return as_rows(blocks, frame.shape, np.float32 if single else np.float64)
+    return as_rows(_blocks(frame, names), frame.shape, np.float32 if single else np.float64)
+
+
+def _blocks(frame: Any, names: list[Any]) -> list[Array]:
+    """Dummies are taken many at a time, since pandas is slow to hand out a column. That gains 2x
+    on a ridge of InstInnovation's."""
+    if not hasattr(frame, "iloc"):
+        return [*map(column_block, names, frame_columns(frame))]
+    blocks, stop = [], 0
+    for dummies, run in groupby(kind in _DUMMIES for kind in frame.dtypes):
+        start, stop = stop, stop + len(list(run))
+        some = frame.iloc[:, start:stop]
+        if dummies:
+            blocks.append(np.ascontiguousarray(some.to_numpy(np.uint8).T))
+        else:
+            blocks += map(column_block, names[start:stop], frame_columns(some))
+    return blocks
 
 
 def as_rows(blocks: list[Array], shape: tuple[int, ...], dtype: Any) -> Array:
