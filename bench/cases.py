@@ -62,7 +62,7 @@ class Case:
 
 
 CASES = {}
-CAPS = {"varied": 5.0, "held-out": 5.0, "mid-size": 5.0}
+CAPS = {"varied": 5.0, "held-out": 5.0, "mid-size": 5.0, "forms": 4.0}
 
 
 def case(group, cap=None):

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
-from cases import CASES, Case, Problem, tfidf
+from cases import CASES, Case, Problem, case, some_rows, standardised, tfidf
 from datasets import load, table
 from pandas.api.types import is_numeric_dtype
 from sklearn.feature_extraction.text import CountVectorizer
@@ -121,6 +121,44 @@ def fashion_svm(folder):
 def fashion_centre(folder):
     X, y = load("fashion", folder)
     return Problem(X[:50_000, 242:542] / 255, y[:50_000], "squared", 1e-4)
+
+
+@case("forms")
+def dense_dummies(folder):
+    """Artists and media as dense columns, as `pandas.get_dummies` would give them."""
+    problem = from_table(*SLOW_TABLES[1])
+    return replace(problem, X=problem.X.toarray())
+
+
+@case("forms")
+def dense_dummies_l1(folder):
+    problem = weak_lasso(*SLOW_TABLES[0][:3], "logistic")
+    return replace(problem, X=problem.X.toarray(), l1=10 * problem.l1)
+
+
+@case("forms")
+def pixels_as_csr(folder):
+    X, y = some_rows(15_000, *load("fashion", folder))
+    return Problem(scipy.sparse.csr_matrix(X / 255), y, "squared", 1 / len(y))
+
+
+@case("forms")
+def pixels_few_rows(folder):
+    X, y = some_rows(4000, *load("fashion", folder))
+    return Problem(standardised(X[:, X.std(axis=0) > 0]), 1.0 * (y == 6), "logistic", 1 / len(y))
+
+
+@case("forms")
+def unique_keys(folder):
+    """Each tweet's text and time is a level of its own, beside its counts in raw units."""
+    problem = from_table("dslabs", "trump_tweets", "favorite_count", "squared")
+    return replace(problem, y=1.0 * (problem.y > np.median(problem.y)), loss="logistic")
+
+
+@case("forms")
+def classes_on_ids_l1(folder):
+    problem = from_table("DAAG", "nassCDS", "dvcat", "multinomial")
+    return replace(problem, l2=0.0, l1=problem.l2)
 
 
 BUILDERS = {row[1]: lambda folder, row=row: from_table(*row) for row in TABLES}

@@ -5,10 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import assert_same_run, stop_at
+from helpers import assert_same_run, check_resumes, stop_at
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import Linear, assert_solves, random_data
+from reference import Linear, assert_solves, random_data, targets
 
 from slbfgs import minimize
 from slbfgs._data.in_memory import InMemoryTerm
@@ -63,6 +63,28 @@ def test_a_run_that_keeps_its_hessian_resumes_to_the_same_bits(tmp_path):
             ages.append(passes - saved.get("run/method/model/made_at", np.inf))
     assert max(ages) > 5
     assert_same_run(minimize(problem, **options), whole)
+
+
+def few_rows_a_column(loss):
+    """So nearly separable that their curvature moves with every step."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 350)) @ (np.eye(350) + rng.normal(size=(350, 350)) / 10)
+    return Linear(X, targets(loss, X @ rng.normal(size=350) / 25, rng), loss, 1e-4)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
+def test_a_costly_hessian_from_all_rows_lasts_too(loss, monkeypatch):
+    reference = few_rows_a_column(loss)
+    lasting = minimize(reference.problem(), rng=0)
+    assert lasting.success and lasting.work["conjugate gradients"] > 0
+    assert lasting.fun == pytest.approx(reference.newton(lasting.x, iterations=4), rel=1e-7)
+    monkeypatch.setattr("slbfgs._problems.linear.curvature.hessian_must_last", lambda *_: False)
+    renewed = minimize(reference.problem(), rng=0)
+    assert lasting.work["preconditioner"] < 0.7 * renewed.work["preconditioner"]
+
+
+def test_a_run_that_keeps_such_a_hessian_resumes(tmp_path):
+    check_resumes(few_rows_a_column("logistic").problem(), tmp_path / "run.npz", max_passes=1000)
 
 
 def test_a_long_run_can_afford_all_rows():

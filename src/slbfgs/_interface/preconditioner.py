@@ -38,7 +38,7 @@ class Preconditioner(ABC):
     # applies
     needs_pairs: ClassVar[bool] = False
 
-    exact: bool = False  # made from all rows, not from a sample
+    exact: bool = False  # made from all rows, and renewed whenever their curvature moves
     sample_level: int = field(default=0, metadata=stored_as("effort"))
     moved: float = np.inf  # the drift of the one that it replaced
     sketch: Array = field(default_factory=lambda: np.zeros(0))  # of the curvature it was made from

@@ -215,9 +215,9 @@ class Costs:
             sample_level -= 1
         return sample_level
 
-    def may_round(self, hessian_rows: int | None) -> bool:
-        """Where the curvature varies, a Hessian from all rows is wanted for its last digits."""
-        return self._rounds and (hessian_rows is not None or self.spec.loss._quadratic)
+    def may_round(self, *, exact: bool) -> bool:
+        """Where the curvature varies, an exact Hessian is wanted for its last digits."""
+        return self._rounds and (not exact or self.spec.loss._quadratic)
 
     @cached_property
     def one_output(self) -> "Costs":

@@ -32,6 +32,7 @@ from slbfgs._problems.linear.strategy import (
     barrier_after,
     barrier_look_after,
     eliminate_after,
+    hessian_must_last,
     sparse_factor_cost,
 )
 from slbfgs._problems.linear.woodbury import Woodbury
@@ -155,18 +156,21 @@ class PreconditionerBuilder:
         level = self.costs.affordable_level(need.sample_level, self.budget.passes)
         size, seed = self.costs.hessian_rows(level), need.seed
         self.budget.spend(size or self.n_rows)
+        exact = size is None and (
+            need.fresh or not hessian_must_last(self.costs, self.budget.passes)
+        )
 
         def hessian_from(grams: Array) -> DenseHessian:
             hessian = self._assemble(grams[:, : self.width, : self.width])
             return DenseHessian(
                 hessian=hessian,
-                exact=size is None,
+                exact=exact,
                 sample_level=level,
                 sketch=curvature_sketch(at, self.outputs),
                 made_at=self.budget.passes,
             )
 
-        if self.costs.may_round(size) and (old is None or old.rough or _bears_rounding(old)):
+        if self.costs.may_round(exact=exact) and (old is None or old.rough or _bears_rounding(old)):
             gram = self.term.rounded_gram(at, size, seed)
             if gram is not None and _bears_rounding(rounded := hessian_from(gram[None])):
                 return rounded
@@ -213,7 +217,7 @@ class PreconditionerBuilder:
         return cheap or drift(old.sketch, curvature_sketch(at, self.outputs)) > BLOCK_DRIFT
 
     def _is_unpaid(self, old: Preconditioner) -> bool:
-        """Under conjugate gradients, a costly sampled Hessian serves for as many passes as it cost.
+        """Under conjugate gradients, a costly Hessian serves for as many passes as it cost.
 
         That gains 1.4x to 2.3x on softmaxes with a dozen classes or more.
         """

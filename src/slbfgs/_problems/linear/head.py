@@ -126,7 +126,9 @@ class HeadBuilder:
             gram = term.gram_of_some(at.rows.curvature, self._columns)
         else:
             rows, seed = alone.hessian_rows(0), need.seed + int(output)
-            rounded = term.rounded_gram(at, rows, seed) if alone.may_round(rows) else None
+            rounded = (
+                term.rounded_gram(at, rows, seed) if alone.may_round(exact=rows is None) else None
+            )
             gram = term.grams(at, rows, seed)[0] if rounded is None else rounded
         self.budget.spend((rows or self.costs.n_rows) // self.costs.outputs)
         covariance = gram[:-1, :-1] - np.outer(gram[-1, :-1], gram[-1, :-1] / (gram[-1, -1] or 1))

@@ -97,7 +97,7 @@ def choose_strategy(
     if after == 0 and costs.hessian_rows(0) is not None:
         return strategy(subsample_rows=_subsample_rows(costs), samples_at_once=True)
     if after == 0:
-        constant = costs.spec.loss._quadratic and not costs.may_round(None)
+        constant = costs.spec.loss._quadratic and not costs.may_round(exact=True)
         return strategy(gram_at_once=constant and in_memory)
     sampled = costs.plan(CentredDiagonal, False, 0).steps > 1
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
@@ -128,6 +128,19 @@ def eliminate_after(costs: Costs, cost: float | None, planned: float) -> float:
         return 0.0
     factors = 1 / 2 if costs.spec.loss._quadratic else 3 / 2  # the look has been paid for
     return _wait(factors * cost / (costs.full_pass + costs.step))
+
+
+def hessian_must_last(costs: Costs, passes: float) -> bool:
+    """Whether a dense one from all rows is so costly that it should serve as a sampled one does.
+
+    That gains 1.5x to 3x on a few thousand rows of pixels; a sparse factor would lose by it. It
+    takes up to four times the passes, so it ends while the budget has room for exact steps.
+    """
+    loss = costs.spec.loss
+    if loss._quadratic or loss._kinked or not costs.solves_newton or passes > _LAST_RESORT / 2:
+        return False
+    step = costs.full_pass + costs.step + EPOCH
+    return costs.full_pass > NEGLIGIBLE and costs.dense_factor(costs.n_rows) > 3 * step
 
 
 def barrier_after(costs: Costs, factor: float, free_share: float) -> float:
