@@ -142,6 +142,12 @@ def pixels_as_csr(folder):
     return Problem(scipy.sparse.csr_matrix(X / 255), y, "squared", 1 / len(y))
 
 
+@case("forms", cap=10.0)
+def pixel_classes_as_csr(folder):
+    X, y = some_rows(10_000, *load("fashion", folder))
+    return Problem(scipy.sparse.csr_matrix(X / 255), y, "multinomial", 1e-3)
+
+
 @case("forms")
 def pixels_few_rows(folder):
     X, y = some_rows(4000, *load("fashion", folder))

@@ -13,8 +13,10 @@ from reference import KINKED, LOSSES, Linear, assert_solves, targets
 from scipy.optimize import Bounds
 
 import slbfgs
+from slbfgs import sklearn as estimators
 from slbfgs._data import compact
 from slbfgs._support.csr import Csr, choose_rows
+from slbfgs.sklearn._normal_equations import Products
 
 N, WIDTH = 300, 130
 UNSAMPLED = 1
@@ -131,3 +133,14 @@ def test_a_checkpoint_from_the_dense_rows_goes_on_with_the_copy(tmp_path, either
     assert resumed.history[0]["seconds"] == first.history[0]["seconds"]
     best = slbfgs.minimize(reference.problem(), rng=0).fun
     assert resumed.success and resumed.fun == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["Ridge", "RidgeCV", "LassoCV"])
+def test_estimators_that_solve_normal_equations(name, monkeypatch):
+    X, y = mostly_zeros()
+    y = y if name == "LassoCV" else np.c_[y, y**2]
+    assert isinstance(Products.of(X, y, None, True).X, Csr)
+    sparse = getattr(estimators, name)().fit(X, y, sample_weight=np.arange(N) % 4)
+    monkeypatch.setattr(compact, "_SPARSE_SHARE", 0)
+    dense = getattr(estimators, name)().fit(X, y, sample_weight=np.arange(N) % 4)
+    assert_allclose(sparse.predict(X), dense.predict(X), atol=1e-8)

@@ -164,6 +164,24 @@ def test_softmax_hessians(storage):
     close(objective.term.intercept_hessian(at), hessian[-3:, -3:])
 
 
+@pytest.mark.parametrize("density", [0.05, 0.15, 0.3, 1])
+@given(seed=st.integers(0, 2**32), d=st.integers(1, 400), classes=st.sampled_from([2, 3, 9, 30]))
+def test_a_softmax_on_sparse_rows_of_any_length(density, seed, d, classes):
+    rng, n = np.random.default_rng(seed), 230
+    X = rng.normal(size=(n, d)) * (rng.random((n, d)) < density * rng.uniform(0, 2, (n, 1)))
+    X, y = scipy.sparse.csr_array(X.astype(rng.choice(["f4", "f8"]))), np.arange(n) % classes
+    reference = Linear(X, y, "multinomial", sample_weight=1 + np.arange(n) % 3)
+    objective = reference.problem()._open(2, Budget(n), published=True)
+    (x, v), rows = rng.normal(size=(2, reference.size)) / 9, rng.integers(n, size=150)
+    anchor = objective.full_pass(x, PassRequest(moments=True))
+    odds = softmax(reference.A @ x.reshape(-1, classes), axis=1)
+    diagonal = (reference.A**2).T * reference.share @ (odds * (1 - odds))
+    close(anchor.gradient, reference.gradient(x))
+    close(anchor.detail.sums[-len(x) :], diagonal.ravel())
+    close(objective.hessp(anchor, v), reference.hessp(x, v))
+    close(objective.batch_kernel(None).batch_gradient(x, n, rows), reference.gradient(x, rows))
+
+
 @pytest.mark.parametrize("damping", [1.0, 1e-3])
 def test_a_damped_softmax_curves_towards_its_labels_and_keeps_its_slopes(damping):
     X, y = random_data("multinomial", 200, 4)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
 
+from slbfgs._data.compact import sparse_copy
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.losses import Squared
 from slbfgs._data.matrix import as_matrix, plain, refuse_not_finite
@@ -41,6 +42,8 @@ class Products(ABC):
         if intercept and isinstance(self.X, np.ndarray):
             counted = np.flatnonzero(self.weight)
             self.shift = median(self.X[counted[:: 1 + len(counted) // 31]])
+        if self.n_rows > self.n_columns:
+            self.X = sparse_copy(self.X, self.shift) or self.X
 
     @staticmethod
     def of(X: Any, Y: Any, weight: Array | None, intercept: bool) -> "Products":
@@ -54,10 +57,10 @@ class Products(ABC):
                 shift = 0.0 if self.shift is None else self.shift
                 yield slice(start, stop), np.subtract(self.X[start:stop], shift, dtype=float)
             else:
-                yield (
-                    slice(start, stop),
-                    plain(take_rows(self.X, np.arange(start, stop))).to_scipy(),
-                )
+                block = plain(take_rows(self.X, np.arange(start, stop)))
+                if self.shift is not None:  # a sparse copy stores all of a shifted column
+                    block = block._replace(data=block.data - self.shift[block.indices])
+                yield slice(start, stop), block.to_scipy()
 
     def _with_intercepts(self, coef: Array, x_mean: Array) -> tuple[Array, Array]:
         centre = x_mean if self.shift is None else x_mean + self.shift

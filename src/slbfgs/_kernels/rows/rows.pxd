@@ -34,6 +34,14 @@ cdef inline double* on_a_line(const void* room) noexcept nogil:
     return <double*>((<size_t>room + 63) & ~<size_t>63)
 
 
+cdef void panel_times(
+    const Block* block, Py_ssize_t width, const double* panel, const double* coef, double* out
+) noexcept nogil
+cdef void add_panel(
+    const Block* block, Py_ssize_t width, const double* panel, const double* factor, double* out
+) noexcept nogil
+
+
 cdef class Rows:
     cdef readonly Py_ssize_t n_rows, n_columns
     cdef readonly double row_entries

@@ -20,6 +20,33 @@ cdef Py_ssize_t FEW_OUTPUTS = 24
 cdef Py_ssize_t LOSS_ENTRIES = 16
 
 
+cdef void panel_times(
+    const Block* block, Py_ssize_t width, const double* panel, const double* coef, double* out
+) noexcept nogil:
+    """`multiply` with several outputs, for a block whose rows are written out in full."""
+    cdef ThinProduct thin = ThinProduct(
+        block.count, width, block.outputs, panel, width, 1, coef, out
+    )
+    if block.outputs <= FEW_OUTPUTS:
+        memset(out, 0, block.count * block.outputs * sizeof(double))
+        simd.add_product(&thin)
+    else:
+        product(block.count, width, block.outputs, panel, coef, out)
+
+
+cdef void add_panel(
+    const Block* block, Py_ssize_t width, const double* panel, const double* factor, double* out
+) noexcept nogil:
+    """Likewise `accumulate`."""
+    cdef ThinProduct thin = ThinProduct(
+        width, block.count, block.outputs, panel, 1, width, factor, out
+    )
+    if block.outputs <= FEW_OUTPUTS:
+        simd.add_product(&thin)
+    else:
+        add_transposed_product(width, block.count, block.outputs, panel, factor, out)
+
+
 cdef class Rows:
     """Blocks of rows of X, each read as (row - shift).
 
@@ -205,36 +232,22 @@ cdef class DenseRows(Rows):
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
-        cdef ThinProduct thin = ThinProduct(
-            block.count, dense.width, block.outputs, block.scratch, dense.width, 1, coef, out
-        )
         if block.outputs == 1:
             simd.dots(&dense, coef, out)
             return
         simd.pack(&dense, block.scratch)
-        if block.outputs <= FEW_OUTPUTS:
-            memset(out, 0, block.count * block.outputs * sizeof(double))
-            simd.add_product(&thin)
-        else:
-            product(block.count, dense.width, block.outputs, block.scratch, coef, out)
+        panel_times(block, dense.width, block.scratch, coef, out)
 
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
         cdef DenseBlock dense = self.streaming(block)
-        cdef ThinProduct thin = ThinProduct(
-            dense.width, block.count, block.outputs, block.scratch, 1, dense.width, factor, out
-        )
-        if block.outputs == 1:
-            if dense.stream != NULL:
-                dense.stream += block.count * self.data.shape[1] - self.part_bytes(dense)
-            simd.combine(&dense, factor, out)
-        elif block.outputs <= FEW_OUTPUTS:
-            simd.add_product(&thin)
-        else:
-            add_transposed_product(
-                self.n_columns, block.count, block.outputs, block.scratch, factor, out
-            )
+        if block.outputs > 1:
+            add_panel(block, dense.width, block.scratch, factor, out)
+            return
+        if dense.stream != NULL:
+            dense.stream += block.count * self.data.shape[1] - self.part_bytes(dense)
+        simd.combine(&dense, factor, out)
 
     cdef void moments(
         self, const Block* block, const double* factor, double* first, double* second

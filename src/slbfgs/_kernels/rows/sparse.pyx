@@ -5,7 +5,9 @@ from libc.string cimport memset
 
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
-from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Entries, Rows, on_a_line, row_of
+from slbfgs._kernels.rows.rows cimport (
+    MAX_BLOCK, PLACES, Block, Entries, Rows, add_panel, on_a_line, panel_times, row_of,
+)
 from slbfgs._kernels.vectors cimport (
     CACHED_GRAM, RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead,
     slbfgs_prefetch, slbfgs_simd,
@@ -22,7 +24,7 @@ cdef enum:
     LONGEST_RUN = 4 * USUAL_RUN  # unless one row is longer
     SELECTED = 64  # rows of coefficients or sums that go to a vector primitive at once
     SELECTION_LEAD = 12  # and those that are prefetched ahead of them
-    PANEL = 96  # rows that are written out in full for a Gram matrix
+    PANEL = 96  # rows that are written out in full, at most
     LONGEST_FOR_PANEL = 32 * LONGEST_RUN
 
 cdef struct Scratch:
@@ -113,6 +115,20 @@ cdef inline bint repays_panel(double squares, Py_ssize_t rows, Py_ssize_t width)
     return squares > (rows + 16) * (width * width / 40.0 + 2 * width + 20)
 
 
+cdef inline double* panel_of(const Run* run, Py_ssize_t room) noexcept nogil:
+    return on_a_line(run.places + room)
+
+
+cdef void write_out(const Run* run, Py_ssize_t width, bint squared, double* panel) noexcept nogil:
+    """If `squared`, the panel must hold these rows already."""
+    cdef Py_ssize_t i, k
+    if not squared:
+        memset(panel, 0, run.count * width * sizeof(double))
+    for i in range(run.count):
+        for k in range(run.starts[i], run.starts[i + 1]):
+            panel[i * width + run.columns[k]] = run.values[k] * (run.values[k] if squared else 1)
+
+
 cdef inline Py_ssize_t panel_stride(Py_ssize_t width) noexcept nogil:
     """As for dense rows."""
     return (width + 8) & ~7 | 8 * (width >= CACHED_GRAM)
@@ -201,6 +217,7 @@ cdef class SparseRows(Rows):
     cdef const int32_t[::1] slots
     cdef bint single, wide_columns, wide, in_place
     cdef bint has_panel  # its rows may be long enough for one
+    cdef bint nearly_full  # so that several outputs go by the panel too
     cdef Py_ssize_t n_entries
     cdef Py_ssize_t room  # in each array of a run
 
@@ -226,12 +243,16 @@ cdef class SparseRows(Rows):
         longest = longest_row(self.wide_starts) if self.wide else longest_row(self.narrow_starts)
         kept = min(self.row_entries, self.n_columns)
         self.has_panel = repays_panel(2 * PANEL * kept * kept, PANEL, self.n_columns)
+        # That gains 3.5x on a softmax of pixels, half of them zero.
+        self.nearly_full = self.has_panel and 5 * kept > self.n_columns and self.n_columns <= 4096
         if self.has_panel:
             longest = max(longest, <Py_ssize_t>min(PANEL * self.row_entries, LONGEST_FOR_PANEL))
         self.room = (max(LONGEST_RUN, longest) + 2 * RUN_SLACK) & ~15
 
     cdef Py_ssize_t block_rows(self, Py_ssize_t outputs) noexcept nogil:
         cdef Py_ssize_t rows = <Py_ssize_t>(USUAL_RUN / (self.row_entries + 1))
+        if outputs > 1 and self.nearly_full:
+            rows = min(<Py_ssize_t>PANEL, 32768 // self.n_columns)
         return max(8, min(<Py_ssize_t>MAX_BLOCK, rows + 4) & ~7)
 
     cdef Py_ssize_t gram_rows(self) noexcept nogil:
@@ -239,9 +260,8 @@ cdef class SparseRows(Rows):
 
     cdef Py_ssize_t scratch_size(self, Py_ssize_t outputs, bint gram) noexcept nogil:
         cdef Py_ssize_t panel = (PANEL + 1) * panel_stride(self.n_columns) + 64
-        return sizeof(Scratch) // sizeof(double) + 3 * self.room + 16 + panel * (
-            gram and self.has_panel
-        )
+        cdef bint needed = self.has_panel if gram else outputs > 1 and self.nearly_full
+        return sizeof(Scratch) // sizeof(double) + 3 * self.room + 16 + panel * needed
 
     cdef void locate(self, Block* block) noexcept nogil:
         cdef const int64_t* chosen = NULL if self.chosen is None else &self.chosen[0]
@@ -272,7 +292,10 @@ cdef class SparseRows(Rows):
         )
 
     cdef void multiply(self, const Block* block, const double* coef, double* out) noexcept nogil:
-        if block.outputs > 1:
+        if block.outputs > 1 and self.nearly_full:
+            write_out(run_of(block), self.n_columns, False, panel_of(run_of(block), self.room))
+            panel_times(block, self.n_columns, panel_of(run_of(block), self.room), coef, out)
+        elif block.outputs > 1:
             memset(out, 0, block.count * block.outputs * sizeof(double))
             with_outputs(run_of(block), block.outputs, coef, run_of(block).values, NULL, out)
         elif self.in_place:
@@ -283,7 +306,9 @@ cdef class SparseRows(Rows):
     cdef void accumulate(
         self, const Block* block, const double* factor, double* out
     ) noexcept nogil:
-        if block.outputs > 1:
+        if block.outputs > 1 and self.nearly_full:
+            add_panel(block, self.n_columns, panel_of(run_of(block), self.room), factor, out)
+        elif block.outputs > 1:
             with_outputs(run_of(block), block.outputs, out, run_of(block).values, factor, NULL)
         elif self.in_place:
             product_in_place(block, True, factor, out)
@@ -299,6 +324,10 @@ cdef class SparseRows(Rows):
             simd.run_stats(run, factor, False, first)
             return
         self.accumulate(block, factor, first)
+        if self.nearly_full:
+            write_out(run, self.n_columns, True, panel_of(run, self.room))
+            self.accumulate(block, factor, second)
+            return
         for k in range(run.starts[run.count]):
             run.terms[k] = run.values[k] * run.values[k]
         with_outputs(run, block.outputs, second, run.terms, factor, NULL)
@@ -325,7 +354,7 @@ cdef class SparseRows(Rows):
             size = (run.starts[i + 1] - run.starts[i]) * (factor[i] != 0)
             squares, rows = squares + size * size, rows + (size > 0)
         if repays_panel(squares, rows, self.n_columns):
-            panel_gram(run, factor, self.n_columns, on_a_line(run.places + self.room), out)
+            panel_gram(run, factor, self.n_columns, panel_of(run, self.room), out)
             return
         for i in range(block.count):
             size = run.starts[i + 1] - run.starts[i]

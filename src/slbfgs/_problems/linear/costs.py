@@ -87,7 +87,10 @@ class Costs:
         self.n_params = self.width * self.outputs
         dense, coded = data.dense_entries, data.coded_entries
         sparse = data.row_entries - dense - coded
-        row_products = (1.2 * dense + 3.0 * coded + 5.0 * sparse) * (1 + (self.outputs - 1) / 6)
+        # The kernels write long sparse rows out in full for Gram matrices, and for a softmax.
+        self._in_full, several = 5 * sparse > data.n_columns, self.outputs > 1
+        sparse_row = 1.2 * self.width + sparse if self._in_full and several else 5.0 * sparse
+        row_products = (1.2 * dense + 3.0 * coded + sparse_row) * (1 + (self.outputs - 1) / 6)
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
         self._rows_for_an_epoch = EPOCH / (self.row + _DRAW)  # drawn ones that cost as much
@@ -100,7 +103,7 @@ class Costs:
         self._gram_row = (
             (0.011 if self._rounds else 0.035) * dense**2
             + coded * (coded + dense / 2)
-            + min(2.5 * sparse**2, 0.04 * self.width**2 + 2 * self.width)  # by a dense panel
+            + min(2.5 * sparse**2, 0.04 * self.width**2 + 2 * self.width)
         )
         self._gram_row += 1.5 * data.row_entries + 10
 
@@ -233,7 +236,7 @@ class Costs:
             return 0
         affordable = int((self.full_pass / outputs / 40) ** 0.5)
         whole = outputs > 1 and outputs * columns**2 <= _MOST_IN_BLOCKS
-        if whole and (self.data.dense or columns <= affordable):
+        if whole and (self.data.dense or self._in_full or columns <= affordable):
             return columns
         size = min(700, columns, affordable)
         costly = outputs == 1 and self._gram_row > 13 * self.row  # a softmax's wait their turn
