@@ -1,16 +1,18 @@
 """Row kernels for CSR matrices. Most work on a packed copy of each block; see simd/sparse.c."""
-from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uintptr_t
 from libc.string cimport memset
 
+from slbfgs._kernels.rows.csr_panel cimport (
+    PANEL, panel_gram, panel_of, panel_stride, repays_panel, write_out,
+)
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
 from slbfgs._kernels.rows.rows cimport (
     MAX_BLOCK, PLACES, Block, Entries, Rows, add_panel, on_a_line, panel_times, row_of,
 )
 from slbfgs._kernels.vectors cimport (
-    CACHED_GRAM, RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead,
-    slbfgs_prefetch, slbfgs_simd,
+    RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
+    slbfgs_simd,
 )
 
 import numpy as np
@@ -24,7 +26,6 @@ cdef enum:
     LONGEST_RUN = 4 * USUAL_RUN  # unless one row is longer
     SELECTED = 64  # rows of coefficients or sums that go to a vector primitive at once
     SELECTION_LEAD = 12  # and those that are prefetched ahead of them
-    PANEL = 96  # rows that are written out in full, at most
     LONGEST_FOR_PANEL = 32 * LONGEST_RUN
 
 cdef struct Scratch:
@@ -108,51 +109,6 @@ cdef inline void row_gram(
         row_add(values, columns, k + 1, factor * values[k], out + columns[k] * stride)
     row_add(values, columns, count, factor, out + ones * stride)
     out[ones * stride + ones] += factor
-
-
-cdef inline bint repays_panel(double squares, Py_ssize_t rows, Py_ssize_t width) noexcept nogil:
-    """Whether rows whose squared lengths have this sum take longer than dense ones would."""
-    return squares > (rows + 16) * (width * width / 40.0 + 2 * width + 20)
-
-
-cdef inline double* panel_of(const Run* run, Py_ssize_t room) noexcept nogil:
-    return on_a_line(run.places + room)
-
-
-cdef void write_out(const Run* run, Py_ssize_t width, bint squared, double* panel) noexcept nogil:
-    """If `squared`, the panel must hold these rows already."""
-    cdef Py_ssize_t i, k
-    if not squared:
-        memset(panel, 0, run.count * width * sizeof(double))
-    for i in range(run.count):
-        for k in range(run.starts[i], run.starts[i + 1]):
-            panel[i * width + run.columns[k]] = run.values[k] * (run.values[k] if squared else 1)
-
-
-cdef inline Py_ssize_t panel_stride(Py_ssize_t width) noexcept nogil:
-    """As for dense rows."""
-    return (width + 8) & ~7 | 8 * (width >= CACHED_GRAM)
-
-
-cdef void panel_gram(
-    const Run* run, const double* factor, Py_ssize_t width, double* panel, double* out
-) noexcept nogil:
-    """By the dense rows' tiles. That gains up to 7x on a ridge of pixels, half of them zero."""
-    cdef const void* rows[PANEL]
-    cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, width, NULL, False, NULL, 0)
-    cdef Py_ssize_t i, k, stride = panel_stride(width)
-    cdef double* row = panel
-    cdef double root
-    for i in range(run.count):
-        if factor[i] == 0:
-            continue
-        memset(row, 0, stride * sizeof(double))
-        row[width] = root = sqrt(factor[i])
-        for k in range(run.starts[i], run.starts[i + 1]):
-            row[run.columns[k]] = root * run.values[k]
-        rows[dense.count] = row
-        dense.count, row = dense.count + 1, row + stride
-    simd.gram(&dense, panel, stride, out)
 
 
 cdef void with_outputs(
@@ -354,7 +310,7 @@ cdef class SparseRows(Rows):
             size = (run.starts[i + 1] - run.starts[i]) * (factor[i] != 0)
             squares, rows = squares + size * size, rows + (size > 0)
         if repays_panel(squares, rows, self.n_columns):
-            panel_gram(run, factor, self.n_columns, panel_of(run, self.room), out)
+            panel_gram(simd, run, factor, self.n_columns, panel_of(run, self.room), out)
             return
         for i in range(block.count):
             size = run.starts[i + 1] - run.starts[i]
