@@ -123,17 +123,22 @@ def fashion_centre(folder):
     return Problem(X[:50_000, 242:542] / 255, y[:50_000], "squared", 1e-4)
 
 
+def written_out(X):
+    """By a copy, or most of its pages would be the system's one page of zeros."""
+    return X.toarray().copy()
+
+
 @case("forms")
 def dense_dummies(folder):
     """Artists and media as dense columns, as `pandas.get_dummies` would give them."""
     problem = from_table(*SLOW_TABLES[1])
-    return replace(problem, X=problem.X.toarray())
+    return replace(problem, X=written_out(problem.X))
 
 
 @case("forms")
 def dense_dummies_l1(folder):
     problem = weak_lasso(*SLOW_TABLES[0][:3], "logistic")
-    return replace(problem, X=problem.X.toarray(), l1=10 * problem.l1)
+    return replace(problem, X=written_out(problem.X), l1=10 * problem.l1)
 
 
 @case("forms")
