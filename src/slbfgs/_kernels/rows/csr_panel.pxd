@@ -2,8 +2,8 @@
 from libc.math cimport sqrt
 from libc.string cimport memset
 
-from slbfgs._kernels.rows.rows cimport on_a_line
-from slbfgs._kernels.vectors cimport CACHED_GRAM, DenseBlock, Run, Simd
+from slbfgs._kernels.rows.rows cimport on_a_line, panel_stride
+from slbfgs._kernels.vectors cimport DenseBlock, Run, Simd
 
 cdef enum:
     PANEL = 96  # rows, at most
@@ -28,11 +28,6 @@ cdef inline void write_out(
     for i in range(run.count):
         for k in range(run.starts[i], run.starts[i + 1]):
             panel[i * width + run.columns[k]] = run.values[k] * (run.values[k] if squared else 1)
-
-
-cdef inline Py_ssize_t panel_stride(Py_ssize_t width) noexcept nogil:
-    """As for dense rows."""
-    return (width + 8) & ~7 | 8 * (width >= CACHED_GRAM)
 
 
 cdef inline void panel_gram(

@@ -1,6 +1,6 @@
 from libc.stdint cimport int32_t, int64_t
 
-from slbfgs._kernels.vectors cimport DenseBlock, LossBlock
+from slbfgs._kernels.vectors cimport CACHED_GRAM, DenseBlock, LossBlock
 
 cdef enum:
     MAX_BLOCK = 256
@@ -32,6 +32,12 @@ cdef inline int64_t row_of(const Block* block, Py_ssize_t i) noexcept nogil:
 cdef inline double* on_a_line(const void* room) noexcept nogil:
     """The first cache line that starts within it."""
     return <double*>((<size_t>room + 63) & ~<size_t>63)
+
+
+cdef inline Py_ssize_t panel_stride(Py_ssize_t width) noexcept nogil:
+    """Of [rows, 1] for a Gram matrix. An odd number of cache lines spreads long rows over the sets
+    of the cache."""
+    return (width + 8) & ~7 | 8 * (width >= CACHED_GRAM)
 
 
 cdef void panel_times(

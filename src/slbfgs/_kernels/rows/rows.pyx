@@ -272,9 +272,7 @@ cdef class DenseRows(Rows):
 
     cdef const double* packed(self, const Block* block, Py_ssize_t* stride) noexcept nogil:
         """Where `gram` leaves [rows, 1] times the roots of their factors."""
-        cdef Py_ssize_t size = self.n_columns + 1
-        # An odd number of cache lines spreads long rows over the sets of the cache.
-        stride[0] = (size + 7) & ~7 | 8 * (size > CACHED_GRAM)
+        stride[0] = panel_stride(self.n_columns)
         return on_a_line(block.scratch)
 
     cdef void gram(self, const Block* block, const double* factor, double* out) noexcept nogil:

@@ -2,13 +2,12 @@
 from libc.stdint cimport int32_t, int64_t, uint32_t, uintptr_t
 from libc.string cimport memset
 
-from slbfgs._kernels.rows.csr_panel cimport (
-    PANEL, panel_gram, panel_of, panel_stride, repays_panel, write_out,
-)
+from slbfgs._kernels.rows.csr_panel cimport PANEL, panel_gram, panel_of, repays_panel, write_out
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD, SHORT_ROW, row_add, row_dot
 from slbfgs._kernels.rows.csr_types cimport integer, real
 from slbfgs._kernels.rows.rows cimport (
-    MAX_BLOCK, PLACES, Block, Entries, Rows, add_panel, on_a_line, panel_times, row_of,
+    MAX_BLOCK, PLACES, Block, Entries, Rows, add_panel, on_a_line, panel_stride, panel_times,
+    row_of,
 )
 from slbfgs._kernels.vectors cimport (
     RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
