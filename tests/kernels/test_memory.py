@@ -110,6 +110,16 @@ def test_diagonal_metric_inverts_its_model(intercept, head):
     assert_allclose(model.norm(step), step @ hessian @ step)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("blocks", [1, 2, 5])
+@pytest.mark.parametrize("width", [1, 7, 8, 9, 37, 411])
+def test_factors_are_applied_from_their_lower_triangles(width, blocks, threads):
+    rng = np.random.default_rng(0)
+    factors, v = rng.normal(size=(blocks, width, width)), rng.normal(size=(blocks, width, 1))
+    expected = np.tril(factors).swapaxes(1, 2) @ (np.tril(factors) @ v)
+    assert_allclose(BlockOperator(factors, threads)(v.ravel()), expected.ravel(), atol=1e-10)
+
+
 def test_small_blocks_are_inverted():
     rng = np.random.default_rng(0)
     blocks, ridge = np.array([definite(rng, 4) for _ in range(3)]), rng.random(3)

@@ -1,5 +1,5 @@
 # BLAS for row-major matrices. Its integers may be 32-bit, so dimensions stay below 2^31.
-from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dgemv, drot, dsyrk, dtrmv, dtrsm, dtrsv
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemm, dgemv, drot, dsyrk, dtrsm, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 from slbfgs_blas_integer cimport Int
 
@@ -41,13 +41,6 @@ cdef inline void add_transposed_product(
     cdef double one = 1
     dgemm("N", "T", &columns, &rows, &inner, &one, <double*>right, &columns, <double*>left,
           &rows, &one, out, &columns)
-
-
-cdef inline void times_own_transpose(Int size, const double* lower, double* vector) noexcept nogil:
-    """vector = lower.T @ lower @ vector"""
-    cdef Int step = 1
-    dtrmv("U", "T", "N", &size, <double*>lower, &size, vector, &step)
-    dtrmv("U", "N", "N", &size, <double*>lower, &size, vector, &step)
 
 
 cdef inline void solve_upper(

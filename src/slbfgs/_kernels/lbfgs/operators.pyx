@@ -1,15 +1,18 @@
 """H0, the inverse Hessian that the L-BFGS pairs correct."""
+from libc.math cimport sqrt
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy, memset
 
-from slbfgs._kernels.blas cimport times_own_transpose
 from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
-from slbfgs._kernels.vectors cimport inner, total_of
+from slbfgs._kernels.vectors cimport DenseBlock, Simd, inner, slbfgs_simd, total_of
 
 import numpy as np
 
+cdef const Simd* simd = slbfgs_simd()
+
 cdef enum:
     CHUNK = 512  # entries that are still in the nearest cache for a second loop
-    SMALL = 32  # parameters. Such fits do not limit BLAS, whose `dtrmv` would use every core.
+    STRIP = 8  # rows of a factor, likewise
 
 
 cdef struct Application:
@@ -169,23 +172,39 @@ cdef class BlockOperator(Operator):
     """Block-diagonal, each block given as a lower triangle W with W.T @ W the inverse Hessian."""
 
     cdef const double[:, :, ::1] factors
+    cdef double[:, ::1] sums  # of each thread
 
     def __init__(self, factors, int n_threads):
         super().__init__(factors.shape[0] * factors.shape[1], n_threads)
         self.factors = factors
+        self.sums = np.empty((n_threads, factors.shape[1] + 8))
 
     cdef int apply(self, double* vector) except -1 nogil:
-        cdef int parts = parts_for(self.size * self.factors.shape[1], self.n_threads)
-        self.share_out(vector, min(self.factors.shape[0], parts))
+        cdef Py_ssize_t j, blocks = self.factors.shape[0], width = self.factors.shape[1]
+        cdef int part, parts = parts_for(self.size * width / 4, self.n_threads)
+        self.share_out(vector, min(blocks, parts) if blocks > 1 else parts)
+        if blocks == 1:
+            memcpy(vector, &self.sums[0, 0], width * sizeof(double))
+            for part in range(1, parts):
+                for j in range(width):
+                    vector[j] += self.sums[part, j]
         return 0
 
     cdef void apply_part(self, double* vector, int part, int parts) noexcept nogil:
+        """Some of the blocks; or of a single one, rows that hold an even share of its entries."""
         cdef Py_ssize_t block, blocks = self.factors.shape[0], width = self.factors.shape[1]
+        cdef Py_ssize_t start = 0, stop = width
+        cdef double* sums = &self.sums[part, 0]
+        if blocks == 1:
+            start = <Py_ssize_t>(width * sqrt(part / <double>parts))
+            stop = <Py_ssize_t>(width * sqrt((part + 1) / <double>parts))
+            times_own_transpose(width, &self.factors[0, 0, 0], start, stop, vector, sums)
+            return
         for block in range(blocks * part // parts, blocks * (part + 1) // parts):
-            if width > SMALL:
-                times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
-            else:
-                small_times_own_transpose(width, &self.factors[block, 0, 0], vector + block * width)
+            times_own_transpose(
+                width, &self.factors[block, 0, 0], start, stop, vector + block * width, sums
+            )
+            memcpy(vector + block * width, sums, width * sizeof(double))
 
 
 cdef class DeflatedOperator(Operator):
@@ -269,19 +288,29 @@ cdef inline void remove_mean(double* values, Py_ssize_t count) noexcept nogil:
         values[k] -= mean
 
 
-cdef inline void small_times_own_transpose(
-    Py_ssize_t size, const double* lower, double* vector
+cdef inline void times_own_transpose(
+    Py_ssize_t size, const double* lower, Py_ssize_t start, Py_ssize_t stop, const double* vector,
+    double* out
 ) noexcept nogil:
-    """For blocks so small that a call to BLAS would cost more than the product."""
+    """out = W.T @ W @ vector, for these rows W of a lower triangle. BLAS would read them twice."""
+    cdef const void* rows[STRIP]
+    cdef double dots[STRIP]
+    cdef DenseBlock strip = DenseBlock(&rows[0], 0, 0, 0, NULL, False, NULL, 0)
+    cdef const double* row
     cdef Py_ssize_t i, j
-    cdef double total
-    for i in range(size - 1, -1, -1):
-        total = 0
-        for j in range(i + 1):
-            total += lower[i * size + j] * vector[j]
-        vector[i] = total
-    for i in range(size):
-        total = vector[i]
-        for j in range(i):
-            vector[j] += lower[i * size + j] * total
-        vector[i] = lower[i * size + i] * total
+    memset(out, 0, size * sizeof(double))
+    while start < stop:
+        strip.count, strip.width = min(<Py_ssize_t>STRIP, stop - start), start
+        for i in range(strip.count):
+            rows[i], dots[i] = lower + (start + i) * size, 0
+        if start:
+            simd.dots(&strip, vector, &dots[0])
+        for i in range(strip.count):  # the triangle at the strip's end
+            row = <const double*>rows[i]
+            for j in range(start, start + i + 1):
+                dots[i] += row[j] * vector[j]
+            for j in range(start, start + i + 1):
+                out[j] += row[j] * dots[i]
+        if start:
+            simd.combine(&strip, &dots[0], out)
+        start += strip.count
