@@ -19,6 +19,7 @@ from random_problems import (
     kinks_verdict,
     lasso_verdict,
     random_softmax_lasso,
+    samples_verdict,
     verdict,
 )
 
@@ -31,6 +32,7 @@ SWEEPS = {
     "ids sweep": (ids_verdict, 0.9),
     "barrier sweep": (barrier_verdict, 0.95),
     "kinks sweep": (kinks_verdict, 0.95),
+    "samples sweep": (samples_verdict, 0.85),
 }
 
 
@@ -44,6 +46,7 @@ def main():
     options.add_argument("--ids", action="store_true", help="sparse factors of categories instead")
     options.add_argument("--barrier", action="store_true", help="L1 and bounds on those instead")
     options.add_argument("--kinks", action="store_true", help="hinges and quantiles on those")
+    options.add_argument("--samples", action="store_true", help="samples of rows as H0 instead")
     args = options.parse_args()
     title = next((name for name in SWEEPS if getattr(args, name.split()[0], False)), "sweep")
     judge, least = SWEEPS[title]

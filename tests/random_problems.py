@@ -15,7 +15,7 @@ from reference import CLASSIFIERS, CUSTOM, KINKED, LOSSES, Linear, targets
 
 import slbfgs
 from slbfgs._data import mapped
-from slbfgs._problems.linear import costs, curvature, objective, sparsity, strategy
+from slbfgs._problems.linear import costs, curvature, objective, row_sample, sparsity, strategy
 
 SWEPT = [*LOSSES, *KINKED, CUSTOM]
 
@@ -244,6 +244,29 @@ def ids_verdict(seed):
         result = random_fit(reference, tol, seed)
         optimum = np.inf if smooth else reference.bounded_newton(result.x)
         return judged(reference, tol, result, optimum)
+
+
+@contextmanager
+def sampling_rows(size):
+    """Small problems go as if they were too large for a factor, and their rows were alike."""
+    with (
+        mock.patch.object(row_sample, "suits_row_sample", lambda *_: True),
+        mock.patch.object(row_sample, "row_sample_size", lambda *_: size),
+        mock.patch.object(strategy, "_LARGEST_FACTOR", 0),
+    ):
+        yield
+
+
+def samples_verdict(seed):
+    """As `verdict`, for smooth problems of two kinds under a sample of from 1 to 300 rows."""
+    rng, draw = np.random.default_rng([seed, 9]), (random_problem, random_ids)[seed % 2]
+    reference, tol = draw(seed)
+    while reference.bounds is not None or reference.lasso.any() or reference.loss in KINKED:
+        reference, tol = draw(int(rng.integers(2**32)))
+    reference.l2 = reference.l2 if np.all(reference.l2) else 10 ** rng.uniform(-12, -3)
+    with warnings.catch_warnings(), sampling_rows(int(300 ** rng.random())):
+        warnings.simplefilter("ignore")
+        return judged(reference, tol, random_fit(reference, tol, seed))
 
 
 @contextmanager

@@ -34,8 +34,8 @@ class PlansEpochs(ABC):
     def strategy(self) -> Strategy:
         return Strategy()
 
-    def factor_is_due(self) -> bool:
-        """Whether the run has spent enough under a rough H0 to afford a factorised one."""
+    def better_h0_is_due(self, rough: Preconditioner) -> bool:
+        """Whether conjugate gradients have spent enough under this one to afford another."""
         return False
 
     @abstractmethod

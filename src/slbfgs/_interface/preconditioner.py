@@ -28,6 +28,7 @@ class PreconditionerNeed:
     sample_level: int  # as in StepControl
     seed: int
     fresh: bool = False  # the stopping rule will judge by it, so it must not be out of date
+    solves: bool = False  # the epochs go by conjugate gradients, so it need not suit batches
 
 
 @record(kw_only=True)

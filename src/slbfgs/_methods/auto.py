@@ -284,7 +284,10 @@ class Auto(Method):
         return self._step or self._step_under(self._next_preconditioner())
 
     def _next_preconditioner(self, *, fresh: bool = False) -> Preconditioner:
-        need = PreconditionerNeed(self.control.sample_level, new_seed(self.rng), fresh)
+        old, solves = self.preconditioner, False
+        if old is not None and old.rough and self.planner.solves_newton(old):
+            solves = self.planner.shape(old, self.control).steps == 1
+        need = PreconditionerNeed(self.control.sample_level, new_seed(self.rng), fresh, solves)
         with self.objective.budget.doing(Work.PRECONDITIONER):
             return self.objective.preconditioner(self.anchor, self.preconditioner, need)
 

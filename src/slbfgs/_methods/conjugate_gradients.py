@@ -70,7 +70,7 @@ def truncated_newton(start: NewtonStep, strategy: Strategy, tol: float) -> Move 
         limit = threshold(objective, anchor.value - solver.found, max(tol, _FINEST_SOLVE))
         if _would_pass(start, solver, limit) or not budget.has_room(2 * objective.n_rows):
             break
-        if not solver.advance() or (rough and objective.factor_is_due()):
+        if not solver.advance() or (rough and objective.better_h0_is_due(start.preconditioner)):
             break
         settled = solver.iterations * solver.gain < 0.1 * solver.found  # Nash and Sofer's test
         if settled and solver.norm < residual**2 * solver.first_norm:

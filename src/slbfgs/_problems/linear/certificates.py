@@ -13,7 +13,6 @@ from slbfgs._interface.abilities import ChecksSolution, DetectsNoMinimum, Detect
 from slbfgs._interface.objective import PROMISE, Anchor, Objective, PassRequest
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._kernels.lbfgs.operators import Operator
-from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.duality_gap import Plane, duality_gap, level_plane
 from slbfgs._support import checks
 from slbfgs._support.linalg import reciprocal
@@ -85,8 +84,8 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
             return math.inf
         coef, l2 = x[: self.n_coef], self.l2[: self.n_coef]
         slope = gradient[: self.n_coef] - l2 * coef
-        if isinstance(preconditioner, CentredDiagonal) and preconditioner.intercept:
-            pull = preconditioner.centre.reshape(-1, self.outputs) * gradient[self.n_coef :]
+        if (centre := preconditioner.intercept_coupling) is not None:
+            pull = centre.reshape(-1, self.outputs) * gradient[self.n_coef :]
             slope -= pull.reshape(-1)
         return duality_gap(Plane(slope), coef, value, l2, self.constraints)
 

@@ -56,7 +56,7 @@ _CENTRAL_STEPS, _KINKED_TERM = 20, 25  # the second is a row's own work in each 
 _LEAST_HEAD, _MOST_IN_BLOCKS = 20, 3000**2  # columns, and entries
 
 
-def _factor_cost(size: int) -> float:
+def _factor_cost(size: float) -> float:
     return size**3 / 15 + 20 * size**2
 
 
@@ -143,6 +143,21 @@ class Costs:
         row = 20 + 5 * self.data.row_entries + 20 * a_row + 250 * max(a_row - 1, 0) ** 3
         looking = (self.n_rows * row + 100 * self.width) / self.path.fits
         return LikelyElimination(core, looking, self._elimination(a_row * self.n_rows, core, 0))
+
+    @cached_property
+    def _row_product(self) -> float:
+        """Of each entry of X X'."""
+        if self.data.dense:
+            return 0.035 * self.width
+        return float(np.minimum(2.5 * self._shares[0] ** 2, 0.035).sum())
+
+    def row_sample_for(self, cost: float) -> float:
+        """The rows for each output whose products and factors cost so much, and are then applied
+        in less than a pass."""
+        size, each = 1000.0, cost / self.outputs
+        for _ in range(3):
+            size = (each / (_factor_cost(size) / size**2 + self._row_product)) ** 0.5
+        return min(size, (self.full_pass / self.outputs) ** 0.5)
 
     def elimination(self, sparsity: Sparsity) -> float:
         core = len(sparsity.elimination.core)

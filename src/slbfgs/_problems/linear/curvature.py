@@ -26,6 +26,7 @@ from slbfgs._kernels.quadratic.penalty import least_subgradient
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.head import BLOCK_DRIFT, HeadBuilder, curvature_sketch
+from slbfgs._problems.linear.row_sample import RowSample, SampleBuilder
 from slbfgs._problems.linear.sparse_hessian import Entries, SparseHessian
 from slbfgs._problems.linear.sparsity import Sparsity
 from slbfgs._problems.linear.strategy import (
@@ -78,6 +79,10 @@ class PreconditionerBuilder:
         return HeadBuilder(*parts, pulled=self.l1 is not None)
 
     @cached_property
+    def samples(self) -> SampleBuilder:
+        return SampleBuilder(self.strategy, self.costs, self.stats, self.term, self.budget)
+
+    @cached_property
     def sparsity(self) -> Sparsity | None:
         assert isinstance(self.term, InMemoryTerm)
         return Sparsity.of(self.term, self.stats)
@@ -105,10 +110,14 @@ class PreconditionerBuilder:
             return False
         return self.budget.passes >= barrier_after(self.costs, cost, free_share)
 
-    def _kind(self, old: Preconditioner | None) -> type[Preconditioner]:
+    def _kind(self, old: Preconditioner | None, *, solves: bool = False) -> type[Preconditioner]:
         if old is not None and not old.rough:
             return type(old)
-        return (self.factor_is_due() and self.strategy.factorisation) or CentredDiagonal
+        if self.factor_is_due() and self.strategy.factorisation:
+            return self.strategy.factorisation
+        if isinstance(old, RowSample) or (old is not None and solves and self.samples.is_due(old)):
+            return RowSample
+        return CentredDiagonal
 
     def wants_moments(self, at: Pass | None, preconditioner: Preconditioner | None) -> bool:
         """Whether the pass after `at` should gather a new diagonal."""
@@ -127,7 +136,7 @@ class PreconditionerBuilder:
         self, at: Pass, old: Preconditioner | None, need: PreconditionerNeed
     ) -> Preconditioner:
         sample_level, fresh = need.sample_level, need.fresh
-        kind = self._kind(old)
+        kind = self._kind(old, solves=need.solves)
         if (
             old is not None
             and isinstance(old, kind)
@@ -139,6 +148,8 @@ class PreconditionerBuilder:
             new = self._diagonal(at, old)
             about_to_move = old is None and not self.constant
             return new if about_to_move else self._head.add(new, at, old, need)
+        if kind is RowSample:
+            return self.samples.build(self._diagonal(at, None), at, old, need.seed)
         if kind is Woodbury:
             return Woodbury(
                 curvature=at.rows.curvature.copy(),
@@ -190,8 +201,10 @@ class PreconditionerBuilder:
         """That for an l2 that differs by `change`, where that saves work."""
         if isinstance(preconditioner, Factorised):
             return preconditioner.plus_diagonal(change)
+        if isinstance(preconditioner, RowSample) and not self.samples.possible:
+            return None
         if (
-            isinstance(preconditioner, CentredDiagonal)
+            isinstance(preconditioner, CentredDiagonal | RowSample)
             and preconditioner.variance.any()
             and not self.strategy.row_space
         ):
@@ -205,6 +218,8 @@ class PreconditionerBuilder:
             moved = bool(at.request.beyond) or drift(old.sketch, at.sketch) > 0
             renew = not constant and moved and (fresh or at.request.moments)
             return renew or (fresh and self._head.misleads(old))
+        if isinstance(old, RowSample):
+            return self.samples.is_stale(old, at, fresh=fresh)
         if constant and old.exact:
             return isinstance(old, DenseHessian) and (fresh or harder) and old.shifted
         if not (fresh or at.request.beyond) and self._is_unpaid(old):

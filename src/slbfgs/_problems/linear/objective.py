@@ -46,6 +46,7 @@ from slbfgs._problems.linear.duality_gap import plane_with_slopes
 from slbfgs._problems.linear.lasso.softmax import SoftmaxWorkingSet
 from slbfgs._problems.linear.lasso.working_set import WorkingSet
 from slbfgs._problems.linear.penalty import USUAL_PASSES, Penalty
+from slbfgs._problems.linear.row_sample import RowSample
 from slbfgs._problems.linear.span import Span
 from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
@@ -202,7 +203,8 @@ class LinearObjective(
     @cached_property
     def row_space(self) -> RowSpace:
         assert isinstance(self.term, InMemoryTerm)
-        return RowSpace(self.term.table.X, self.term.shift, self.spec, self.n_threads)
+        X, l2 = self.term.table.X, self.l2[: self.n_coef]
+        return RowSpace(X, self.term.shift, l2, self.data.intercept, self.n_threads)
 
     def start(self, x0: Array | None, rng: np.random.Generator) -> Array:
         if x0 is not None and self._is_usable(x := self._balanced(self._balanced(x0))):
@@ -359,8 +361,8 @@ class LinearObjective(
     ) -> Preconditioner:
         return self.builder.build(anchor.detail, old, need)
 
-    def factor_is_due(self) -> bool:
-        return self.builder.factor_is_due()
+    def better_h0_is_due(self, rough: Preconditioner) -> bool:
+        return self.builder.factor_is_due() or self.builder.samples.is_due(rough)
 
     def barrier_is_due(self, anchor: Anchor, *, brisk: bool) -> bool:
         assert self.constraints is not None
@@ -382,7 +384,9 @@ class LinearObjective(
         return null.usual_margin / np.where(peak > 0, peak, 1.0), null.curvature * square
 
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
-        if self.strategy.row_space and preconditioner.rough:
+        if isinstance(preconditioner, RowSample) or (
+            self.strategy.row_space and preconditioner.rough
+        ):
             return EpochPlan()
         blocks = isinstance(preconditioner, CentredDiagonal) and len(preconditioner.head) > 0
         blocks &= self.costs.has_class_blocks

@@ -1,6 +1,7 @@
 """The one place where a linear fit's strategy is chosen, from measured properties of its data."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 from slbfgs._data.dataset import ColumnStats
@@ -54,6 +55,9 @@ _LARGE_PASS = 20 * EPOCH  # of about four million entries
 _LEAST_WAIT, _MOST_WAIT = 2, 20  # for a barrier, in the cost of its steps
 _SMOOTH_EPOCHS = 40  # that all the smooth fits of a loss with a kink take, about
 _TALL = 80  # rows a parameter, beyond which few lie near a kink
+# An H0 from a sample of rows waits for so many passes, and may cost this share of those taken.
+_SAMPLE_AFTER, _SAMPLE_SHARE, _LEAST_SAMPLE = 15, 1 / 8, 256
+_ALIKE = 2.3  # the mean eigenvalue from which it gains
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
@@ -141,6 +145,30 @@ def hessian_must_last(costs: Costs, passes: float) -> bool:
         return False
     step = costs.full_pass + costs.step + EPOCH
     return costs.full_pass > NEGLIGIBLE and costs.dense_factor(costs.n_rows) > 3 * step
+
+
+def may_sample_rows(costs: Costs, strategy: Strategy) -> bool:
+    """For an H0. Without l2 it can reach points whose gap the stopping rule cannot see."""
+    penalised = costs.spec.l2[: costs.outputs * costs.data.n_columns].all()
+    return bool(costs.solves_newton and penalised and not strategy.row_space)
+
+
+def row_sample_size(costs: Costs, passes: float) -> int:
+    """For a run that has taken so many passes; 0 if it can afford none of any use."""
+    if passes < _SAMPLE_AFTER or costs.has_class_blocks:
+        return 0
+    affordable = costs.row_sample_for(_SAMPLE_SHARE * passes * costs.full_pass)
+    size = min(affordable, costs.n_rows / 4, _LARGEST_FACTOR / costs.outputs**0.5)
+    return int(size) if size >= _LEAST_SAMPLE else 0
+
+
+def suits_row_sample(costs: Costs, mean_eigenvalue: Callable[[int], float]) -> bool:
+    """That is measured on a given number of rows, and is at most a row's entries.
+
+    Against a diagonal H0, a sample gains 2x to 4x on tree leaves, crossed categories and counts of
+    character n-grams. On words and plain ids, where that mean is near 1, it would lose 2x.
+    """
+    return costs.data.row_entries > _ALIKE and mean_eigenvalue(_LEAST_SAMPLE) > _ALIKE
 
 
 def barrier_after(costs: Costs, factor: float, free_share: float) -> float:
