@@ -28,7 +28,9 @@ from slbfgs._support.csr import choose_rows
 from slbfgs._support.records import record
 from slbfgs._support.types import Array
 
-_RIDGE_TIMES = 8  # that of a diagonal H0.
+# Many directions have the penalty's curvature alone, and the more of it that the diagonal holds,
+# the closer together they lie. The first multiplies a diagonal H0's ridge, and the second l2.
+_RIDGE_TIMES, _L2_TIMES = 4, 32
 _LEAST_KEPT = 1e-8  # of a column's square; the identity would cancel the digits of any less
 
 
@@ -39,7 +41,7 @@ def mean_eigenvalue(term: InMemoryTerm, stats: ColumnStats, size: int) -> float:
     """
     spec, curvature = term.spec, stats.null.curvature
     variance = curvature * stats.deviation**2
-    diagonal = variance + 4 * _RIDGE_TIMES * spec.l2[:: spec.outputs][: len(variance)]
+    diagonal = variance + _L2_TIMES * spec.l2[:: spec.outputs][: len(variance)]
     X = choose_rows(term.table.X, sampling.strata(term.n_rows, 1, size, 0)[0])
     shares = np.full(size, 1 / size)
     space = RowSpace(X, term.shift, diagonal, True, term.n_threads)
