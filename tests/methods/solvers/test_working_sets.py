@@ -22,7 +22,7 @@ from slbfgs._kernels.quadratic.column_products import ColumnProducts
 from slbfgs._kernels.quadratic.coordinate_descent import CoordinateDescent
 from slbfgs._kernels.quadratic.penalty import gap_to_plane
 from slbfgs._kernels.quadratic.sparse_columns import SparseColumns
-from slbfgs._problems.linear.lasso import choice, models
+from slbfgs._problems.linear.lasso import choice, models, working_set
 from slbfgs._support.csr import Csr, choose_rows, row_spans
 
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array}
@@ -429,3 +429,17 @@ def test_tied_columns_do_not_swap_for_ever(seed, l1, bound):
     gradient = (X @ x - y) @ X / 900
     assert abs(gradient).max() < l1 + 1e-10
     assert_allclose(gradient[x != 0], -l1 * np.sign(x[x != 0]), atol=1e-10)
+
+
+def test_failed_sweeps_shrink_the_set_until_its_gram_matrix_fits(monkeypatch):
+    rng = np.random.default_rng(0)
+    words = scipy.sparse.random(3000, 150, 0.05, random_state=0).toarray()
+    X = np.tile(words, 4) * (1 + 1e-3 * rng.normal(size=(3000, 600)))
+    y = words @ rng.normal(size=150) + rng.normal(size=3000) / 9
+    reference = Linear(scipy.sparse.csr_array(X), y, "squared", 0.0, 1e-5)
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._LARGEST_FACTOR", 0)
+    for module in (models, working_set):
+        monkeypatch.setattr(module, "LARGEST_GRAM", 260)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success and set(result.work) == {"start", "working sets"}
+    assert result.fun == pytest.approx(reference.bounded_newton(result.x), rel=1e-7)

@@ -33,11 +33,12 @@ class Columns(ABC):
         entries, self.entries_read = self.entries_read, 0
         return math.ceil(entries / self.pass_entries * self._term.n_rows) if entries else 0
 
-    def hold(self, wanted: Array, likely: Callable[[], Array]) -> None:
-        """New columns take the places of those not `wanted`. The `likely` ones may come later."""
+    def hold(self, wanted: Array, likely: Callable[[], Array], most: float = math.inf) -> None:
+        """New columns take the places of those not `wanted`, and others stay unless they are many
+        or would exceed the `most`. The `likely` ones may come later."""
         new, spare = wanted[~self.is_held[wanted]], self.held[:0]
         kept = len(wanted) - len(new)
-        if len(self.held) - kept > len(new) + len(wanted):
+        if len(self.held) - kept > len(new) + len(wanted) or len(wanted) <= most < len(self.held):
             self.is_held[self.held] = False
             self.held, new = self.held[:0], wanted
         elif not len(new):
@@ -137,7 +138,9 @@ class SparseWorkingColumns(Columns):
             self.kernel.copy(wanted)
             self.entries_read += self._all_entries
         self.n_entries = int(self.kernel.sizes[self.held].sum())
-        self.gram_cost = self.n_entries**2 / self._term.n_rows + 2 * self._all_entries
+        n_rows = self._term.n_rows  # the kernels write long ones out in full
+        a_row = min((self.n_entries / n_rows) ** 2 / 2, 0.02 * len(self.held) ** 2)
+        self.gram_cost = n_rows * a_row + 2 * self._all_entries
 
     def gradient_of(self, columns: Array, slope: Array) -> Array | None:
         if not self.kernel.copied[columns].all():

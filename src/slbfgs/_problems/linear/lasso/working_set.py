@@ -45,7 +45,11 @@ class WorkingSet:
         otherwise the point alone."""
         # Columns that turn out idle cost sweeps little. Heeding that gains 1.3x on jester's ids.
         eager_from = np.inf if self._solver.exact else 0.95 * len(self._columns.held)
-        wanted, likely, complete = choose(start, self._n_columns, limits, eager_from=eager_from)
+        # Once sweeps fail, exact steps must be possible. Counts of character n-grams need that.
+        most = LARGEST_GRAM if self._solver.failures else np.inf
+        wanted, likely, complete = choose(
+            start, self._n_columns, limits, eager_from=eager_from, most=most
+        )
         too_many = self._dense and len(wanted) > LARGEST_GRAM
         # Sweeps creep along the valleys of nested categories. Giving up gains 3x on flights' ids.
         creeps = self._tall and self._solver.failures and len(wanted) > LARGEST_GRAM
@@ -53,7 +57,7 @@ class WorkingSet:
             return None
         if self._screen and not start.request.screened:
             self._screen.remember(start)
-        self._columns.hold(wanted, likely)
+        self._columns.hold(wanted, likely, most)
         newton = ProximalNewton(
             self._columns, self._solver, self._overshoots, term, limits, damping
         )
