@@ -212,6 +212,10 @@ def main():
     args = options.parse_args()
     warnings.simplefilter("ignore")
     results = load_results("tasks")
+    if args.publish and (missing := set(TASKS) - set(results) - set(args.tasks or TASKS)):
+        options.error(
+            f"--publish would drop the rows of {sorted(missing)}, which have not been run"
+        )
     for name in args.tasks or TASKS:
         results[name] = []
         for row in TASKS[name](args.data):
