@@ -128,6 +128,7 @@ CHECKPOINTED_3 = {
     "made-at": (near_copies, {}),
     "sparse": (with_ids, {}),
     "central-path": (lambda: LinearModel(X, LABELS, loss="hinge", l1=0.01), {}),
+    "added": (lambda: LinearModel(X, COUNTS, l1=0.01), {}),
     "row-sample": (near_copies, {}),
     "barrier-tried": (lambda: LinearModel(X, LABELS, loss="logistic", bounds=Bounds(0, 1)), {}),
 }

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from reference import LOSSES, Linear, assert_solves, pointwise, random_data, targets
+from scipy.optimize import Bounds
 
 import slbfgs
 from slbfgs._data.in_memory import InMemoryTerm
@@ -42,6 +43,28 @@ def test_least_squares_keeps_its_digits_after_a_rounded_gram_matrix(flaw, monkey
     A = np.column_stack([X / np.linalg.norm(X, axis=0), np.ones(2000)])
     assert tried and result.success
     assert result.fun == pytest.approx(np.linalg.lstsq(A, y, rcond=None)[1][0] / 4000, rel=1e-8)
+
+
+def test_a_lasso_keeps_a_rounded_gram_matrix_that_its_face_can_bear():
+    rng = np.random.default_rng(0)
+    hidden = rng.normal(size=(1500, 3))
+    X = np.cos(hidden @ rng.normal(size=(3, 200)) / 2 + rng.uniform(0, 6, 200))
+    reference = Linear(X, np.sin(hidden).sum(axis=1) + rng.normal(size=1500), "squared", 0.0, 0.01)
+    assert np.linalg.cond(X) > 1e5
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success and result.work["preconditioner"] == 1
+    assert result.fun == pytest.approx(reference.bounded_newton(result.x), rel=1e-8)
+
+
+@pytest.mark.parametrize("distance", [1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("limits", [{"l1": 1e-9}, {"bounds": Bounds(-1e6, 1e6)}], ids=str)
+def test_a_face_that_float32_cannot_see_gets_an_exact_gram_matrix(distance, limits):
+    X, y = random_data("squared", 1500, 200)
+    X[:, 1] = X[:, 0] + distance * (y + X[:, 1])
+    reference = Linear(X, y, "squared", 0.0, **limits)
+    result = slbfgs.minimize(reference.problem(), rng=0)
+    assert result.success
+    assert result.fun == pytest.approx(reference.bounded_newton(result.x), rel=1e-7)
 
 
 @pytest.mark.parametrize("loss", [*LOSSES, Tweedie(1.2)], ids=str)

@@ -10,7 +10,7 @@ import numpy as np
 from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._kernels.lbfgs.operators import BlockOperator, Operator
 from slbfgs._kernels.quadratic.active_set import ActiveSetSolver
-from slbfgs._support.linalg import null_space
+from slbfgs._support.linalg import SHIFT, null_space
 from slbfgs._support.records import record
 from slbfgs._support.stored import from_state, stored_as, to_state
 from slbfgs._support.types import Array, State
@@ -28,6 +28,7 @@ class PreconditionerNeed:
     sample_level: int  # as in StepControl
     seed: int
     fresh: bool = False  # the stopping rule will judge by it, so it must not be out of date
+    face: Array | None = None  # the parameters that the stopping rule will move, if not all
     solves: bool = False  # the epochs go by conjugate gradients, so it need not suit batches
 
 
@@ -142,6 +143,7 @@ class DenseHessian(Factorised, Preconditioner):
     hessian: Array
     factor: Array | None = None  # as from `inverse_factor`, if a more accurate one is known
     made_at: float = -np.inf  # the passes that the run had taken
+    added: float = 0.0  # the share of its diagonal that is there only to outweigh rounding
     # Along a path, which is never stored, its factor lasts from fit to fit.
     solver: ActiveSetSolver | None = None
     face: Array | None = None  # the parameters that its factor and its floor are for, if not all
@@ -171,7 +173,7 @@ class DenseHessian(Factorised, Preconditioner):
 
     @property
     def shifted_directions(self) -> float:
-        return self._factorised[1]
+        return self._factorised[1] * max(self.added / SHIFT, 1)
 
     @property
     def nearly_singular(self) -> bool:

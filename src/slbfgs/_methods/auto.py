@@ -287,7 +287,10 @@ class Auto(Method):
         old, solves = self.preconditioner, False
         if old is not None and old.rough and self.planner.solves_newton(old):
             solves = self.planner.shape(old, self.control).steps == 1
-        need = PreconditionerNeed(self.control.sample_level, new_seed(self.rng), fresh, solves)
+        face = self._step.active_set.free if fresh and self._step else None
+        need = PreconditionerNeed(
+            self.control.sample_level, new_seed(self.rng), fresh, face, solves
+        )
         with self.objective.budget.doing(Work.PRECONDITIONER):
             return self.objective.preconditioner(self.anchor, self.preconditioner, need)
 

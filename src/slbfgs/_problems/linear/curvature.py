@@ -46,7 +46,7 @@ _MISFIT_REACH = 4.0  # of a margin
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
 # That is harmless while the trace of its inverse is below this.
-_ROUNDED_TRACE = 1e5
+_ROUNDING, _ROUNDED_TRACE = 1e-6, 1e5
 
 
 def _bears_rounding(hessian: Preconditioner) -> bool:
@@ -135,13 +135,9 @@ class PreconditionerBuilder:
     def build(
         self, at: Pass, old: Preconditioner | None, need: PreconditionerNeed
     ) -> Preconditioner:
-        sample_level, fresh = need.sample_level, need.fresh
+        sample_level = need.sample_level
         kind = self._kind(old, solves=need.solves)
-        if (
-            old is not None
-            and isinstance(old, kind)
-            and not self._stale(old, at, sample_level, fresh)
-        ):
+        if old is not None and isinstance(old, kind) and not self._stale(old, at, need):
             return old
         if kind is CentredDiagonal:
             assert old is None or isinstance(old, CentredDiagonal)
@@ -171,18 +167,24 @@ class PreconditionerBuilder:
             need.fresh or not hessian_must_last(self.costs, self.budget.passes)
         )
 
-        def hessian_from(grams: Array) -> DenseHessian:
+        def hessian_from(grams: Array, added: float = 0.0) -> DenseHessian:
             hessian = self._assemble(grams[:, : self.width, : self.width])
+            if added:
+                hessian.reshape(-1)[:: len(hessian) + 1] *= 1 + added
             return DenseHessian(
                 hessian=hessian,
                 exact=exact,
                 sample_level=level,
                 sketch=curvature_sketch(at, self.outputs),
                 made_at=self.budget.passes,
+                added=added,
             )
 
         if self.costs.may_round(exact=exact) and (old is None or old.rough or _bears_rounding(old)):
             gram = self.term.rounded_gram(at, size, seed)
+            # A lasso's few free columns can bear it where all would not: 3x on random features.
+            if gram is not None and exact and not self.costs.smooth and (old is None or old.rough):
+                return hessian_from(gram[None], _ROUNDING)
             if gram is not None and _bears_rounding(rounded := hessian_from(gram[None])):
                 return rounded
             self.budget.spend(0 if gram is None else size or self.n_rows)
@@ -212,7 +214,8 @@ class PreconditionerBuilder:
             return preconditioner.with_ridge(ridge, least)
         return None
 
-    def _stale(self, old: Preconditioner, at: Pass, sample_level: int, fresh: bool) -> bool:
+    def _stale(self, old: Preconditioner, at: Pass, need: PreconditionerNeed) -> bool:
+        sample_level, fresh = need.sample_level, need.fresh
         harder, constant = sample_level > old.sample_level, self.constant
         if isinstance(old, CentredDiagonal):
             moved = bool(at.request.beyond) or drift(old.sketch, at.sketch) > 0
@@ -221,7 +224,9 @@ class PreconditionerBuilder:
         if isinstance(old, RowSample):
             return self.samples.is_stale(old, at, fresh=fresh)
         if constant and old.exact:
-            return isinstance(old, DenseHessian) and (fresh or harder) and old.shifted
+            if not (isinstance(old, DenseHessian) and (fresh or harder)):
+                return False
+            return (old.on_face(need.face) if old.added else old).shifted
         if not (fresh or at.request.beyond) and self._is_unpaid(old):
             return False
         # Once epochs keep disappointing, the sketch, which sees few rows, is no longer trusted.
