@@ -12,6 +12,7 @@ import time
 import warnings
 from dataclasses import replace
 
+import features  # noqa: F401 (it registers its cases)
 import numpy as np
 import scipy.sparse
 from common import load_results, machine, markdown, parser, save_results, show, timed
