@@ -12,7 +12,7 @@ endif
 # Vectors are written out there. Lookups by column are faster one at a time.
 as_written = cc.get_supported_arguments('-fno-tree-slp-vectorize')
 primitives = []
-foreach name : ['dense', 'encode', 'losses', 'products', 'rounded', 'sparse', 'table']
+foreach name : ['dense', 'encode', 'losses', 'outputs', 'products', 'rounded', 'sparse', 'table']
   primitives += '_kernels/simd' / name + '.c'
 endforeach
 foreach name, flags : instruction_sets

@@ -302,9 +302,12 @@ def test_narrower_instruction_sets(name):
     files = [
         __file__,
         str(tests / "kernels/test_packed_rows.py"),
+        str(tests / "kernels/test_outputs.py"),
         str(tests / "data/test_compact.py"),
     ]
-    wanted = "dense or softmax or exp_and or packed or the_copy_reads or sample_missed"
+    wanted = (
+        "dense or softmax or exp_and or packed or the_copy_reads or sample_missed or test_outputs"
+    )
     code = (
         "import pytest, slbfgs._kernels.kernel as k, sys\n"
         f"assert k.INSTRUCTION_SET == {name!r}\n"

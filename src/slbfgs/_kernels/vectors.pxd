@@ -107,6 +107,8 @@ cdef extern from "simd/simd.h" nogil:
         void (*run_dots)(Run*, const double*, int, double*) noexcept nogil
         void (*run_combine)(Run*, const double*, double*) noexcept nogil
         void (*run_stats)(Run*, const double*, int, double*) noexcept nogil
+        void (*run_select)(Run*, Py_ssize_t, const double*, double*) noexcept nogil
+        void (*run_spread)(Run*, Py_ssize_t, const double*, double*) noexcept nogil
 
     void prefetch_ahead(Run*, Py_ssize_t)
     const Simd* slbfgs_simd()

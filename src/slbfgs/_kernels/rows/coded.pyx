@@ -1,10 +1,12 @@
 """Row kernels for dense columns beside categories, each stored as the column of its level."""
 from libc.math cimport fabs
-from libc.stdint cimport int32_t, int64_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t
 from libc.string cimport memset
 
 from slbfgs._kernels.rows.rows cimport Block, DenseRows, Entries, Rows, row_of
-from slbfgs._kernels.vectors cimport Pair, pair, pair_at, put_pair, slbfgs_prefetch
+from slbfgs._kernels.vectors cimport (
+    RUN_SLACK, Pair, Run, Simd, pair, pair_at, put_pair, slbfgs_prefetch, slbfgs_simd,
+)
 
 import numpy as np
 
@@ -14,6 +16,14 @@ from slbfgs._kernels.rows.rows import gram_slots, mirrored
 cdef extern from * nogil:
     bint likely(bint)  # Cython's own macro
 
+
+cdef const Simd* simd = slbfgs_simd()
+
+cdef enum:
+    RUN_ROOM = 512  # entries
+
+cdef double ONES[RUN_ROOM]
+np.asarray(<double[:RUN_ROOM]>ONES).fill(1)
 
 ctypedef fused code:
     uint16_t
@@ -97,20 +107,48 @@ cdef void in_unrolled_runs(const code* codes, Job job) noexcept nogil:
         codes, left = codes + count, left - count
 
 
+cdef inline Py_ssize_t copy_levels(
+    const code* row, Py_ssize_t width, uint32_t limit, uint32_t* out
+) noexcept nogil:
+    """Those below the limit, and their count. The first loop is vectorised, and mostly enough."""
+    cdef Py_ssize_t j, count = 0
+    cdef uint32_t beyond = 0
+    for j in range(width):
+        out[j] = row[j]
+        beyond |= <uint32_t>row[j] >= limit
+    if not beyond:
+        return width
+    for j in range(width):
+        out[count] = row[j]
+        count += <uint32_t>row[j] < limit
+    return count
+
+
 cdef void many_outputs(const code* codes, Job job) noexcept nogil:
-    cdef Py_ssize_t i, j, k, outputs = job.block.outputs
+    """As a run of ones: so many rows at a time, or parts of rows, as it has room for."""
+    cdef uint32_t columns[RUN_ROOM + RUN_SLACK]
+    cdef int64_t starts[RUN_ROOM + 1]
+    cdef Run run
+    cdef Py_ssize_t i, size, first, done = 0, outputs = job.block.outputs
+    cdef Py_ssize_t width = min(job.n_codes, <Py_ssize_t>RUN_ROOM)
     cdef const code* row
-    for i in range(job.block.count):
-        row = codes + row_of(job.block, i) * job.n_codes
-        for j in range(job.n_codes):
-            if row[j] >= job.limit:
-                continue
+    run.starts, run.values, run.columns = &starts[0], &ONES[0], &columns[0]
+    run.next = run.last = NULL
+    starts[0] = 0
+    while done < job.n_codes:
+        width, first = min(width, job.n_codes - done), 0
+        while first < job.block.count:
+            run.count, size = min(RUN_ROOM // width, job.block.count - first), 0
+            for i in range(run.count):
+                row = codes + row_of(job.block, first + i) * job.n_codes + done
+                size = starts[i + 1] = size + copy_levels(row, width, job.limit, &columns[size])
+            memset(&columns[size], 0, RUN_SLACK * sizeof(uint32_t))
             if job.operation == MULTIPLY:
-                for k in range(outputs):
-                    job.out[i * outputs + k] += job.given[row[j] * outputs + k]
+                simd.run_select(&run, outputs, job.given, job.out + first * outputs)
             else:
-                for k in range(outputs):
-                    job.out[row[j] * outputs + k] += job.given[i * outputs + k]
+                simd.run_spread(&run, outputs, job.given + first * outputs, job.out)
+            first += run.count
+        done += width
 
 
 cdef void level_products(const code* codes, Job job) noexcept nogil:

@@ -10,8 +10,7 @@ from slbfgs._kernels.rows.rows cimport (
     row_of,
 )
 from slbfgs._kernels.vectors cimport (
-    RUN_LINES, RUN_SLACK, DenseBlock, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_prefetch,
-    slbfgs_simd,
+    RUN_LINES, RUN_SLACK, Run, Simd, SparseBlock, prefetch_ahead, slbfgs_simd,
 )
 
 import numpy as np
@@ -23,8 +22,6 @@ cdef const Simd* simd = slbfgs_simd()
 cdef enum:
     USUAL_RUN = 1024  # entries
     LONGEST_RUN = 4 * USUAL_RUN  # unless one row is longer
-    SELECTED = 64  # rows of coefficients or sums that go to a vector primitive at once
-    SELECTION_LEAD = 12  # and those that are prefetched ahead of them
     LONGEST_FOR_PANEL = 32 * LONGEST_RUN
 
 cdef struct Scratch:
@@ -108,32 +105,6 @@ cdef inline void row_gram(
         row_add(values, columns, k + 1, factor * values[k], out + columns[k] * stride)
     row_add(values, columns, count, factor, out + ones * stride)
     out[ones * stride + ones] += factor
-
-
-cdef void with_outputs(
-    Run* run, Py_ssize_t outputs, const double* table, const double* values, const double* factor,
-    double* margins
-) noexcept nogil:
-    """An entry selects a short dense row of the table, which goes into the `margins`. Without
-    those, the table holds sums, and that row gains the entry's share of `factor`."""
-    cdef const void* rows[SELECTED]
-    cdef DenseBlock dense = DenseBlock(&rows[0], 0, 0, outputs, NULL, False, NULL, 0)
-    cdef Py_ssize_t i, j, k, start = 0, asked = 0, size = run.starts[run.count]
-    for i in range(run.count):
-        while start < run.starts[i + 1]:
-            dense.count = min(<Py_ssize_t>SELECTED, run.starts[i + 1] - start)
-            while asked < min(start + dense.count + SELECTION_LEAD, size):
-                prefetch_ahead(run, 1)
-                for j in range(0, outputs + 7, 8):
-                    slbfgs_prefetch(table + run.columns[asked] * outputs + min(j, outputs - 1))
-                asked += 1
-            for k in range(dense.count):
-                rows[k] = table + run.columns[start + k] * outputs
-            if margins != NULL:
-                simd.combine(&dense, values + start, margins + i * outputs)
-            else:
-                simd.spread(&dense, values + start, factor + i * outputs)
-            start += dense.count
 
 
 cdef Py_ssize_t longest_row(const integer[::1] indptr) noexcept nogil:
@@ -252,7 +223,7 @@ cdef class SparseRows(Rows):
             panel_times(block, self.n_columns, panel_of(run_of(block), self.room), coef, out)
         elif block.outputs > 1:
             memset(out, 0, block.count * block.outputs * sizeof(double))
-            with_outputs(run_of(block), block.outputs, coef, run_of(block).values, NULL, out)
+            simd.run_select(run_of(block), block.outputs, coef, out)
         elif self.in_place:
             product_in_place(block, False, coef, out)
         else:
@@ -264,7 +235,7 @@ cdef class SparseRows(Rows):
         if block.outputs > 1 and self.nearly_full:
             add_panel(block, self.n_columns, panel_of(run_of(block), self.room), factor, out)
         elif block.outputs > 1:
-            with_outputs(run_of(block), block.outputs, out, run_of(block).values, factor, NULL)
+            simd.run_spread(run_of(block), block.outputs, factor, out)
         elif self.in_place:
             product_in_place(block, True, factor, out)
         else:
@@ -274,6 +245,7 @@ cdef class SparseRows(Rows):
         self, const Block* block, const double* factor, double* first, double* second
     ) noexcept nogil:
         cdef Run* run = run_of(block)
+        cdef Run squares
         cdef Py_ssize_t k
         if block.outputs == 1:
             simd.run_stats(run, factor, False, first)
@@ -285,7 +257,9 @@ cdef class SparseRows(Rows):
             return
         for k in range(run.starts[run.count]):
             run.terms[k] = run.values[k] * run.values[k]
-        with_outputs(run, block.outputs, second, run.terms, factor, NULL)
+        squares = run[0]
+        squares.values = run.terms
+        simd.run_spread(&squares, block.outputs, factor, second)
 
     cdef void add_stats(self, const Block* block, const double* factor, double* out) noexcept nogil:
         simd.run_stats(run_of(block), factor, True, out)

@@ -2,6 +2,7 @@
 #include <math.h>
 
 #include "simd.h"
+#include "tiles.h"
 #include "vector.h"
 
 #define GROUP 4
@@ -71,27 +72,6 @@ INLINE void dots_of(Shape shape, DenseBlock block, ptrdiff_t i, const double *ve
     if (j < block.width) ADD_PRODUCTS(less_than_a_vector(block.width - j));
     put_totals(shape, sum, out + i);
 }
-
-/* The sums of up to TILE vectors of columns stay in registers while all the rows go by. */
-#define TILE 8
-#define EACH_IN_TILE(...)                                             \
-    UNROLLED for (int k = 0; k < vectors; k++) {                      \
-        const ptrdiff_t j = start + k * LANES;                        \
-        const ptrdiff_t n = k + 1 < vectors ? LANES : last;           \
-        __VA_ARGS__                                                   \
-    }
-
-/* Runs `tile` on columns [start, start + (vectors - 1) LANES + last), until all are covered. */
-#define EACH_TILE(width, tile, ...)                                                   \
-    do {                                                                              \
-        ptrdiff_t start = 0;                                                          \
-        for (; start + TILE * LANES <= (width); start += TILE * LANES)                \
-            tile(start, TILE, LANES, __VA_ARGS__);                                    \
-        const ptrdiff_t last = ((width) - 1) % LANES + 1;                             \
-        UNROLLED for (int vectors = 1; vectors <= TILE; vectors++)                    \
-            if (vectors == ((width) - start + LANES - 1) / LANES)                     \
-                tile(start, vectors, last, __VA_ARGS__);                              \
-    } while (0)
 
 INLINE void prefetch_lines(const char *start, ptrdiff_t span, ptrdiff_t stride) {
     UNROLLED for (int k = 0; k * CACHE_LINE < span; k++) slbfgs_prefetch(start + k * stride);

@@ -139,6 +139,9 @@ typedef struct {
     void (*run_combine)(Run *, const double *factor, double *out);
     /* As `moments`, into two or three adjacent numbers a column. */
     void (*run_stats)(Run *, const double *factor, int with_peak, double *out);
+    /* With so many outputs: margins += rows @ table, and table += rows.T @ factor. */
+    void (*run_select)(Run *, ptrdiff_t outputs, const double *table, double *margins);
+    void (*run_spread)(Run *, ptrdiff_t outputs, const double *factor, double *table);
 } Simd;
 
 /* The widest set that the CPU has, at most the one named in SLBFGS_SIMD. */

@@ -5,7 +5,8 @@
 #define EACH_PRIMITIVE(DO)                                                            \
     DO(dots) DO(combine) DO(spread) DO(norms) DO(moments) DO(pack) DO(roots) DO(gram) \
     DO(rounded_gram) DO(encode) DO(add_product) DO(loss) DO(odds_change)              \
-    DO(odds_diagonals) DO(pack_run) DO(run_dots) DO(run_combine) DO(run_stats)
+    DO(odds_diagonals) DO(pack_run) DO(run_dots) DO(run_combine) DO(run_stats)       \
+    DO(run_select) DO(run_spread)
 
 #define DECLARE(name) __typeof__(*((Simd *)0)->name) PER_ISA(name);
 EACH_PRIMITIVE(DECLARE)
