@@ -88,8 +88,8 @@ class Costs:
         dense, coded = data.dense_entries, data.coded_entries
         sparse = data.row_entries - dense - coded
         # The kernels write long sparse rows out in full for Gram matrices, and for a softmax.
-        self._in_full, several = 5 * sparse > data.n_columns, self.outputs > 1
-        sparse_row = 1.2 * self.width + sparse if self._in_full and several else 5.0 * sparse
+        self._long_rows = 5 * sparse > data.n_columns
+        sparse_row = min(5.0 * sparse, 1.2 * self.width + sparse if self.outputs > 1 else np.inf)
         row_products = (1.2 * dense + 3.0 * coded + sparse_row) * (1 + (self.outputs - 1) / 6)
         self.row = row_products + 15 * self.outputs
         self.full_pass = n_rows * self.row
@@ -251,7 +251,7 @@ class Costs:
             return 0
         affordable = int((self.full_pass / outputs / 40) ** 0.5)
         whole = outputs > 1 and outputs * columns**2 <= _MOST_IN_BLOCKS
-        if whole and (self.data.dense or self._in_full or columns <= affordable):
+        if whole and (self.data.dense or self._long_rows or columns <= affordable):
             return columns
         size = min(700, columns, affordable)
         costly = outputs == 1 and self._gram_row > 13 * self.row  # a softmax's wait their turn
