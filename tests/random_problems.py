@@ -263,7 +263,8 @@ def samples_verdict(seed):
     reference, tol = draw(seed)
     while reference.bounds is not None or reference.lasso.any() or reference.loss in KINKED:
         reference, tol = draw(int(rng.integers(2**32)))
-    reference.l2 = reference.l2 if np.all(reference.l2) else 10 ** rng.uniform(-12, -3)
+    if not np.all(reference.l2):
+        reference = replace(reference, l2=10 ** rng.uniform(-12, -3))
     with warnings.catch_warnings(), sampling_rows(int(300 ** rng.random())):
         warnings.simplefilter("ignore")
         return judged(reference, tol, random_fit(reference, tol, seed))
