@@ -267,3 +267,17 @@ def test_a_path_keeps_the_block_that_its_first_penalty_would_not_need():
     reference = nested_ids("squared")
     last = path(reference.problem(), l2=[10.0, 1e-5])[-1]
     assert last.success and last.passes < 1.3 * minimize(reference.problem()).passes
+
+
+@pytest.mark.parametrize("method", ["auto", "slbfgs"])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("l2", [1e-12, 1e-10, 1e-8])
+def test_a_faint_l2_hides_no_gap_among_collinear_levels(l2, intercept, method):
+    rng = np.random.default_rng(0)
+    levels = [np.eye(k)[(k * rng.random(600) ** 2).astype(int)] for k in (5, 20)]
+    X = np.hstack([*levels, 1e3 * rng.normal(size=(600, 1))])
+    y = X @ np.r_[rng.normal(size=25), 1e-3] + rng.normal(size=600) / 1000
+    reference = Linear(scipy.sparse.csr_array(X), y, "squared", l2, 0.0, intercept)
+    rows = np.vstack([reference.A / 600**0.5, np.diag(reference.ridge**0.5)])
+    best = np.linalg.lstsq(rows, np.r_[y / 600**0.5, 0 * reference.ridge], rcond=None)[0]
+    assert_solves(reference, reference.value(best), method=method)

@@ -121,6 +121,10 @@ class DetectsOutliers(ABC):
         """How far an L1 penalty might pull each parameter, where the loss does not hold it."""
 
     @abstractmethod
+    def floor_of_penalty(self, x: Array, rough: Preconditioner, limit: float) -> float:
+        """The floor of that H0, or less where a faint l2 alone could curve a gain above `limit`."""
+
+    @abstractmethod
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         """Whether two passes at one point left out no different rows that matter."""
 

@@ -134,6 +134,8 @@ class StoppingRule:
         could not do so even if it all lay along an eigenvalue as small as H0's floor.
         """
         face, floor = active_set_at(self.objective, anchor), preconditioner.floor
+        if preconditioner.rough and isinstance(self.objective, DetectsOutliers):
+            floor = self.objective.floor_of_penalty(anchor.x, preconditioner, limit)
         solver = ConjugateGradients(self.objective, anchor, face.gradient, h0, floor)
         if not solver.norm >= 0:  # rounding has spoilt H0
             return math.inf, solver.step

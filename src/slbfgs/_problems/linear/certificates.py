@@ -124,6 +124,16 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
         moves = np.maximum(sizes, np.minimum(most * reciprocal(l1[:, 0]), cap)[:, None])
         return np.r_[moves.ravel(), abs(x[self.n_coef :])]
 
+    def floor_of_penalty(self, x: Array, rough: Preconditioner, limit: float) -> float:
+        """Moves among collinear columns change only the penalty, and can gain all of it. So the
+        floor must allow for every column but those whose penalties sum to less than the limit."""
+        l2, diagonal = self.l2[: self.n_coef], rough.diagonal()
+        faint = np.flatnonzero(l2 < rough.floor * diagonal)
+        shares = l2[faint] / diagonal[faint]
+        order = shares.argsort()
+        ignored = (l2[faint] * x[faint] ** 2 / 2)[order].cumsum().searchsorted(limit, "right")
+        return float(shares[order[ignored]]) if ignored < len(faint) else rough.floor
+
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):
             return False
