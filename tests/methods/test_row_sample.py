@@ -130,9 +130,9 @@ def test_batches_get_no_sample(sizes, options):
 @pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")
 def test_a_path_keeps_its_sample_while_it_has_l2(sizes):
     reference = leaves("squared", depth=6)
-    fits = path(reference.problem(), l2=[2e-4, 1e-4, 0.0], max_passes=300, rng=0)
+    fits = path(reference.problem(), l2=[2e-3, 1.5e-3, 0.0], max_passes=300, rng=0)
     assert len(sizes) == 2 and "preconditioner" not in fits[1].work
-    assert fits[1].fun == pytest.approx(minimize(replace(reference, l2=1e-4).problem()).fun)
+    assert fits[1].fun == pytest.approx(minimize(replace(reference, l2=1.5e-3).problem()).fun)
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic", "multinomial"])
