@@ -35,7 +35,7 @@ cdef class Elimination:
                         waiting[left] = waiting[i]
                         left += 1
                 limit += 1 + limit // 3
-                # Beyond the second, the core will not fit. That gains 2x on a lasso of trigrams.
+                # Beyond the second, the core will not fit. That gains 1.7x on a lasso of trigrams.
                 if limit * DENSE_SHARE > width - self.steps or 4 * limit * limit > most_entries:
                     break
         self.core = np.flatnonzero(self.is_gone == np.uint8(0))

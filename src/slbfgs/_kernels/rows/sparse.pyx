@@ -169,7 +169,7 @@ cdef class SparseRows(Rows):
         longest = longest_row(self.wide_starts) if self.wide else longest_row(self.narrow_starts)
         kept = min(self.row_entries, self.n_columns)
         self.has_panel = repays_panel(2 * PANEL * kept * kept, PANEL, self.n_columns)
-        # That gains 1.6x on a pass of pixel-classes-as-csr.
+        # By extrapolation from sparser rows, that gains 1.6x at half full with ten classes.
         self.nearly_full = self.has_panel and 3 * kept > self.n_columns and self.n_columns <= 4096
         if self.has_panel:
             longest = max(longest, <Py_ssize_t>min(PANEL * self.row_entries, LONGEST_FOR_PANEL))

@@ -127,12 +127,12 @@ class Certificates(Objective, ProvesGap, DetectsNoMinimum, DetectsOutliers, Chec
     def floor_of_penalty(self, x: Array, rough: Preconditioner, limit: float) -> float:
         """Moves among collinear columns change only the penalty, and can gain all of it. So the
         floor must allow for every column but those whose penalties sum to less than the limit."""
-        l2, diagonal = self.l2[: self.n_coef], rough.diagonal()
-        faint = np.flatnonzero(l2 < rough.floor * diagonal)
+        l2, diagonal, floor = self.l2[: self.n_coef], rough.diagonal(), rough.floor
+        faint = np.flatnonzero(l2 < floor * diagonal)
         shares = l2[faint] / diagonal[faint]
         order = shares.argsort()
         ignored = (l2[faint] * x[faint] ** 2 / 2)[order].cumsum().searchsorted(limit, "right")
-        return float(shares[order[ignored]]) if ignored < len(faint) else rough.floor
+        return float(shares[order[ignored]]) if ignored < len(faint) else floor
 
     def same_rows(self, one: Anchor, other: Anchor) -> bool:
         if not np.array_equal(one.gradient, other.gradient):

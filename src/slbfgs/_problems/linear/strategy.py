@@ -165,7 +165,7 @@ def row_sample_size(costs: Costs, passes: float) -> int:
 def suits_row_sample(costs: Costs, mean_eigenvalue: Callable[[int], float]) -> bool:
     """That is measured on a given number of rows, and is at most a row's entries.
 
-    Against a diagonal H0, a sample gains 2x to 4x on tree leaves, crossed categories and counts of
+    Against a diagonal H0, a sample gains 1.5x to 4x on most tree leaves, crossed categories and
     character n-grams. On words and plain ids, where that mean is near 1, it would lose 2x.
     """
     return costs.data.row_entries > _ALIKE and mean_eigenvalue(_LEAST_SAMPLE) > _ALIKE

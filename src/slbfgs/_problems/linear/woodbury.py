@@ -51,10 +51,8 @@ class RowSpace:
         coupling.flat[:: len(coupling) + 1] += 1
         factor = inverse_factor(coupling)[0]
         factor *= np.sqrt(curvature)
-        between_rows, centre = (
-            BlockOperator(factor[None], kernel.n_threads),
-            kernel.transposed_product(shares),
-        )
+        between_rows = BlockOperator(factor[None], kernel.n_threads)
+        centre = kernel.transposed_product(shares)
 
         def solve(gradient: Array) -> Array:
             slope = gradient[-1] if centred else 0.0
