@@ -20,7 +20,7 @@ def test_it_inverts_the_block_that_is_free_and_curved(seed, size, constrained, o
     expected[np.ix_(used, used)] = np.linalg.inv(X[:, used].T @ X[:, used])
     hessian = np.array(X.T @ X * units * units[:, None], order=order)
     hessian.flags.writeable = False
-    factor, shifted = inverse_factor(hessian, free)
+    factor, shifted, _ = inverse_factor(hessian, free)
     assert_array_equal(factor, np.tril(factor))
     assert_array_equal(factor.any(axis=0), used)
     assert_allclose(factor.T @ factor * units * units[:, None], expected, atol=1e-10)
@@ -36,8 +36,9 @@ def test_it_counts_the_flat_directions(copies):
 
 def test_the_shift_grows_until_the_matrix_is_definite():
     indefinite = np.array([[1.0, 3.0], [3.0, 1.0]])
-    factor, _ = inverse_factor(indefinite)
+    factor, _, shift = inverse_factor(indefinite)
     assert_allclose(factor.T @ factor, np.linalg.inv(indefinite + 100 * np.eye(2)))
-    factor, shifted = inverse_factor(np.array([[4.0, 0, 1e20], [0, 0, 0], [1e20, 0, 16.0]]))
+    assert shift == pytest.approx(100)
+    factor, shifted, _ = inverse_factor(np.array([[4.0, 0, 1e20], [0, 0, 0], [1e20, 0, 16.0]]))
     assert_array_equal(factor, np.diag([0.5, 0, 0.25]))
     assert shifted == np.inf

@@ -32,6 +32,14 @@ class PreconditionerNeed:
     solves: bool = False  # the epochs go by conjugate gradients, so it need not suit batches
 
 
+@record
+class Collinearity:
+    """Of a factor whose shift outweighs the curvature in some directions."""
+
+    shift: Array  # what was added to the diagonal
+    floor_elsewhere: float
+
+
 @record(kw_only=True)
 class Preconditioner(ABC):
     stored_kind: ClassVar[str]  # its name in a checkpoint
@@ -57,6 +65,11 @@ class Preconditioner(ABC):
     def floor(self) -> float:
         """The least eigenvalue that H0 times the Hessian is taken to have."""
         return ROUGH_FLOOR
+
+    @property
+    def collinearity(self) -> Collinearity | None:
+        """If `floor` is so low only for the sake of a few directions."""
+        return None
 
     @property
     def trusted(self) -> bool:
@@ -131,9 +144,19 @@ class Factorised(ABC):
 
     @property
     def floor(self) -> float:
-        if self.shifted:
-            return _COLLINEAR_FLOOR
+        return _COLLINEAR_FLOOR if self.shifted else self._regular_floor
+
+    @property
+    def collinearity(self) -> Collinearity | None:
+        return Collinearity(self._shift, self._regular_floor) if self.shifted else None
+
+    @property
+    def _regular_floor(self) -> float:
         return _EXACT_FLOOR if self.exact else _SAMPLED_FLOOR
+
+    @property
+    @abstractmethod
+    def _shift(self) -> Array: ...
 
 
 @record(kw_only=True)
@@ -166,14 +189,18 @@ class DenseHessian(Factorised, Preconditioner):
         return self.hessian.diagonal()
 
     @cached_property
-    def _factorised(self) -> tuple[Array, float]:
+    def _factorised(self) -> tuple[Array, float, float]:
         if self.factor is not None:
-            return self.factor, 0.0
+            return self.factor, 0.0, 0.0
         return inverse_factor(self.hessian, self.face)
 
     @property
     def shifted_directions(self) -> float:
         return self._factorised[1] * max(self.added / SHIFT, 1)
+
+    @property
+    def _shift(self) -> Array:
+        return (self._factorised[2] + self.added) * self.diagonal()
 
     @property
     def nearly_singular(self) -> bool:

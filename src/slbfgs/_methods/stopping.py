@@ -136,7 +136,9 @@ class StoppingRule:
         face, floor = active_set_at(self.objective, anchor), preconditioner.floor
         if preconditioner.rough and isinstance(self.objective, DetectsOutliers):
             floor = self.objective.floor_of_penalty(anchor.x, preconditioner, limit)
-        solver = ConjugateGradients(self.objective, anchor, face.gradient, h0, floor)
+        solver = ConjugateGradients(
+            self.objective, anchor, face.gradient, h0, floor, preconditioner.collinearity
+        )
         if not solver.norm >= 0:  # rounding has spoilt H0
             return math.inf, solver.step
         if preconditioner.trusted:

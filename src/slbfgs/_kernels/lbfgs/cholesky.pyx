@@ -39,14 +39,15 @@ cdef void spread_out(Used used, Py_ssize_t size, double* factor) noexcept nogil:
 
 
 def inverse_factor(const double[:, :] hessian, free=None):
-    """A lower triangle W with W.T @ W the inverse, and about how many directions needed a shift.
+    """A lower triangle W with W.T @ W the inverse; about how many directions needed a shift; and
+    that shift, as a share of the diagonal.
 
     Parameters that are not free, or have no curvature at all, get zeros.
     """
     cdef Py_ssize_t j, size = hessian.shape[0]
     factor = np.zeros((size, size))
     if size == 0:
-        return factor, 0.0
+        return factor, 0.0, SHIFT
     cdef double[:, ::1] out = factor
     cdef double[::1] scale = np.empty(size)
     cdef Py_ssize_t[::1] places = np.empty(size, np.intp)
@@ -71,4 +72,4 @@ def inverse_factor(const double[:, :] hessian, free=None):
             for j in range(used.count):
                 unit[j * used.count + j] = 1
         spread_out(used, size, unit)
-    return factor, shifted
+    return factor, shifted, shift

@@ -93,7 +93,7 @@ class HeadBuilder:
             if turn == 0 and not (len(kept.head_sketch) or need.fresh):
                 # Along a path, the penalty that now hides their collinearity will fade.
                 judged = _SHIFT * variances[k] + ridges[k] * (self.costs.path.fits == 1)
-                factor, shifted = inverse_factor(hessians[k] + np.diag(judged))
+                factor, shifted, _ = inverse_factor(hessians[k] + np.diag(judged))
                 if shifted < SHIFT * _INFLATION * self.size:
                     return replace(new, head_sketch=at.sketch, head_passes=self.budget.passes)
                 factor = factor if np.array_equal(added, judged) else None

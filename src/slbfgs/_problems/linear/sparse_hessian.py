@@ -96,6 +96,10 @@ class SparseHessian(Factorised, Preconditioner):
             return count if count >= 0 else np.inf
         return max(count, float(flat @ self._factor.flat_part(flat) / (flat @ flat)))
 
+    @property
+    def _shift(self) -> Array:
+        return self._factor.roots**2
+
     def inverse(self, free: Array | None, objective: Any) -> Operator:
         return self._factor.h0
 
