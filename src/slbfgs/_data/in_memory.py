@@ -129,7 +129,7 @@ class InMemoryTerm(DataTerm):
         if norms is not None:
             self._norms = norms
         if softmax:
-            odds = Odds(per_row[0], self.table, damped=request.damping > 0)
+            odds = Odds(per_row[0], self.table, request.damping, self.n_threads)
             rows = RowState(_EMPTY, _EMPTY, per_row[0], odds=odds)
         else:
             rows = RowState(per_row[0], per_row[1], per_row[2])
@@ -257,7 +257,7 @@ class InMemoryTerm(DataTerm):
             if self.spec.outputs == 1:
                 curvature, total = at.rows.curvature, float(self.intercept_hessian(at)[0, 0])
             else:
-                curvature = at.rows.odds.for_sampling(self.n_threads)
+                curvature = at.rows.odds.for_sampling()
                 total = float(curvature.sum())
             weights = None if isinstance(self.table.weight, float) else self.table.weight
             floor = _CURVATURE_FLOOR * (total or 1.0) / (self._total_weight or 1.0)

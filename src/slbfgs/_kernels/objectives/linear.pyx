@@ -6,7 +6,7 @@ from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, point
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD
 from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
 from slbfgs._kernels.vectors cimport (
-    LossBlock, Simd, loss_kind, slbfgs_prefetch, slbfgs_simd, total_of,
+    LossBlock, Simd, ThinProduct, loss_kind, slbfgs_prefetch, slbfgs_simd, total_of,
 )
 
 import numpy as np
@@ -42,13 +42,12 @@ cdef struct Buffers:
 
 cdef inline void add_rows(const Block* block, const double* rows, double* out) noexcept nogil:
     """Add a block's values over its rows, to one sum an output."""
-    cdef Py_ssize_t i, k
+    cdef double one = 1
+    cdef ThinProduct ones = ThinProduct(1, block.count, block.outputs, &one, 0, 0, rows, out)
     if block.outputs == 1:
         out[0] += total_of(rows, block.count)
-        return
-    for i in range(block.count):
-        for k in range(block.outputs):
-            out[k] += rows[i * block.outputs + k]
+    else:
+        simd.add_product(&ones)
 
 
 cdef inline void times_odds_hessian(

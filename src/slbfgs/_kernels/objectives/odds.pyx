@@ -2,7 +2,11 @@
 
 A row's Hessian by its margins is diag(p) - p p' / sum(p).
 """
-from slbfgs._kernels.kernel cimport part_start, parts_for, run_parts
+from libc.math cimport sqrt
+from libc.string cimport memcpy
+
+from slbfgs._kernels.kernel cimport ThreadedKernel, part_start, parts_for, run_parts
+from slbfgs._kernels.rows.rows cimport MAX_BLOCK, Block, add_panel
 from slbfgs._kernels.vectors cimport Simd, slbfgs_simd, total_of
 
 import numpy as np
@@ -46,6 +50,67 @@ def row_curvatures(const double[:, ::1] odds, const double[::1] scale, int n_thr
     with nogil:
         run_parts(share_diagonals, &job, parts_for(n_rows * classes, n_threads))
     return out.base
+
+
+cdef class Undamping(ThreadedKernel):
+    """Takes out what damping has added to the labels' odds, by which rows exceed their weights."""
+
+    cdef const double[:, ::1] odds
+    cdef const double[::1] labels
+    cdef const double[:] weight
+    cdef double[:, ::1] scratch
+    cdef Py_ssize_t classes
+    cdef double damping
+
+    def __init__(self, odds, labels, weight, double damping, int n_threads):
+        super().__init__(0, n_threads)
+        self.odds, self.labels, self.weight = odds, labels, np.broadcast_to(weight, len(odds))
+        self.classes, self.damping = odds.shape[1], damping
+
+    cdef void copy(self, Py_ssize_t first, Py_ssize_t count, double* out) noexcept nogil:
+        cdef Py_ssize_t i, label
+        cdef double excess
+        memcpy(out, &self.odds[first, 0], count * self.classes * sizeof(double))
+        for i in range(first, first + count):
+            label = <Py_ssize_t>self.labels[i]
+            if out[label] < self.damping * self.weight[i]:  # it raises none any higher
+                excess = total_of(out, self.classes) - self.weight[i]
+                out[label] = max(out[label] - max(excess, 0.0), 0.0)
+            out += self.classes
+
+    cdef double work(
+        self, const void* task, Py_ssize_t start, Py_ssize_t stop, int part, double* sums
+    ) noexcept nogil:
+        cdef Py_ssize_t i, k, classes = self.classes
+        cdef double* odds = &self.scratch[part, 0]
+        cdef double scale
+        cdef Block block
+        block.outputs = classes
+        while start < stop:
+            block.count = min(<Py_ssize_t>MAX_BLOCK, stop - start)
+            self.copy(start, block.count, odds)
+            for i in range(block.count if self.weight.strides[0] else 0):
+                scale = 1 / sqrt(self.weight[start + i] + 1e-300)
+                for k in range(i * classes, (i + 1) * classes):
+                    odds[k] *= scale
+            add_panel(&block, classes, odds, odds, sums)
+            start += block.count
+        return 0
+
+    def rows(self):
+        cdef double[:, ::1] out = np.empty((self.odds.shape[0], self.classes))
+        with nogil:
+            self.copy(0, out.shape[0], &out[0, 0])
+        return out.base
+
+    def products(self):
+        """The sum of p p' / sum(p) over the undamped rows."""
+        cdef Py_ssize_t size = self.classes * self.classes
+        cdef double[:, ::1] sums = np.empty((self.classes, self.classes))
+        self.scratch = np.empty((self.n_threads, MAX_BLOCK * self.classes + 8))
+        with nogil:
+            self.run(NULL, self.odds.shape[0], 10 + size, &sums[0, 0], size, NULL)
+        return sums.base / (1 if self.weight.strides[0] else self.weight[0] + 1e-300)
 
 
 def hessian_from_pairs(const double[:, :, :] grams, Py_ssize_t classes):
