@@ -481,6 +481,8 @@ class Auto(Method):
             gradient = None
             if self.preconditioner is not None and not self.preconditioner.rough:
                 gradient = anchor.gradient - cast(WarmStarts, other.objective).l2 * anchor.x
+                # What proved too small a sample will again: 2.4x on a path of covtype's squares.
+                self.control.sample_level = other.control.sample_level
             self._trail = extended(other._trail, Solution(anchor.x, gradient, stride))
             self._last = anchor
         self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
