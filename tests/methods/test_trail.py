@@ -8,12 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from reference import Linear, random_data
+from reference import Linear, random_data, targets
 from scipy.optimize import Bounds, minimize
 
 import slbfgs
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
+from slbfgs._interface.preconditioner import DenseHessian
+from slbfgs._methods.stand_in import StandIn
 from slbfgs._methods.trail import Solution, extended, next_start
 from slbfgs._problems.linear.span import Span
 
@@ -102,3 +104,57 @@ def test_a_path_buys_a_factor_only_once_its_fits_are_slow_without():
     fits = slbfgs.path(reference.problem(), l2=np.geomspace(1e6, 1e-2, 9), rng=0)
     assert "conjugate gradients" in fits[0].work and fits[-1].passes < 3
     assert fits[-1].fun == pytest.approx(replace(reference, l2=1e-2).optimum(), rel=1e-8)
+
+
+def rare_levels(loss, **options):
+    """Levels that nearly separate a few rows, whose effects keep growing as a penalty fades."""
+    rng = np.random.default_rng(0)
+    shares = np.geomspace(1, 2e-3, 12)
+    levels = np.eye(12)[rng.choice(12, 40_000, p=shares / shares.sum())]
+    X = np.hstack([rng.normal(size=(40_000, 4)), levels])
+    return Linear(
+        X, targets(loss, X @ np.r_[1, -1, 1, 0, np.linspace(0, -5, 12)], rng), loss, **options
+    )
+
+
+@pytest.mark.parametrize("loss", ["logistic", "multinomial", "poisson"])
+@pytest.mark.parametrize("penalty", ["l2", "l1"])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_starts_corrected_on_a_sample_are_nearer(loss, penalty, weighted, monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._subsample_rows", lambda costs: 4000)
+    weight = np.arange(40_000) % 3 if weighted else None
+    reference, least, pairs = rare_levels(loss, sample_weight=weight), StandIn.least, []
+
+    def watched(self, x, *arguments):
+        pairs.append((x, better := least(self, x, *arguments)))
+        return better
+
+    monkeypatch.setattr(StandIn, "least", watched)
+    values, problem = np.geomspace(1e-2, 1e-4, 12), reference.problem()
+    fits = slbfgs.path(problem, **{penalty: values}, rng=0)
+    units, gaps = problem._open(1, Budget(1)).units, []
+    assert len(pairs) >= 8 and all(fit.success for fit in fits)
+    for fit, pair in zip(fits[-len(pairs) :], pairs, strict=True):
+        at_penalty = replace(reference, **{penalty: fit[penalty]})
+        assert fit.fun == pytest.approx(at_penalty.value(fit.x), rel=1e-12)
+        gaps.append([at_penalty.value(units.to_user(x)) / fit.fun - 1 + 1e-8 for x in pair])
+    before, after = np.exp(np.log(gaps).mean(axis=0))
+    assert after < before / 3
+    assert fits[-1].fun == pytest.approx(slbfgs.minimize(at_penalty.problem()).fun, rel=2e-8)
+
+
+def test_a_stand_in_does_not_follow_a_step_uphill():
+    reference = Linear(*random_data("logistic", 300, 4), "logistic", 0.01)
+    sample, x = reference.problem()._open(1, Budget(300), published=True), np.ones(5)
+    trail = [Solution(x, reference.gradient(x) - sample.l2 * x, 0.5)]
+    stand_in = StandIn(sample, sample.l2, trail, [])
+    assert_allclose(stand_in.lacks, 0, atol=1e-14)
+    assert stand_in.least(x, DenseHessian(hessian=1e-6 * np.eye(5)), 0.0) is x
+
+
+@pytest.mark.parametrize("penalty", ["l2", "l1"])
+def test_a_guess_that_is_worse_than_the_last_solution_gives_way(penalty, monkeypatch):
+    monkeypatch.setattr("slbfgs._methods.auto.next_start", lambda trail, *_: trail[0].x * 0.7)
+    reference = Linear(*random_data("logistic", 400, 8), "logistic")
+    first, again = slbfgs.path(reference.problem(), **{penalty: [0.01, 0.01]}, rng=0)
+    assert again.success and again.nit == 0 and again.fun == pytest.approx(first.fun, rel=1e-9)

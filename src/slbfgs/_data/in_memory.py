@@ -91,7 +91,6 @@ class InMemoryTerm(DataTerm):
         self._gram: KnownGram | None = None  # that this fit has made
         self._trusted: KnownGram | None = None
         self._inherited: KnownGram | None = None
-        self._inherited_pass: Pass | None = None
 
     def _new_kernel(self, table: Table, rows: Rows | None = None) -> LinearKernel:
         return _kernel_of(self.shift, self.spec, self.n_threads, table, rows or self._rows)
@@ -168,10 +167,7 @@ class InMemoryTerm(DataTerm):
         self._trusted = self._gram
 
     def known_pass(self, x: Array, request: PassRequest) -> Pass | None:
-        known, last = self._inherited or self._trusted, self._inherited_pass
-        self._inherited_pass = self._trusted = None
-        if last is not None and last.x is x and not last.request.screened:
-            return last
+        known, self._trusted = self._inherited or self._trusted, None
         if known is None or request.moments:
             return None
         if (found := known.expand(x)) is not None:
@@ -183,9 +179,9 @@ class InMemoryTerm(DataTerm):
         self._inherited = KnownGram.at(known.gram, real := self.full_pass(x, request))
         return real
 
-    def inherit(self, other: DataTerm, last: Pass) -> None:
+    def inherit(self, other: DataTerm) -> None:
         assert isinstance(other, InMemoryTerm)
-        self._inherited, self._inherited_pass = other._inherited or other._gram, last
+        self._inherited = other._inherited or other._gram
         # Sampling suffers little from a metric that is somewhat out of date.
         if other._norms is not None and _in_proportion(self.spec.row_metric, other._norms_metric):
             self._norms, self._norms_metric = other._norms, other._norms_metric

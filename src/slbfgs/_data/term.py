@@ -122,6 +122,6 @@ class DataTerm(ABC):
     def subsample(self, size: int, seed: int, spec: ModelSpec) -> "DataTerm":
         """A uniform sample of the rows, as a term of its own."""
 
-    def inherit(self, other: "DataTerm", last: Pass) -> None:
+    def inherit(self, other: "DataTerm") -> None:
         """Reuse what a term with another penalty has worked out."""
         return

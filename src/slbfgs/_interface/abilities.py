@@ -85,6 +85,14 @@ class WarmStarts(ABC):
         """Take over from such a fit if it does, and adapt its preconditioner."""
 
     @abstractmethod
+    def repenalised(self, anchor: Anchor) -> Anchor | None:
+        """Such a fit's anchor under this penalty, if that needs no pass."""
+
+    @abstractmethod
+    def stand_in(self, anchor: Anchor, size: int, seed: int) -> Objective | None:
+        """On a sample of the rows, if they are at hand. The first fit to ask draws it for all."""
+
+    @abstractmethod
     def best_of_inherited(self) -> Array | None:
         """About the best combination of the last solutions, if that can be found cheaply."""
 

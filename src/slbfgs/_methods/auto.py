@@ -56,6 +56,7 @@ from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.interior_point import InteriorPoint
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets
+from slbfgs._methods.stand_in import StandIn
 from slbfgs._methods.start import first_anchor
 from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
 from slbfgs._methods.step_size import StepSize
@@ -108,6 +109,7 @@ class Auto(Method):
         self._suggestion: Array | None = None  # a step that the stopping rule found
         self._trail: list[Solution] = []  # of the fits before, on a path
         self._last: Anchor | None = None  # of the newest of them, until this has begun
+        self._lacks: list[Array] | None = None  # as `StandIn` has them, once that is due
 
     def _default_pairs(self) -> int:
         objective = self.objective
@@ -444,22 +446,35 @@ class Auto(Method):
     # The start, and the state
 
     def begin(self, x0: Array | None) -> None:
-        objective = self.objective
+        objective, last, self._last = self.objective, self._last, None
         if x0 is None:
             with objective.budget.doing(Work.START):
                 guess = self._fit_to_subsample()
-        elif not self._trail:
+        elif last is None:
             guess = objective.units.from_user(x0)
-        elif (guess := cast(WarmStarts, objective).best_of_inherited()) is None:
-            l2 = cast(WarmStarts, objective).l2
-            ahead = partial(next_start, self._trail, objective, l2, self.preconditioner)
-            last, self._last = self._last, None
-            if last is not None and self.strategy.first_solver == "working sets":
+        elif (guess := (path := cast(WarmStarts, objective)).best_of_inherited()) is None:
+            ahead = partial(next_start, self._trail, objective, path.l2, self.preconditioner)
+            if self.strategy.first_solver == "working sets":
                 self.anchor = WorkingSets(self.stopping_rule).follow(last, ahead)
                 self.began_with_epoch = objective.budget.work[Work.WORKING_SETS] > 0
                 return
-            guess = ahead()
-        self.anchor = first_anchor(objective, guess, partial(self._request, None), self.rng)
+            guess = self._corrected(ahead(), last)
+        last = last and cast(WarmStarts, objective).repenalised(last)
+        self.anchor = first_anchor(objective, guess, partial(self._request, None), self.rng, last)
+
+    def _corrected(self, guess: Array, last: Anchor) -> Array:
+        """By a sample of the rows, once a guess has needed an epoch."""
+        objective, hessian, size = self.objective, self.preconditioner, self.strategy.subsample_rows
+        before, self._lacks = self._lacks, None
+        if before is None or size is None or hessian is None or hessian.rough:
+            return guess
+        path = cast(WarmStarts, objective)
+        if (sample := path.stand_in(last, size, new_seed(self.rng))) is None:
+            return guess
+        with objective.budget.doing(Work.START):
+            stand_in = StandIn(sample, path.l2, self._trail, before)
+            self._lacks = stand_in.lacks
+            return stand_in.least(guess, hessian, threshold(objective, last.value, self.tol))
 
     def _fit_to_subsample(self) -> Array | None:
         """To the accuracy that the sample has. As a start it gains 3.3x on flights-rare."""
@@ -481,10 +496,12 @@ class Auto(Method):
             gradient = None
             if self.preconditioner is not None and not self.preconditioner.rough:
                 gradient = anchor.gradient - cast(WarmStarts, other.objective).l2 * anchor.x
-                # What proved too small a sample will again: 2.4x on a path of covtype's squares.
+                # What proved too small a sample will again: 1.9x on a path of covtype's squares.
                 self.control.sample_level = other.control.sample_level
             self._trail = extended(other._trail, Solution(anchor.x, gradient, stride))
-            self._last = anchor
+            self._last, self._lacks = anchor, other._lacks
+            if self._lacks is None and other._trail and not other.control.first_epoch:
+                self._lacks = []
         self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
         self.control.damping = min(self.control.damping, other.control.damping)
         if self.preconditioner is not None and other.planner.step_size is not None:

@@ -5,7 +5,6 @@ Newton step to the new penalty, so that only what the Hessian does not explain i
 That gains 1.5x on an l2 path of Fertility.
 """
 
-import itertools
 from functools import lru_cache
 from typing import Any
 
@@ -34,39 +33,49 @@ def extended(trail: list[Solution], new: Solution) -> list[Solution]:
     return [new, *trail[: _LENGTH - 1]]
 
 
+def loss_gradients(trail: list[Solution]) -> list[Array]:
+    """Of the newest solutions, as far back as they are known."""
+    gradients = []
+    for each in trail:
+        if each.loss_gradient is None:
+            break
+        gradients.append(each.loss_gradient)
+    return gradients
+
+
 def next_start(
     trail: list[Solution], objective: Objective, l2: Array, hessian: Preconditioner | None
 ) -> Array:
     """`hessian` is that of the newest solution, with the new `l2`."""
     limits, newest = objective.constraints, trail[0].x
-    known = list(itertools.takewhile(lambda each: each.loss_gradient is not None, trail))
+    known = trail[: len(of_loss := loss_gradients(trail))]
     if not known or hessian is None:
         return _along_solutions(trail, limits)
     xs = np.array([each.x for each in known])
-    gradients = np.array([each.loss_gradient for each in known]) + l2 * xs
+    gradients = np.array(of_loss) + l2 * xs
     if limits is None:
         h0 = hessian.inverse(None, objective)
         ends = xs - np.array([h0(gradient) for gradient in gradients])
-        return _extrapolate(ends, known, hessian.diagonal())
+        return extrapolate(ends, known, hessian.diagonal())
     # Steps bend where the support changes, so their models' gradients are extrapolated instead.
     assert isinstance(hessian, DenseHessian)
     gradients -= (xs - newest) @ hessian.hessian
-    gradient = _extrapolate(gradients, known, reciprocal(hessian.diagonal()))
+    gradient = extrapolate(gradients, known, reciprocal(hessian.diagonal()))
     return limits.minimise_quadratic(newest, gradient, hessian.active_set_solver())[0]
 
 
 def _along_solutions(trail: list[Solution], limits: Constraints | None) -> Array:
     """Under L1, no coefficient leaves zero or crosses it."""
     if limits is None:
-        return _extrapolate([each.x for each in trail], trail)
+        return extrapolate([each.x for each in trail], trail)
     moving = np.flatnonzero(trail[0].x != 0)
     xs = np.array([each.x[moving] for each in trail])
-    ahead = _extrapolate(xs, trail)
+    ahead = extrapolate(xs, trail)
     ahead[(ahead * xs[0] < 0) & (limits.l1[moving] > 0)] = 0
     return spread(ahead, moving, len(trail[0].x))
 
 
-def _extrapolate(points: Any, trail: list[Solution], weight: Array | None = None) -> Array:
+def extrapolate(points: Any, trail: list[Solution], weight: Array | None = None) -> Array:
     """From a point for each solution, at a degree that would have predicted the newest best."""
     strides = tuple(round(each.stride, 9) for each in trail)
     if len(points) < 2 or not 0 < min(strides) <= max(strides) < min(2.5, 3 * min(strides)):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-from slbfgs._interface.abilities import HasWorkingSet
+from slbfgs._interface.abilities import HasWorkingSet, WarmStarts
 from slbfgs._interface.budget import Work
 from slbfgs._interface.objective import PROMISE, Anchor, PassRequest, rounding_level
 from slbfgs._methods.method import Move
@@ -24,7 +24,8 @@ class WorkingSets(Solver):
             anchor = objective.fit_working_set(last, self._allowed(last) / 2, guess)
         if anchor is not None and anchor.finite:
             return anchor
-        return self.objective.full_pass(last.x, PassRequest(self.objective.traits.damping))
+        known = cast(WarmStarts, self.objective).repenalised(last)
+        return known or self.objective.full_pass(last.x, PassRequest(self.objective.traits.damping))
 
     def has_solved(self, anchor: Anchor) -> bool:
         return self.rule.bound(anchor) <= self._allowed(anchor)

@@ -12,7 +12,7 @@ import numpy as np
 from slbfgs._core import Batches
 from slbfgs._data.dataset import Dataset
 from slbfgs._data.in_memory import InMemoryTerm
-from slbfgs._data.table import Scaling
+from slbfgs._data.table import Scaling, Table
 from slbfgs._data.term import DataTerm, ModelSpec, Pass
 from slbfgs._interface.abilities import (
     ChoosesStart,
@@ -79,6 +79,7 @@ class LinearObjective(
     HasSparseFactor,
 ):
     _span: Span | None = None  # of the fits before, on a path
+    _sample: Table | None = None  # likewise
 
     def __init__(
         self, data: Dataset, penalty: Penalty, n_threads: int, budget: Budget, published: bool
@@ -401,7 +402,8 @@ class LinearObjective(
         assert isinstance(other, LinearObjective)
         if (self.constraints is None) != (other.constraints is None):
             return None
-        self.term.inherit(other.term, anchor.detail)
+        self.term.inherit(other.term)
+        self._sample = other._sample
         if self._wants_span(preconditioner):
             self._span = other._span or Span(self.n_rows, self.n_params)
             self._span.add(anchor.detail, cast(InMemoryTerm, self.term).table.offset)
@@ -417,6 +419,17 @@ class LinearObjective(
         ):
             return None
         return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)
+
+    def repenalised(self, anchor: Anchor) -> Anchor | None:
+        whole = isinstance(self.term, InMemoryTerm) and not anchor.request.screened
+        return self._anchor(anchor.detail, anchor.request) if whole else None
+
+    def stand_in(self, anchor: Anchor, size: int, seed: int) -> Objective | None:
+        if not isinstance(term := self.term, InMemoryTerm):
+            return None
+        rows = self._sample or term.table.take(*term.sample(anchor.detail, size, seed))
+        self._sample = rows
+        return self.on_term(InMemoryTerm(rows, term.shift, self.spec, self.n_threads), rows.n_rows)
 
     def _wants_span(self, preconditioner: Preconditioner | None) -> bool:
         """A factorised Hessian gives a start as good for less."""
