@@ -30,7 +30,7 @@ _DRAW = 40
 _GRAM_DRAW = 200
 # A sampled Hessian with fewer rows a column is too noisy to step by.
 _ROWS_A_COLUMN = 8
-# A larger sample may cost a pass, or this share of those that the run has taken.
+# A larger sample may cost its factor and a pass, or this share of those that the run has taken.
 _GRAM_SHARE = 1 / 30
 # An exact Hessian ends a quadratic problem, which would take about so many passes otherwise.
 _QUADRATIC_PASSES = 10
@@ -228,6 +228,7 @@ class Costs:
         if not self.solves_newton or self.spec.loss._quadratic:
             return sample_level
         allowed = max(1, passes * _GRAM_SHARE) * self.full_pass + EPOCH
+        allowed += _factor_cost(self.n_params)  # 1.8x on a weak softmax of 100 components
         most_rows = allowed / (self._n_grams * self._gram_row)
         while sample_level and (self.hessian_rows(sample_level) or self.n_rows) > most_rows:
             sample_level -= 1
