@@ -16,15 +16,39 @@ from slbfgs._kernels import sampling
 from slbfgs._kernels.dual.kinked import KinkKernel
 from slbfgs._support.types import Array
 
-_MOST_PASSES = 500  # half of the default budget, which leaves smooth fits the rest
+# Beyond half of the default budget, sweeps go on while their last stretch of passes shows them to
+# be over half way. They leave an interior point method its passes, if it can follow.
+_SURE_PASSES, _STRETCH, _BARRIER_PASSES = 500, 250, 150
 _SETTLED = 0.03  # the fall in the gap after which all rows are visited again
 _RESTING = 3  # times the typical residual of the rows that move
-# Nesterov's momentum, which gains 3x on imdb and 4x on wordnet, rises over about so many sweeps.
-# It starts again if the gap jumps.
-_RAMP, _MOST_MOMENTUM, _JUMP = 10, 0.97, 30
+_RAMP = 10  # sweeps, over about which the momentum rises
+_JUMP = 30  # of the gap, after which it starts again
+# A momentum m lets the gap fall by about (1 - m) / 2 a sweep at best. Over a window in which those
+# frictions 1 - m add up to the first, the gap's logarithm must fall by the second.
+_WINDOW, _BRISK = 2, 0.6
 # The intercept moves as a column with this share of a row's squared norm, under a proximal penalty
 # whose centre follows it by half. A heavier or quicker one oscillates.
 _INTERCEPT_SHARE, _FOLLOWING = 0.005, 0.5
+
+
+class _Momentum:
+    """Nesterov's, which gains 3x on imdb and 4x on wordnet. It rises only while the gap falls more
+    slowly than it could: against a fixed ceiling, that gains 2x on medians of tree leaves."""
+
+    def __init__(self) -> None:
+        self._sweeps, self._rising = 0, True
+        self._friction, self._first_gap = 0.0, 0.0  # of the window
+
+    @property
+    def size(self) -> float:
+        return self._sweeps / (self._sweeps + _RAMP + 1)
+
+    def learn(self, gap: float) -> None:
+        self._friction += 1 - self.size
+        self._sweeps += self._rising
+        if self._friction >= _WINDOW:
+            self._rising = gap > math.exp(-_BRISK) * self._first_gap
+            self._friction, self._first_gap = 0.0, gap
 
 
 def kink_sweeps(
@@ -39,21 +63,22 @@ def kink_sweeps(
     order, first = np.arange(n_rows), budget.rows
     intercept = ahead = centre = 0.0
     goal = value = rest = least_gap = math.inf
-    streak = 0
+    momentum, stretch_end, stretch_gap = _Momentum(), _SURE_PASSES - _STRETCH, math.inf
 
     def point() -> tuple[Array, Array]:
         return np.append(coef[0], [intercept] * has_intercept), kernel.multipliers()
 
-    while budget.rows - first < _MOST_PASSES * n_rows and budget.has_room(len(order) + 2 * n_rows):
+    while budget.has_room(len(order) + 2 * n_rows):
         budget.spend(len(order))
         sampling.shuffle(order, new_seed(rng))
-        momentum = min(_MOST_MOMENTUM, streak / (streak + _RAMP + 1))
-        kept, intercept, ahead, loss, gap, typical = kernel.visit(order, ahead, momentum, rest)
+        kept, intercept, ahead, loss, gap, typical = kernel.visit(order, ahead, momentum.size, rest)
         pull = _FOLLOWING * (intercept - centre)
         ahead, centre, rest = ahead + pull, centre + pull, _RESTING * typical
-        streak, least_gap = (
-            (0, gap) if gap > _JUMP * least_gap else (streak + 1, min(least_gap, gap))
-        )
+        if gap > _JUMP * least_gap:
+            momentum, least_gap = _Momentum(), gap
+        else:
+            momentum.learn(gap)
+            least_gap = min(least_gap, gap)
         if len(order) == n_rows:
             value = loss + form.l2 * float(coef[0] @ coef[0]) / 2
             limit = tol / 2 * value
@@ -63,11 +88,23 @@ def kink_sweeps(
                 tol /= 2
                 if not gap:
                     return
-        sweeps = _still_needed((budget.rows - first) / n_rows, least_gap, value, tol)
-        if kink.central_path_is_due(sweeps):
+        passes = (budget.rows - first) / n_rows
+        if kink.central_path_is_due(_still_needed(passes, least_gap, value, tol)):
+            break
+        if passes >= stretch_end:
+            if not _is_on_course(passes, stretch_gap, least_gap, tol * value):
+                break
+            stretch_end, stretch_gap = stretch_end + _STRETCH, least_gap
+        late = passes >= _SURE_PASSES and budget.passes + _BARRIER_PASSES > budget.max_passes
+        if late and kink.central_path_is_due():
             break
         order = np.arange(n_rows) if gap <= goal or not kept else order[:kept]
     yield point()
+
+
+def _is_on_course(passes: float, before: float, gap: float, limit: float) -> bool:
+    """Whether as many passes again would reach the limit, at the rate of the last stretch."""
+    return 0 <= gap < before / 2 and gap * (gap / before) ** (passes / _STRETCH) <= limit
 
 
 def _still_needed(sweeps: float, gap: float, value: float, tol: float) -> float:
