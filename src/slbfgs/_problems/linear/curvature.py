@@ -275,9 +275,9 @@ class PreconditionerBuilder:
         hessian = hessian_from_pairs(grams, self.outputs)
         # Adding a constant to every class changes nothing, and the gradient never points that
         # way. Some curvature there keeps the matrix regular.
-        for column in range(0 if self.balance else self.n_coef // self.outputs, self.width):
-            block = hessian[column, :, column, :]
-            block += block.diagonal().min() / self.outputs
+        columns = np.arange(0 if self.balance else self.n_coef // self.outputs, self.width)
+        least = np.einsum("jkjk->jk", hessian)[columns].min(axis=1)
+        hessian[columns, :, columns, :] += least[:, None, None] / self.outputs
         return hessian.reshape(len(self.spec.l2), -1)
 
     def _sharpened(
