@@ -1,8 +1,10 @@
 """The inner loop of all five methods: variance reduction on or off, curvature on or off."""
 from libc.stdint cimport int64_t
+from libc.string cimport memcpy
 
 from slbfgs._kernels.kernel cimport Batch, Kernel, part_start, parts_for, pointer, run_parts
 from slbfgs._kernels.lbfgs.memory cimport Memory
+from slbfgs._kernels.vectors cimport inner
 
 import numpy as np
 
@@ -68,6 +70,9 @@ cdef class InnerLoop:
     cdef double[::1] direction, block_sum, last_average, change, velocity
     cdef const double[::1] centre
     cdef double momentum, push
+    cdef double[::1] gradient  # a copy, if the decrement is watched
+    cdef double most_decrement
+    cdef readonly bint met_wall
 
     def __init__(self, Memory memory, Py_ssize_t interval):
         self.memory = memory
@@ -77,6 +82,7 @@ cdef class InnerLoop:
         self.change, self.block_sum, self.last_average = np.zeros((3, self.size * (interval > 0)))
         self.velocity = None
         self.centre = None
+        self.gradient = None
 
     def tie_intercepts(self, const double[::1] centre):
         """Say that H0 moves each intercept by -centre times the move of its coefficients."""
@@ -97,6 +103,10 @@ cdef class InnerLoop:
         self.secant_interval, self.since_secant, self.from_anchor = interval, 0, True
         self.earlier = np.array(anchor)
         self.change, self.assumed = np.zeros((2, self.size))
+
+    def stop_beyond(self, double decrement):
+        """End the steps at the first point where v H v / 2 exceeds this, and set `met_wall`."""
+        self.most_decrement, self.gradient = decrement, np.empty(self.size)
 
     def pairs_due(self, Py_ssize_t steps):
         """How many Hessian batches the next `steps` steps use."""
@@ -153,7 +163,9 @@ cdef class InnerLoop:
                 self.since_secant += 1
                 for j in range(self.size if self.secant_interval else 0):
                     self.assumed[j] -= move.step * direction[j]
-                self.memory.apply(direction)
+                self.precondition(direction)
+                if self.met_wall:
+                    break
                 if tail_sum is not None and t >= tail_start:
                     move.tail_sum = &tail_sum[0]
                 run_parts(advance, &move, parts)
@@ -166,6 +178,14 @@ cdef class InnerLoop:
                     for j in range(self.size):
                         self.last_average[j] = self.block_sum[j] / self.interval
                         self.block_sum[j] = 0
+
+    cdef int precondition(self, double* direction) except -1 nogil:
+        if self.gradient is None:
+            return self.memory.apply(direction)
+        memcpy(&self.gradient[0], direction, self.size * sizeof(double))
+        self.memory.apply(direction)
+        self.met_wall = inner(&self.gradient[0], direction, self.size) / 2 > self.most_decrement
+        return 0
 
     cdef inline bint secant_due(self) noexcept nogil:
         return self.secant_interval and (

@@ -14,6 +14,7 @@ from slbfgs._core import Batches, InnerLoop
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.objective import PassRequest
 from slbfgs._kernels.lbfgs.memory import Memory
+from slbfgs._methods.inner_steps import InnerSteps
 
 
 def raw(loss, **options):
@@ -104,6 +105,32 @@ def test_secant_steps_match_numpy():
     loop.run(kernel, found, np.full(12, 0.3), batches, None, anchor.gradient, at_anchor=True)
     assert damped and (loop.paired_batches, loop.secant_batches) == (11, 5)
     assert_allclose(found, x, atol=1e-11)
+
+
+@pytest.mark.parametrize(("times", "stops"), [(5, True), (1e30, False)])
+def test_steps_end_where_their_decrement_leaps(times, stops):
+    X, y = random_data("squared", 200, 4)
+    reference, start = Linear(X * [1, 1, 1, 3], y), np.zeros(5)
+    objective = reference.problem()._open(1, Budget(200), published=True)
+    anchor = objective.full_pass(start, PassRequest())
+    most, x, taken = times * anchor.gradient @ anchor.gradient / 2, start, 0
+    while taken < 12 and (gradient := reference.gradient(x)) @ gradient / 2 <= most:
+        x, taken = x - 0.5 * gradient, taken + 1
+
+    loop, all_rows = InnerLoop(Memory(5, 0), 0), np.tile(np.arange(200), (12, 1))
+    loop.stop_beyond(most)
+    steps = InnerSteps(
+        count=12,
+        batch_size=200,
+        hessian_batch_size=200,
+        sizes=lambda count, _: np.full(count, 0.5),
+        draw=lambda count, _: Batches(all_rows[:count], None, 200),
+        keep="last",
+        at_anchor=True,
+    )
+    found = steps.run(loop, objective.batch_kernel(anchor), start.copy(), None, anchor.gradient)
+    assert loop.met_wall == stops == (0 < taken < 12) and loop.steps_taken == taken
+    assert_allclose(found, x, rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::slbfgs.ConvergenceWarning")

@@ -69,6 +69,8 @@ class InnerSteps:
                 tail_start - done,
                 known,
             )
+            if loop.met_wall:
+                return x
             done += steps
         if tail is None:
             return picked

@@ -22,6 +22,10 @@ from slbfgs._support.types import Array
 # For options that ask for batches where the objective would take none: a pass in ten half steps.
 _ASKED_STEPS, _ASKED_STEP_SIZE = 10, 0.5
 _ASKED_INTERVAL = 4  # two pairs in such an epoch
+# Where the decrement has grown so many times, steps have met curvature that a factorised H0 lacks,
+# as of rows that crossed a hinge. Further steps would run away, while an anchor there sees those
+# rows. Stopping gains 1.5x on a softmax of flights, and on a logistic fit of 300 raw pixels.
+_WALL = 5
 
 
 class Planner:
@@ -106,6 +110,8 @@ class Planner:
         loop = InnerLoop(step.memory, plan.interval)
         if active_set.free is not None and step.preconditioner.intercept_coupling is not None:
             loop.tie_intercepts(step.preconditioner.intercept_coupling)
+        if not step.preconditioner.rough and not self.options.epoch_length:
+            loop.stop_beyond(_WALL * step.estimate)
         if plan.secant_interval:
             loop.take_secants(anchor.x, plan.secant_interval)
         if plan.momentum and self.step_size is not None:
