@@ -53,7 +53,8 @@ class ConjugateGradients:
         most = abs(self.norm) / self._floor
         if self._collinearity is not None:
             pull = self._collinearity.shift * self.scaled
-            flat = abs(float(pull @ self._h0(pull))) / self._floor
+            # Iterations would find a gain down to this curvature, as of a lone, separated row.
+            flat = abs(float(pull @ self._h0(pull))) / (_FLAT * self._floor)
             most = min(most, abs(self.norm) / self._collinearity.floor_elsewhere + flat)
         return most / 2
 
