@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import Linear, assert_solves, targets
 
+from slbfgs import LinearModel, losses, minimize
 from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._interface.preconditioner import DenseHessian
 from slbfgs._methods.conjugate_gradients import ConjugateGradients
@@ -47,3 +48,18 @@ def test_a_lasso_with_tied_levels_needs_no_products_to_stop(loss, monkeypatch):
     rng = np.random.default_rng(0)
     X = np.hstack([np.eye(size)[rng.integers(size, size=2000)] for size in (2, 2, 4)])
     assert_solves(Linear(X, targets(loss, X @ rng.normal(size=8), rng), loss, l1=1e-3))
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", losses.Huber(1.0)], ids=str)
+@pytest.mark.parametrize(("rows", "apart"), [(3, 1e-4), (3, 1e-6), (20, 3e-7)])
+@pytest.mark.parametrize("seed", range(3))
+def test_near_copies_that_differ_in_rows_that_samples_miss(loss, rows, apart, seed):
+    rng = np.random.default_rng(seed)
+    X, rare = rng.normal(size=(50_000, 9)), np.arange(50_000) < rows
+    y = targets(loss, X[:, 0] / 2 + 2 * rare, rng)
+    y[:2] = y.min(), np.sort(y)[-500]  # so that their effect is finite
+    optimum = Linear(np.column_stack([X, rare]), y, loss).optimum()
+    result = minimize(
+        LinearModel(np.column_stack([X, X[:, 0] + apart * rare]), y, loss=loss), rng=0
+    )
+    assert result.success and result.fun == pytest.approx(optimum, rel=1e-7)

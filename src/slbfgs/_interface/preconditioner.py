@@ -144,11 +144,16 @@ class Factorised(ABC):
 
     @property
     def floor(self) -> float:
-        return _COLLINEAR_FLOOR if self.shifted else self._regular_floor
+        return _COLLINEAR_FLOOR if self._may_hide_curvature else self._regular_floor
 
     @property
     def collinearity(self) -> Collinearity | None:
-        return Collinearity(self._shift, self._regular_floor) if self.shifted else None
+        return Collinearity(self._shift, self._regular_floor) if self._may_hide_curvature else None
+
+    @property
+    def _may_hide_curvature(self) -> bool:
+        """However sharp its factor, a sample can miss the few rows in which two columns differ."""
+        return self.shifted or (self.nearly_singular and not self.exact)
 
     @property
     def _regular_floor(self) -> float:
@@ -191,7 +196,7 @@ class DenseHessian(Factorised, Preconditioner):
     @cached_property
     def _factorised(self) -> tuple[Array, float, float]:
         if self.factor is not None:
-            return self.factor, 0.0, 0.0
+            return self.factor, 0.0, SHIFT
         return inverse_factor(self.hessian, self.face)
 
     @property
