@@ -40,8 +40,13 @@ def growth(name, problem):
 
 
 def path_cost(name, problem, kind, penalties):
-    warm, results = timed(lambda: slbfgs.path(problem.model(), **{kind: penalties}, rng=0))
-    cold, others = timed(lambda: [fit(replace(problem, **{kind: each})) for each in penalties])
+    """The two sides take turns, since whichever comes first pays for the first touch of memory."""
+    turns = []
+    for _ in range(5):
+        warm, results = timed(lambda: slbfgs.path(problem.model(), **{kind: penalties}, rng=0))
+        cold, others = timed(lambda: [fit(replace(problem, **{kind: each})) for each in penalties])
+        turns.append((warm, cold))
+    warm, cold = np.median(turns, axis=0)
     for result, other in zip(results, others, strict=True):
         if not result.success or abs(result.fun / other.fun - 1) > 1e-7:
             raise SystemExit(f"{name}: the path and a cold fit disagree")
