@@ -2,7 +2,7 @@
 
 A polynomial through the last solutions misses how the loss bends, above all in rare columns. The
 sample shows most of that. What its gradient lacks is known at each solution, and is small and
-smooth, so only that is extrapolated. Many fits then end with their first pass, which gains 1.5x on
+smooth, so only that is extrapolated. Many fits then end with their first pass, which gains 1.2x on
 an l2 path of covtype, and 1.9x on a multinomial lasso path of wvs_immig.
 """
 
