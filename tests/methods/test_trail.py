@@ -158,3 +158,13 @@ def test_a_guess_that_is_worse_than_the_last_solution_gives_way(penalty, monkeyp
     reference = Linear(*random_data("logistic", 400, 8), "logistic")
     first, again = slbfgs.path(reference.problem(), **{penalty: [0.01, 0.01]}, rng=0)
     assert again.success and again.nit == 0 and again.fun == pytest.approx(first.fun, rel=1e-9)
+    assert not np.shares_memory(first.x, again.x)
+
+
+def test_a_small_budget_is_not_spent_on_a_sample(monkeypatch):
+    monkeypatch.setattr("slbfgs._problems.linear.strategy._subsample_rows", lambda costs: 8000)
+    monkeypatch.setattr("slbfgs._methods.auto._LEAST_BUDGET_FOR_SUBSAMPLE", 50)
+    monkeypatch.setattr(StandIn, "least", None)
+    problem, values = rare_levels("logistic").problem(), np.geomspace(1e-2, 1e-4, 6)
+    fits = slbfgs.path(problem, l2=values, max_passes=50, rng=0)
+    assert all(fit.success and fit.nit for fit in fits)

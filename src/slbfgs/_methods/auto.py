@@ -468,6 +468,8 @@ class Auto(Method):
         before, self._lacks = self._lacks, None
         if before is None or size is None or hessian is None or hessian.rough:
             return guess
+        if objective.budget.max_passes <= _LEAST_BUDGET_FOR_SUBSAMPLE:
+            return guess
         path = cast(WarmStarts, objective)
         if (sample := path.stand_in(last, size, new_seed(self.rng))) is None:
             return guess
