@@ -28,8 +28,6 @@ class Strategy:
     # Unless H0 is exact, an epoch without batches is a Newton step by conjugate gradients, which
     # end at this share of the residual. With None it is a step of L-BFGS.
     newton_residual: float | None = None
-    # Those steps stay in the span of the rows: H0 is a multiple of the penalty's inverse.
-    row_space: bool = False
 
     @property
     def first_solver(self) -> SolverName | None:

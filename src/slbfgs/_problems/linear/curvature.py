@@ -43,6 +43,7 @@ from slbfgs._support.types import Array
 
 _DRIFT = 0.2  # at which a diagonal is out of date
 _MISFIT_REACH = 4.0  # of a margin
+_LEAST_TIMES, _USUAL_TIMES, _MOST_TIMES = 4, 64, 1e15  # that a diagonal counts l2
 _RIDGE_SAMPLE = 50_000  # coefficients that suffice to count the effective ones
 # Products in float32 move the eigenvalues of a Hessian with a unit diagonal by up to about 1e-6.
 # That is harmless while the trace of its inverse is below this.
@@ -80,7 +81,7 @@ class PreconditionerBuilder:
 
     @cached_property
     def samples(self) -> SampleBuilder:
-        return SampleBuilder(self.strategy, self.costs, self.stats, self.term, self.budget)
+        return SampleBuilder(self.costs, self.stats, self.term, self.budget)
 
     @cached_property
     def sparsity(self) -> Sparsity | None:
@@ -205,11 +206,7 @@ class PreconditionerBuilder:
             return preconditioner.plus_diagonal(change)
         if isinstance(preconditioner, RowSample) and not self.samples.possible:
             return None
-        if (
-            isinstance(preconditioner, CentredDiagonal | RowSample)
-            and preconditioner.variance.any()
-            and not self.strategy.row_space
-        ):
+        if isinstance(preconditioner, CentredDiagonal | RowSample):
             ridge, least = self._ridge(preconditioner.variance, preconditioner.sketch, x)
             return preconditioner.with_ridge(ridge, least)
         return None
@@ -300,15 +297,9 @@ class PreconditionerBuilder:
         total = np.where(total > 0, total, 1.0)
         centre = (first.reshape(-1, self.outputs) / total).reshape(-1)
         variance = np.maximum(second - first * centre, 1e-14 * second)
-        if self.strategy.row_space:
-            # The rows are nearly orthogonal, so each has an eigenvalue of about this size.
-            l2 = self.spec.l2[: self.n_coef]
-            ridge = l2 + variance.sum() / self._effective_rows(at.sketch)
-            variance, least = np.zeros_like(l2), min(float(l2[0] / ridge[0]), 1 / 4)
-        else:
-            ridge, least = self._ridge(variance, at.sketch, at.x)
-            if self.l1 is not None and self.outputs > 1:
-                ridge = np.maximum(ridge, self._against_misfits(self.l1, at) - variance)
+        ridge, least = self._ridge(variance, at.sketch, at.x)
+        if self.l1 is not None and self.outputs > 1:
+            ridge = np.maximum(ridge, self._against_misfits(self.l1, at) - variance)
         return CentredDiagonal(
             variance=variance,
             ridge=ridge,
@@ -341,27 +332,39 @@ class PreconditionerBuilder:
 
     def _ridge(self, variance: Array, sketch: Array, x: Array) -> tuple[Array, float]:
         """What a diagonal H0 adds for the penalty, and the least eigenvalue that then remains."""
-        l2, smooth = self.spec.l2[: self.n_coef], self.costs.smooth
-        # Many directions have the penalty's curvature alone, the more so as the effective columns
-        # approach the effective rows. Counting it several times keeps H0 from starving them.
-        rows = self._effective_rows(sketch)
-        times, stride = 4, (len(l2) // _RIDGE_SAMPLE) | 1
-        some, their_l2 = variance[::stride], l2[::stride]
-        for _ in range(4 if smooth else 0):
-            if stride * (some @ reciprocal(some + times * their_l2)) <= rows / 4:
-                break
-            times *= 2
+        l2, rows = self.spec.l2[: self.n_coef], self._effective_rows(sketch)
+        times = self._penalty_times(variance, sketch) if self.costs.smooth else _LEAST_TIMES
         ridge = times * l2
         if self.l1 is not None:
             ridge += self._against_pull(self.l1[: self.n_coef], variance, x[: self.n_coef])
         shares = np.where(variance > 0, l2 / (variance + ridge), 1.0)
         least = min(float(shares.min()), 1 / 4)
-        floor = ROUGH_FLOOR
+        floor = ROUGH_FLOOR * min(_USUAL_TIMES / times, 1)
         # Among any more columns than rows, some direction has the penalty's curvature alone.
         if least < floor and rows < np.count_nonzero(shares):
             penalised = shares[shares > 0]
             floor = min(floor, float(np.partition(penalised, int(rows))[int(rows)]) / 10)
         return ridge, max(least, floor)
+
+    def _penalty_times(self, variance: Array, sketch: Array) -> float:
+        """Many directions have the penalty's curvature alone, the more so as the effective columns
+        approach the effective rows. Counting it several times keeps H0 from starving them.
+
+        While the columns outnumber even the rows with little curvature, it is counted more still,
+        and steps then stay near the span of the rows. That gains 4x on a weak ridge of imdb.
+        """
+        stride = (len(variance) // _RIDGE_SAMPLE) | 1
+        some, l2 = variance[::stride], self.spec.l2[: self.n_coef : stride]
+
+        def raised(times: float, most: float, columns: Array, rows: float) -> float:
+            while times < most and stride * (columns @ reciprocal(some + times * l2)) > rows:
+                times *= 2
+            return times
+
+        times = raised(_LEAST_TIMES, _USUAL_TIMES, some, self._effective_rows(sketch) / 4)
+        if times < _USUAL_TIMES:
+            return times
+        return raised(times, _MOST_TIMES, some * (l2 > 0), self._effective_rows(np.sqrt(sketch)))
 
     def _against_pull(self, l1: Array, variance: Array, coef: Array) -> Array:
         """An L1 penalty pulls on a coefficient even if its rows have no curvature left.

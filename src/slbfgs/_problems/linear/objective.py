@@ -385,9 +385,7 @@ class LinearObjective(
         return null.usual_margin / np.where(peak > 0, peak, 1.0), null.curvature * square
 
     def plan(self, preconditioner: Preconditioner, sample_level: int) -> EpochPlan:
-        if isinstance(preconditioner, RowSample) or (
-            self.strategy.row_space and preconditioner.rough
-        ):
+        if isinstance(preconditioner, RowSample):
             return EpochPlan()
         blocks = isinstance(preconditioner, CentredDiagonal) and len(preconditioner.head) > 0
         blocks &= self.costs.has_class_blocks

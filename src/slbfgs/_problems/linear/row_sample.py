@@ -15,7 +15,6 @@ from slbfgs._data.in_memory import InMemoryTerm
 from slbfgs._data.term import DataTerm, Pass
 from slbfgs._interface.budget import Budget
 from slbfgs._interface.preconditioner import ROUGH_FLOOR, Preconditioner, drift
-from slbfgs._interface.strategy import Strategy
 from slbfgs._kernels import sampling
 from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
 from slbfgs._problems.linear.costs import Costs
@@ -111,11 +110,9 @@ class RowSample(Preconditioner):
 
 
 class SampleBuilder:
-    def __init__(
-        self, strategy: Strategy, costs: Costs, stats: ColumnStats, term: DataTerm, budget: Budget
-    ):
+    def __init__(self, costs: Costs, stats: ColumnStats, term: DataTerm, budget: Budget):
         self.costs, self.stats, self.budget = costs, stats, budget
-        self.possible, self.term = may_sample_rows(costs, strategy), cast(InMemoryTerm, term)
+        self.possible, self.term = may_sample_rows(costs), cast(InMemoryTerm, term)
 
     @cached_property
     def _suits(self) -> bool:

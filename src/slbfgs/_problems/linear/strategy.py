@@ -30,8 +30,6 @@ _BLOCKS_FIRST, _OVER_COST_OF_BLOCKS = 12, 2
 _KINKED_TIMES = 10
 # A run that has taken this many passes is likely to use up its budget, so it buys one at any cost.
 _LAST_RESORT = 400
-# Beyond this leverage, a step that leaves the span of the rows takes thousands of passes to undo.
-_EXTREME_LEVERAGE = 300
 # Below this leverage a few full passes suffice. Large data keeps all light rows for epochs, which
 # are as fast there and use every thread. So does a path, which gains 1.4x on imdb-logistic.
 _EASY_LEVERAGE = 0.03
@@ -49,6 +47,7 @@ _SOFTMAX_BATCHES = 80
 # than the work on whole vectors of an epoch's steps: 2.3x on wordnet-multinomial. A path's good
 # starts save more epochs than sweeps, and heeding that gains 1.3x on wordnet in eight classes.
 _STEPS_SPARED, _STEPS_SPARED_ON_A_PATH = 12, 5
+_MOST_SOFTMAX_LEVERAGE = 300
 # A first fit on this share of the rows is within about a pass's worth of progress of the optimum.
 _SUBSAMPLE_SHARE = 1 / 16
 _LARGE_PASS = 20 * EPOCH  # of about four million entries
@@ -105,8 +104,6 @@ def choose_strategy(
         return strategy(gram_at_once=constant and in_memory)
     sampled = costs.plan(CentredDiagonal, False, 0).steps > 1
     if costs.smooth and dual is not None and _suits_dual(costs, dual):
-        if dual.leverage > _EXTREME_LEVERAGE and costs.n_rows < costs.data.n_columns:
-            return strategy(solver="dual ascent", row_space=True)
         return strategy(solver="dual ascent")
     subsample_rows = _subsample_rows(costs) if costs.has_class_blocks else None
     return strategy(samples_at_once=sampled, subsample_rows=subsample_rows)
@@ -147,10 +144,10 @@ def hessian_must_last(costs: Costs, passes: float) -> bool:
     return costs.full_pass > NEGLIGIBLE and costs.dense_factor(costs.n_rows) > 3 * step
 
 
-def may_sample_rows(costs: Costs, strategy: Strategy) -> bool:
+def may_sample_rows(costs: Costs) -> bool:
     """For an H0. Without l2 it can reach points whose gap the stopping rule cannot see."""
     penalised = costs.spec.l2[: costs.outputs * costs.data.n_columns].all()
-    return bool(costs.solves_newton and penalised and not strategy.row_space)
+    return bool(costs.solves_newton and penalised)
 
 
 def row_sample_size(costs: Costs, passes: float) -> int:
@@ -281,7 +278,7 @@ def _suits_barrier(costs: Costs, stats: ColumnStats) -> bool:
 def _suits_dual(costs: Costs, dual: DualForm) -> bool:
     if costs.outputs > 1:
         spared = costs.step * (_STEPS_SPARED if costs.path.fits == 1 else _STEPS_SPARED_ON_A_PATH)
-        return 1 + dual.leverage < min(spared / costs.full_pass, _EXTREME_LEVERAGE)
+        return 1 + dual.leverage < min(spared / costs.full_pass, _MOST_SOFTMAX_LEVERAGE)
     if costs.distinctive_entries < _FEW_IDS:
         return False
     rows = costs.n_rows / costs.data.n_columns
