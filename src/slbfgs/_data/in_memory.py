@@ -364,9 +364,11 @@ class InMemoryTerm(DataTerm):
         return self.pass_from(at.rows.margin + move, x, PassRequest())
 
     def line(self, start: Pass, end: Pass) -> Line:
-        if self.spec.outputs > 1:
-            return partial(self._kernel.line, self.margins(start.x), self.margins(end.x))
-        return lambda share: self._kernel.line(start.rows.margin, end.rows.margin, share)
+        first, last = (
+            self.margins(each.x) if self.spec.outputs > 1 else each.rows.margin
+            for each in (start, end)
+        )
+        return partial(self._kernel.line, first, last - first)
 
     def subsample(self, size: int, seed: int, spec: ModelSpec) -> DataTerm:
         table = self.table.take(sampling.strata(self.n_rows, 1, size, seed)[0], 1.0)

@@ -71,6 +71,28 @@ class HasCheapLine(ABC):
         """The smooth part on the line through two anchors, at much less than a pass a point."""
 
 
+class Walk(ABC):
+    """A point that moves along one line after another, at the cost of a pass for each."""
+
+    @abstractmethod
+    def aim(self, direction: Array) -> float:
+        """Begin a line, and give the curvature along it."""
+
+    @abstractmethod
+    def look(self, length: float) -> tuple[float, float, float]:
+        """The value, slope and curvature so far along it, at much less than a pass."""
+
+    @abstractmethod
+    def go(self) -> Array:
+        """To where it last looked. Returns the gradient there."""
+
+
+class Walks(ABC):
+    @abstractmethod
+    def walk(self, start: Anchor) -> Walk:
+        """Asked for only below the strategy's `walk_below`."""
+
+
 class WarmStarts(ABC):
     l2: Array  # for every parameter
 

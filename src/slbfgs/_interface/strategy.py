@@ -28,6 +28,8 @@ class Strategy:
     # Unless H0 is exact, an epoch without batches is a Newton step by conjugate gradients, which
     # end at this share of the residual. With None it is a step of L-BFGS.
     newton_residual: float | None = None
+    # Below this value, and under a rough H0, they follow f itself in place of its quadratic model.
+    walk_below: float = -math.inf
 
     @property
     def first_solver(self) -> SolverName | None:

@@ -2,7 +2,7 @@
 
 import math
 
-from slbfgs._interface.abilities import HasCheapLine, Line
+from slbfgs._interface.abilities import HasCheapLine, Line, Walk
 from slbfgs._interface.constraints import ActiveSet
 from slbfgs._interface.objective import Anchor, Objective, rounding_level
 from slbfgs._support.types import Array
@@ -15,6 +15,8 @@ _STILL_STEEP = 0.33
 ARMIJO = 1e-4
 # Steps that ran away need a pass for each digit to come back, and a new epoch costs less.
 _EPOCH_TRIALS = 8
+_LEVEL = 0.1  # of the first slope, at which a search for the least point ends
+_WALK_TRIALS = 40
 _LEAST_SHARE = 1e-12  # of a projected step; a straight line comes back faster from there
 
 
@@ -165,7 +167,7 @@ def _minimise(line: Line, value: float, slope: float, end_slope: float) -> float
                 break
             continue
         trial_value, trial_slope = line(share)
-        if abs(trial_slope) <= -0.1 * slope and trial_value < value:
+        if abs(trial_slope) <= -_LEVEL * slope and trial_value < value:
             return share
         if trial_slope < 0 and trial_value <= value:
             low, low_slope = share, trial_slope
@@ -185,3 +187,20 @@ def _extend(line: Line, start_value: float, end_value: float) -> float:
         if slope >= 0:
             break
     return share if end_value - best > 0.25 * (start_value - end_value) else 1.0
+
+
+def search_walk(
+    walk: Walk, ceiling: float, slope: float, curvature: float
+) -> tuple[float, float, float] | None:
+    """A length at which the slope is about zero, by Newton's method in a bracket; and the value
+    and the slope there. None if it finds none below the `ceiling`."""
+    low, high, length = 0.0, math.inf, -slope / curvature
+    for _ in range(_WALK_TRIALS):
+        value, end_slope, curvature = walk.look(length)
+        if value <= ceiling and abs(end_slope) <= -_LEVEL * slope:
+            return length, value, end_slope
+        low, high = (length, high) if value <= ceiling and end_slope < 0 else (low, length)
+        length -= end_slope / curvature if curvature > 0 else math.nan
+        if not low < length < high:
+            length = 4 * low if high == math.inf else math.sqrt(low * high) or high / 4
+    return None

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from slbfgs._support.types import Array, Product
 
@@ -23,6 +23,11 @@ def reciprocal(values: Array) -> Array:
         return 1 / values
     safe = np.where(values > 0, values, np.inf)  # a masked division is several times slower
     return np.divide(1, safe, out=safe)
+
+
+def add_multiple(out: Array, factor: float, vector: Array) -> None:
+    """With no temporary. `out` must be a contiguous vector of float64."""
+    blas.daxpy(vector, out, len(out), factor)
 
 
 def inverse_of_root(root: Array) -> Array:

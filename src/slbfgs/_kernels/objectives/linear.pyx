@@ -2,6 +2,7 @@
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
+from slbfgs._kernels.blas cimport dot
 from slbfgs._kernels.kernel cimport Batch, Pull, ThreadedKernel, as_batch, pointer
 from slbfgs._kernels.rows.csr_row cimport ROW_LEAD
 from slbfgs._kernels.rows.rows cimport MAX_BLOCK, PLACES, Block, Rows, row_of
@@ -14,7 +15,7 @@ import numpy as np
 cdef const Simd* simd = slbfgs_simd()
 
 cdef enum Operation:
-    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE, LOSSES, MARGINS, SUMS
+    FULL_PASS, GRADIENT, HESSIAN, GRAM, LINE, LOSSES, MARGINS, RATES, SUMS
 
 cdef struct Task:
     Operation operation
@@ -73,6 +74,15 @@ cdef inline void change_of_odds(
         slope[k] = factor * (slope[k] - before[k])
     slope[label] = 0
     slope[label] = -total_of(slope, outputs)
+
+
+cdef inline double curvature_along(
+    Py_ssize_t count, const double* curvature, const double* rates, double* scratch
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(count):
+        scratch[i] = curvature[i] * rates[i]
+    return dot(count, scratch, rates)
 
 
 cdef class LinearKernel(ThreadedKernel):
@@ -310,15 +320,20 @@ cdef class LinearKernel(ThreadedKernel):
     cdef double line_block(
         self, const Block* block, const Task* task, Buffers at, double* sums
     ) noexcept nogil:
-        cdef Py_ssize_t k, first = block.index[0] * self.outputs
-        cdef double value, slope = 0
-        for k in range(block.count * self.outputs):
-            at.along[k] = 1 if task.v == NULL else task.v[first + k] - task.x[first + k]
-            at.margin[k] = task.x[first + k] + task.step * at.along[k]
+        cdef Py_ssize_t k, first = block.index[0] * self.outputs, count = block.count * self.outputs
+        cdef const double* rates = at.along if task.v == NULL else task.v + first
+        cdef double value
+        if task.margin != NULL:
+            at.margin, at.slope = task.margin + first, task.slope + first
+            at.curvature = task.curvature + first
+        for k in range(count if task.v == NULL else 0):
+            at.along[k] = 1
+        for k in range(count):
+            at.margin[k] = task.x[first + k] + task.step * rates[k]
         value = self.loss(block, task, &at)
-        for k in range(block.count * self.outputs):
-            slope += at.slope[k] * at.along[k]
-        sums[0] += slope
+        sums[0] += dot(count, at.slope, rates)
+        if task.margin != NULL:
+            sums[1] += curvature_along(count, at.curvature, rates, at.along)
         return value
 
     cdef double work(
@@ -374,6 +389,9 @@ cdef class LinearKernel(ThreadedKernel):
                 self.accumulate(&block, task.v + start, sums)
             elif task.operation == MARGINS:
                 self.margins(&block, task.x, True, task.margin + start * self.outputs)
+            elif task.operation == RATES:
+                self.margins(&block, task.x, False, task.margin + start)
+                term = curvature_along(block.count, task.v + start, task.margin + start, at.along)
             else:
                 self.rows.gram(&block, factor, sums)
                 if task.x != NULL:  # the rows are in the cache now
@@ -400,9 +418,7 @@ cdef class LinearKernel(ThreadedKernel):
             memcpy(task.table, task.margin, count * sizeof(double))
         elif task.operation == LINE:
             for i in range(count):
-                task.table[i] = task.x[i] + task.step * (
-                    1 if task.v == NULL else task.v[i] - task.x[i]
-                )
+                task.table[i] = task.x[i] + task.step * (1 if task.v == NULL else task.v[i])
         else:
             self.run(&first, count, self.row_cost, &unused, 1, NULL)
         with gil:
@@ -477,20 +493,40 @@ cdef class LinearKernel(ThreadedKernel):
             self.run(&task, task.batch.count, self.row_cost, &out[0], self.n_params, NULL)
         return out.base
 
-    def line(self, const double[::1] start, const double[::1] end, double step):
-        """The loss and its derivative, a share `step` of the way between two sets of margins.
+    def rates(self, const double[::1] direction, const double[::1] curvature, double[::1] out):
+        """Those at which the margins of one output move. Returns the loss's curvature that way."""
+        cdef Task task = new_task(
+            RATES, as_batch(None, None, self.rows.n_rows), &direction[0], &curvature[0]
+        )
+        cdef double total, unused = 0
+        task.margin = &out[0]
+        with nogil:
+            self.run(&task, task.batch.count, self.row_cost, &unused, 1, &total)
+        return total
 
-        Without an end, `step` is added to every margin.
+    def line(
+        self, const double[::1] start, const double[::1] rates, double step,
+        double[:, ::1] per_row=None
+    ):
+        """The loss and its derivative, once the margins have moved by `step` times their rates.
+
+        Without rates, all are one. With one output, `per_row` may receive what `full_pass` gives
+        it, and the second derivative is then returned too.
         """
         cdef Task task = new_task(
-            LINE, as_batch(None, None, self.rows.n_rows), &start[0], pointer(end)
+            LINE, as_batch(None, None, self.rows.n_rows), &start[0], pointer(rates)
         )
-        cdef double value, slope = 0
+        cdef double value
+        cdef double sums[2]
         task.step = step
+        if per_row is not None:
+            task.margin, task.slope, task.curvature = &per_row[0, 0], &per_row[1, 0], &per_row[2, 0]
         with nogil:
             self.tabulate(&task)
-            self.run(&task, task.batch.count, 10 * self.outputs, &slope, 1, &value)
-        return value, slope
+            self.run(&task, task.batch.count, 10 * self.outputs, sums, 2, &value)
+        if per_row is None:
+            return value, sums[0]
+        return value, sums[0], sums[1]
 
     def losses(
         self, double[::1] margin, double[::1] slope, double[::1] curvature, double damping=0

@@ -28,6 +28,8 @@ from slbfgs._interface.abilities import (
     PlansEpochs,
     Stiffens,
     Subsamples,
+    Walk,
+    Walks,
     WarmStarts,
 )
 from slbfgs._interface.budget import Budget
@@ -50,6 +52,7 @@ from slbfgs._problems.linear.row_sample import RowSample
 from slbfgs._problems.linear.span import Span
 from slbfgs._problems.linear.strategy import choose_strategy
 from slbfgs._problems.linear.units import LinearUnits
+from slbfgs._problems.linear.walk import MarginWalk
 from slbfgs._problems.linear.woodbury import RowSpace
 from slbfgs._support.csr import Csr, whole_of
 from slbfgs._support.linalg import reciprocal
@@ -71,6 +74,7 @@ class LinearObjective(
     Stiffens,
     GathersMoments,
     HasCheapLine,
+    Walks,
     HasDual,
     HasWorkingSet,
     WarmStarts,
@@ -356,6 +360,10 @@ class LinearObjective(
             ), derivative + slope + share * bend
 
         return line
+
+    def walk(self, start: Anchor) -> Walk:
+        kernel = cast(InMemoryTerm, self.term).kernel(None, False)
+        return MarginWalk(kernel, start.detail, self.l2, self.budget)
 
     def preconditioner(
         self, anchor: Anchor, old: Preconditioner | None, need: PreconditionerNeed

@@ -58,6 +58,10 @@ _TALL = 80  # rows a parameter, beyond which few lie near a kink
 _SAMPLE_AFTER, _SAMPLE_SHARE, _LEAST_SAMPLE = 15, 1 / 8, 256
 _ALIKE = 2.3  # the mean eigenvalue from which it gains
 _RESIDUAL = 0.2  # as far as a quadratic model of another loss deserves to be solved
+# Below this share of the null model's value, most rows have left the bend of the loss, and a long
+# step brings others into it. Following the loss itself then halves the passes, and gains 2x on
+# weak fits of wordnet and of movie titles. Above it, that would lose 1.3x on ids.
+_WELL_FITTED = 1 / 4
 
 # Where a pass costs nothing, coefficients are refined until the factor's own shift is all that is
 # left. Elsewhere a pass is spent only on a least-squares fit that has lost half of its digits.
@@ -85,6 +89,8 @@ def choose_strategy(
         refine_to = _MOST_DIGITS
     residual = (0.0 if costs.spec.loss._quadratic else _RESIDUAL) if costs.solves_newton else None
     strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
+    if costs.solves_newton and costs.outputs == 1 and costs.spec.loss._classifies:
+        strategy = partial(strategy, walk_below=_WELL_FITTED * stats.null.value)
     if costs.always_samples:
         return strategy(samples_at_once=True)
     if after > 0 and _suits_barrier(costs, stats):
