@@ -20,6 +20,7 @@ from random_problems import (
     lasso_verdict,
     random_softmax_lasso,
     samples_verdict,
+    texts_verdict,
     verdict,
 )
 
@@ -33,6 +34,7 @@ SWEEPS = {
     "barrier sweep": (barrier_verdict, 0.95),
     "kinks sweep": (kinks_verdict, 0.95),
     "samples sweep": (samples_verdict, 0.85),
+    "texts sweep": (texts_verdict, 0.6),
 }
 
 
@@ -47,6 +49,7 @@ def main():
     options.add_argument("--barrier", action="store_true", help="L1 and bounds on those instead")
     options.add_argument("--kinks", action="store_true", help="hinges and quantiles on those")
     options.add_argument("--samples", action="store_true", help="samples of rows as H0 instead")
+    options.add_argument("--texts", action="store_true", help="words under a weak l2 instead")
     args = options.parse_args()
     title = next((name for name in SWEEPS if getattr(args, name.split()[0], False)), "sweep")
     judge, least = SWEEPS[title]

@@ -191,6 +191,43 @@ def exact_fit_verdict(seed):
         return judged(reference, tol, result, optimum)
 
 
+def short_texts(rng, n_rows, n_words, length):
+    """Counts of words, most of them rare. A tenth of the texts repeat another, but for one word."""
+    words = (n_words ** rng.random((n_rows, length))).astype(int) - 1
+    words[: n_rows // 10, 1:] = words[rng.integers(n_rows, size=n_rows // 10), 1:]
+    rows = np.repeat(np.arange(n_rows), length)
+    return scipy.sparse.csr_array((np.ones(words.size), (rows, words.ravel())), (n_rows, n_words))
+
+
+def random_texts(seed):
+    """Under a weak l2. Some words have units of their own, and some no penalty."""
+    rng = np.random.default_rng([seed, 10])
+    loss = [*["logistic", "squared_hinge"] * 3, *LOSSES][rng.integers(6 + len(LOSSES))]
+    d = int(10 ** rng.uniform(1.5, 1.9 if loss == "multinomial" else 2.4))
+    n = max(int(d * 10 ** rng.uniform(-0.8, 0.2)), 12)
+    X = short_texts(rng, n, d, int(rng.integers(3, 30))).toarray()
+    z = (X - X.mean(axis=0)) @ rng.normal(size=d)
+    y = targets(loss, rng.choice([1, 5]) * z / z.std(), rng)
+    X *= 10 ** (rng.choice([0, 0, 1, 4]) * rng.uniform(-1, 1, d))
+    l2 = 10 ** rng.uniform(-7, -1) / n
+    if loss not in CLASSIFIERS and rng.random() < 0.3:
+        l2 = l2 * (np.arange(d) > 2)
+    weights = rng.exponential(size=n) ** 2 if rng.random() < 0.3 else None
+    reference = Linear(scipy.sparse.csr_array(X), y, loss, l2, 0.0, rng.random() < 0.8, weights)
+    return reference, 10 ** -rng.uniform(3, 10)
+
+
+def texts_verdict(seed):
+    """As `verdict`, as if they were too large to factorise."""
+    reference, tol = random_texts(seed)
+    with warnings.catch_warnings(), mock.patch.object(strategy, "_LARGEST_FACTOR", 0):
+        warnings.simplefilter("ignore")
+        result = random_fit(reference, tol, seed)
+        if not result.success and result.gap_bound is None:
+            return result.status.name.lower()
+        return judged(reference, tol, result, reference.newton(result.x, 40) + 1e-14)
+
+
 def random_ids(seed):
     """Crossed and nested categories, with rare levels, beside numbers that some of them explain."""
     rng = np.random.default_rng([seed, 6])

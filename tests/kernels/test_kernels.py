@@ -63,6 +63,18 @@ def test_passes_and_batches(storage, loss, threads, d, monkeypatch):
     value, slope = objective.line(anchor, objective.full_pass(x, PassRequest()))(0.3)
     close(value, reference.value(at + 0.3 * (x - at)))
     close(slope, reference.gradient(at + 0.3 * (x - at)) @ (x - at))
+    if reference.outputs == 1:
+        check_walk(objective.walk(anchor), reference, at, [x, v])
+
+
+def check_walk(walk, reference, at, directions):
+    for direction in directions:
+        close(walk.aim(direction), direction @ reference.hessp(at, direction))
+        walk.look(1.0)
+        at = at + 0.2 * direction
+        gradient, bend = reference.gradient(at), direction @ reference.hessp(at, direction)
+        close(walk.look(0.2), [reference.value(at), gradient @ direction, bend])
+        close(walk.go(), gradient)
 
 
 @pytest.mark.parametrize("storage", STORAGES, ids=str)

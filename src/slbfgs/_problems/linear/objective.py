@@ -417,12 +417,11 @@ class LinearObjective(
             self.builder.sparsity = other.builder.sparsity
         if "working_set" in vars(other):
             self.working_set = other.working_set
-        solver = self.strategy.first_solver  # dual ascent keeps an H0 only once it has needed one
-        if (
-            preconditioner is None
-            or solver == "working sets"
-            or (solver and not other.strategy.first_solver)
-        ):
+        if preconditioner is None or (solver := self.strategy.first_solver) == "working sets":
+            return None
+        # Sweeps that fell short often do better under the next penalty: 3x on a squared hinge of
+        # imdb's counts. Where they fail again, as on wordnet, that loses up to 1.5x.
+        if solver and preconditioner.rough:
             return None
         return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)
 

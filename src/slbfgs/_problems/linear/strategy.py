@@ -89,7 +89,7 @@ def choose_strategy(
         refine_to = _MOST_DIGITS
     residual = (0.0 if costs.spec.loss._quadratic else _RESIDUAL) if costs.solves_newton else None
     strategy = partial(Strategy, kind, after, refine_to=refine_to, newton_residual=residual)
-    if costs.solves_newton and costs.outputs == 1 and costs.spec.loss._classifies:
+    if _may_walk(costs):
         strategy = partial(strategy, walk_below=_WELL_FITTED * stats.null.value)
     if costs.always_samples:
         return strategy(samples_at_once=True)
@@ -274,6 +274,11 @@ def _suits_elimination(costs: Costs, stats: ColumnStats) -> bool:
         return False
     within_reach = costs.likely_elimination.core <= 2 * _LARGEST_FACTOR  # that guess is often high
     return within_reach and costs.build(SparseHessian, 0) < dense / 1.3
+
+
+def _may_walk(costs: Costs) -> bool:
+    loss = costs.spec.loss
+    return costs.solves_newton and costs.outputs == 1 and loss._classifies and not loss._kinked
 
 
 def _suits_barrier(costs: Costs, stats: ColumnStats) -> bool:
