@@ -154,7 +154,7 @@ def test_a_stand_in_does_not_follow_a_step_uphill():
 
 @pytest.mark.parametrize("penalty", ["l2", "l1"])
 def test_a_guess_that_is_worse_than_the_last_solution_gives_way(penalty, monkeypatch):
-    monkeypatch.setattr("slbfgs._methods.auto.next_start", lambda trail, *_: trail[0].x * 0.7)
+    monkeypatch.setattr("slbfgs._methods.path_start.next_start", lambda trail, *_: trail[0].x * 0.7)
     reference = Linear(*random_data("logistic", 400, 8), "logistic")
     first, again = slbfgs.path(reference.problem(), **{penalty: [0.01, 0.01]}, rng=0)
     assert again.success and again.nit == 0 and again.fun == pytest.approx(first.fun, rel=1e-9)

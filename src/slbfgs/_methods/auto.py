@@ -49,6 +49,7 @@ from slbfgs._methods.method import (
 )
 from slbfgs._methods.newton_step import NewtonStep
 from slbfgs._methods.options import Options
+from slbfgs._methods.path_start import PathStart
 from slbfgs._methods.planner import Planner
 from slbfgs._methods.polish import polish
 from slbfgs._methods.solvers.continuation import by_continuation
@@ -56,12 +57,11 @@ from slbfgs._methods.solvers.dual_ascent import DualAscent
 from slbfgs._methods.solvers.interior_point import InteriorPoint
 from slbfgs._methods.solvers.solver import Solver
 from slbfgs._methods.solvers.working_sets import WorkingSets
-from slbfgs._methods.stand_in import StandIn
 from slbfgs._methods.start import first_anchor
 from slbfgs._methods.step_control import LEAST_DAMPING, Outcome, StepControl
 from slbfgs._methods.step_size import StepSize
 from slbfgs._methods.stopping import StoppingRule
-from slbfgs._methods.trail import Solution, extended, next_start
+from slbfgs._methods.trail import Solution
 from slbfgs._support import checks
 from slbfgs._support.stored import from_state, to_state
 from slbfgs._support.types import Array, State
@@ -107,9 +107,7 @@ class Auto(Method):
         self.preconditioner: Preconditioner | None = None
         self._step: NewtonStep | None = None
         self._suggestion: Array | None = None  # a step that the stopping rule found
-        self._trail: list[Solution] = []  # of the fits before, on a path
-        self._last: Anchor | None = None  # of the newest of them, until this has begun
-        self._lacks: list[Array] | None = None  # as `StandIn` has them, once that is due
+        self._path: PathStart | None = None
 
     def _default_pairs(self) -> int:
         objective = self.objective
@@ -446,44 +444,41 @@ class Auto(Method):
     # The start, and the state
 
     def begin(self, x0: Array | None) -> None:
-        objective, last, self._last = self.objective, self._last, None
-        if x0 is None:
+        objective = self.objective
+        if self._path is not None:
+            self._begin_on_path(self._path)
+            del self._path.last  # it holds arrays as long as the rows
+        elif x0 is not None:
+            self._begin_at(objective.units.from_user(x0))
+        else:
             with objective.budget.doing(Work.START):
                 guess = self._fit_to_subsample()
-        elif last is None:
-            guess = objective.units.from_user(x0)
-        elif (guess := (path := cast(WarmStarts, objective)).best_of_inherited()) is None:
-            ahead = partial(next_start, self._trail, objective, path.l2, self.preconditioner)
-            if self.strategy.first_solver == "working sets":
-                self.anchor = WorkingSets(self.stopping_rule).follow(last, ahead)
-                self.began_with_epoch = objective.budget.work[Work.WORKING_SETS] > 0
-                return
-            guess = self._corrected(ahead(), last)
-        last = last and cast(WarmStarts, objective).repenalised(last)
-        self.anchor = first_anchor(objective, guess, partial(self._request, None), self.rng, last)
+            self._begin_at(guess)
 
-    def _corrected(self, guess: Array, last: Anchor) -> Array:
-        """By a sample of the rows, once a guess has needed an epoch."""
-        objective, hessian, size = self.objective, self.preconditioner, self.strategy.subsample_rows
-        before, self._lacks = self._lacks, None
-        if before is None or size is None or hessian is None or hessian.rough:
-            return guess
-        if objective.budget.max_passes <= _LEAST_BUDGET_FOR_SUBSAMPLE:
-            return guess
-        path = cast(WarmStarts, objective)
-        if (sample := path.stand_in(last, size, new_seed(self.rng))) is None:
-            return guess
-        with objective.budget.doing(Work.START):
-            stand_in = StandIn(sample, path.l2, self._trail, before)
-            self._lacks = stand_in.lacks
-            return stand_in.least(guess, hessian, threshold(objective, last.value, self.tol))
+    def _begin_at(self, guess: Array | None, last: Anchor | None = None) -> None:
+        request = partial(self._request, None)
+        self.anchor = first_anchor(self.objective, guess, request, self.rng, last)
+
+    def _begin_on_path(self, path: PathStart) -> None:
+        objective, h0 = self.objective, self.preconditioner
+        assert isinstance(objective, WarmStarts)
+        if self.strategy.first_solver == "working sets":
+            ahead = partial(path.guess, objective, h0)
+            self.anchor = WorkingSets(self.stopping_rule).follow(path.last, ahead)
+            self.began_with_epoch = objective.budget.work[Work.WORKING_SETS] > 0
+            return
+        if (guess := objective.best_of_inherited()) is None:
+            guess = path.corrected_guess(objective, h0, self._subsample_rows, self.tol, self.rng)
+        self._begin_at(guess, objective.repenalised(path.last))
+
+    @property
+    def _subsample_rows(self) -> int | None:
+        has_room = self.objective.budget.max_passes > _LEAST_BUDGET_FOR_SUBSAMPLE
+        return self.strategy.subsample_rows if has_room else None
 
     def _fit_to_subsample(self) -> Array | None:
         """To the accuracy that the sample has. As a start it gains 3.3x on flights-rare."""
-        objective, n_rows = self.objective, self.strategy.subsample_rows
-        if objective.budget.max_passes <= _LEAST_BUDGET_FOR_SUBSAMPLE:
-            return None
-        seed = new_seed(self.rng)
+        objective, n_rows, seed = self.objective, self._subsample_rows, new_seed(self.rng)
         if n_rows is None or not isinstance(objective, Subsamples):
             return None
         sample = objective.subproblem(n_rows, seed)
@@ -500,10 +495,8 @@ class Auto(Method):
                 gradient = anchor.gradient - cast(WarmStarts, other.objective).l2 * anchor.x
                 # What proved too small a sample will again: 1.9x on a path of covtype's squares.
                 self.control.sample_level = other.control.sample_level
-            self._trail = extended(other._trail, Solution(anchor.x, gradient, stride))
-            self._last, self._lacks = anchor, other._lacks
-            if self._lacks is None and other._trail and not other.control.first_epoch:
-                self._lacks = []
+            solution, missed = Solution(anchor.x, gradient, stride), not other.control.first_epoch
+            self._path = PathStart(anchor, solution, other._path, needed_epoch=missed)
         self.control.batches_lag = other.control.batches_lag  # a weaker penalty is no easier
         self.control.damping = min(self.control.damping, other.control.damping)
         if self.preconditioner is not None and other.planner.step_size is not None:

@@ -12,7 +12,7 @@ from slbfgs._interface.objective import Objective, PassRequest
 from slbfgs._interface.preconditioner import Preconditioner
 from slbfgs._methods.method import new_memory
 from slbfgs._methods.newton_step import NewtonStep
-from slbfgs._methods.trail import Solution, extrapolate, loss_gradients
+from slbfgs._methods.trail import Solution, extrapolate, known_gradients
 from slbfgs._support.linalg import reciprocal
 from slbfgs._support.types import Array
 
@@ -24,9 +24,9 @@ class StandIn:
 
     def __init__(self, sample: Objective, l2: Array, trail: list[Solution], before: list[Array]):
         """`before` are the `lacks` of the last fit's stand-in, if it had one."""
-        self._sample, self._trail, gradients = sample, trail, loss_gradients(trail)
+        self._sample, self._trail, gradients = sample, trail, list(known_gradients(trail, l2))
         new = [
-            gradient + l2 * each.x - sample.full_pass(each.x, PassRequest()).gradient
+            gradient - sample.full_pass(each.x, PassRequest()).gradient
             for each, gradient in zip(trail, gradients[: 1 if before else None], strict=False)
         ]
         self.lacks = (new + before)[: len(gradients)]

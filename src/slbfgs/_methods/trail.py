@@ -5,6 +5,7 @@ Newton step to the new penalty, so that only what the Hessian does not explain i
 That gains 1.5x on an l2 path of Fertility.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -33,14 +34,12 @@ def extended(trail: list[Solution], new: Solution) -> list[Solution]:
     return [new, *trail[: _LENGTH - 1]]
 
 
-def loss_gradients(trail: list[Solution]) -> list[Array]:
-    """Of the newest solutions, as far back as they are known."""
-    gradients = []
+def known_gradients(trail: list[Solution], l2: Array) -> Iterator[Array]:
+    """Under this l2, at the newest solutions, as far back as they are known."""
     for each in trail:
         if each.loss_gradient is None:
-            break
-        gradients.append(each.loss_gradient)
-    return gradients
+            return
+        yield each.loss_gradient + l2 * each.x
 
 
 def next_start(
@@ -48,11 +47,10 @@ def next_start(
 ) -> Array:
     """`hessian` is that of the newest solution, with the new `l2`."""
     limits, newest = objective.constraints, trail[0].x
-    known = trail[: len(of_loss := loss_gradients(trail))]
-    if not known or hessian is None:
+    gradients = np.array(list(known_gradients(trail, l2)))
+    if not (known := trail[: len(gradients)]) or hessian is None:
         return _along_solutions(trail, limits)
     xs = np.array([each.x for each in known])
-    gradients = np.array(of_loss) + l2 * xs
     if limits is None:
         h0 = hessian.inverse(None, objective)
         ends = xs - np.array([h0(gradient) for gradient in gradients])

@@ -107,24 +107,16 @@ cdef void in_unrolled_runs(const code* codes, Job job) noexcept nogil:
         codes, left = codes + count, left - count
 
 
-cdef inline bint copy_all(
+cdef inline Py_ssize_t copy_levels(
     const code* row, Py_ssize_t width, uint32_t limit, uint32_t* out
 ) noexcept nogil:
-    """Whether all are below the limit, as they mostly are. This loop is vectorised."""
-    cdef Py_ssize_t j
+    """Those below the limit, and their count. The first loop is vectorised, and mostly enough."""
+    cdef Py_ssize_t j, count = 0
     cdef uint32_t beyond = 0
     for j in range(width):
         out[j] = row[j]
         beyond |= <uint32_t>row[j] >= limit
-    return not beyond
-
-
-cdef inline Py_ssize_t copy_levels(
-    const code* row, Py_ssize_t width, uint32_t limit, uint32_t* out
-) noexcept nogil:
-    """Those below the limit, and their count."""
-    cdef Py_ssize_t j, count = 0
-    if copy_all(row, width, limit, out):
+    if not beyond:
         return width
     for j in range(width):
         out[count] = row[j]
@@ -140,7 +132,6 @@ cdef void many_outputs(const code* codes, Job job) noexcept nogil:
     cdef Py_ssize_t i, size, first, done = 0, outputs = job.block.outputs
     cdef Py_ssize_t width = min(job.n_codes, <Py_ssize_t>RUN_ROOM)
     cdef const code* row
-    cdef bint at_once, adjacent = job.block.in_order and width == job.n_codes
     run.starts, run.values, run.columns = &starts[0], &ONES[0], &columns[0]
     run.next = run.last = NULL
     starts[0] = 0
@@ -148,12 +139,9 @@ cdef void many_outputs(const code* codes, Job job) noexcept nogil:
         width, first = min(width, job.n_codes - done), 0
         while first < job.block.count:
             run.count, size = min(RUN_ROOM // width, job.block.count - first), 0
-            row = codes + row_of(job.block, first) * job.n_codes
-            at_once = adjacent and copy_all(row, run.count * width, job.limit, &columns[0])
             for i in range(run.count):
                 row = codes + row_of(job.block, first + i) * job.n_codes + done
-                size += width if at_once else copy_levels(row, width, job.limit, &columns[size])
-                starts[i + 1] = size
+                size = starts[i + 1] = size + copy_levels(row, width, job.limit, &columns[size])
             memset(&columns[size], 0, RUN_SLACK * sizeof(uint32_t))
             if job.operation == MULTIPLY:
                 simd.run_select(&run, outputs, job.given, job.out + first * outputs)

@@ -68,11 +68,9 @@ void PER_ISA(gram)(const DenseBlock *given, const double *packed, ptrdiff_t stri
         }
 }
 
-#define CHAINS 8 /* sums that keep the processor's multipliers busy; no fewer than LINES */
-
 INLINE void product_tile(int lines, int vectors, ptrdiff_t last, Product task, ptrdiff_t line,
                          ptrdiff_t column) {
-    vec sum[CHAINS][3] = {{{0}}};
+    vec sum[LINES][3] = {{{0}}};
     const double *left = task.left + line * task.line_step, *right = task.right + column;
 #define ADD_TERM(length)                                                         \
     do {                                                                         \
@@ -98,8 +96,6 @@ INLINE void product_tile(int lines, int vectors, ptrdiff_t last, Product task, p
 
 INLINE void product_panel(int vectors, ptrdiff_t last, Product task, ptrdiff_t column) {
     ptrdiff_t line = 0;
-    for (; vectors * LINES < CHAINS && line + CHAINS <= task.lines; line += CHAINS)
-        product_tile(CHAINS, vectors, last, task, line, column);
     for (; line + LINES <= task.lines; line += LINES)
         product_tile(LINES, vectors, last, task, line, column);
     for (; line < task.lines; line++) product_tile(1, vectors, last, task, line, column);

@@ -198,7 +198,7 @@ class PreconditionerBuilder:
             else preconditioner
         )
 
-    def repenalised(
+    def for_other_l2(
         self, preconditioner: Preconditioner, change: Array, x: Array
     ) -> Preconditioner | None:
         """That for an l2 that differs by `change`, where that saves work."""

@@ -423,7 +423,7 @@ class LinearObjective(
         # imdb's counts. Where they fail again, as on wordnet, that loses up to 1.5x.
         if solver and preconditioner.rough:
             return None
-        return self.builder.repenalised(preconditioner, self.l2 - other.l2, anchor.x)
+        return self.builder.for_other_l2(preconditioner, self.l2 - other.l2, anchor.x)
 
     def repenalised(self, anchor: Anchor) -> Anchor | None:
         whole = isinstance(self.term, InMemoryTerm) and not anchor.request.screened
