@@ -74,6 +74,17 @@ class ColumnStats:
         """At least the standard one, whatever the rounding."""
         return np.sqrt(abs((1 + 1e-10) * self.square - self.mean**2))
 
+    @cached_property
+    def shares(self) -> Array:
+        """Of the rows' weight that each column is in, by two lower bounds."""
+        shares = np.fmax(self.square / self.peak**2, self.mean**2 / self.square)
+        shares[self.square == 0] = 0
+        return shares
+
+    @cached_property
+    def rising_shares(self) -> Array:
+        return np.sort(self.shares)
+
     def unshifted(self) -> "ColumnStats":
         """Of the columns as given. Their peaks may be overstated."""
         if (shift := self.scaling.shift) is None:

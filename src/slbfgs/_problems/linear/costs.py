@@ -15,7 +15,7 @@ from slbfgs._interface.preconditioner import DenseHessian, Preconditioner
 from slbfgs._interface.strategy import SECANT_INTERVAL, EpochPlan, secant_plan
 from slbfgs._problems.linear.penalty import ALONE, OnPath
 from slbfgs._problems.linear.sparse_hessian import SparseHessian
-from slbfgs._problems.linear.sparsity import Sparsity, likely_shares
+from slbfgs._problems.linear.sparsity import Sparsity, rare_share
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support.records import record
 from slbfgs._support.types import Array
@@ -121,22 +121,18 @@ class Costs:
         grams = self._n_grams * (rows * self._gram_row + 6 * self.width**2)
         return grams / self._sharing + _factor_cost(self.n_params)
 
-    @cached_property
-    def _shares(self) -> tuple[Array, Array]:
-        return likely_shares(self.data.stats)
-
     @property
     def distinctive_entries(self) -> float:
         """Of a row, at least: those in columns that few other rows have."""
-        shares = self._shares[0]
+        shares = self.data.stats.shares
         return float(shares @ (shares <= 1 / 8))
 
     @cached_property
     def likely_elimination(self) -> LikelyElimination:
         """Columns of a single row join no others that it does not. The rarest beyond those, up to
         one a row, seldom meet. Further ones meet ever more."""
-        shares, is_rare = self._shares
-        rare = np.sort(shares[is_rare])
+        shares = self.data.stats.rising_shares
+        rare = shares[: shares.searchsorted(rare_share(self.data.stats), "right")]
         single = int(rare.searchsorted(1.01 / self.n_rows))
         core = self.width - single - int(rare[single:].cumsum().searchsorted(1.01))
         a_row = float(rare.sum())
@@ -149,7 +145,7 @@ class Costs:
         """Of each entry of X X'."""
         if self.data.dense:
             return 0.035 * self.width
-        return float(np.minimum(2.5 * self._shares[0] ** 2, 0.035).sum())
+        return float(np.minimum(2.5 * self.data.stats.shares**2, 0.035).sum())
 
     def row_sample_for(self, cost: float) -> float:
         """The rows for each output whose products and factors cost so much, and are then applied

@@ -18,7 +18,7 @@ from slbfgs._interface.preconditioner import ROUGH_FLOOR, PreconditionerNeed, dr
 from slbfgs._kernels.lbfgs.cholesky import inverse_factor
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
-from slbfgs._support.linalg import SHIFT, reciprocal
+from slbfgs._support.linalg import SHIFT
 from slbfgs._support.types import Array
 
 # The drift at which a block or a factor is out of date. For a factor it gains 1.35x on baseball.
@@ -110,10 +110,7 @@ class HeadBuilder:
 
     @cached_property
     def _columns(self) -> Array:
-        """By two lower bounds on the share of the rows that store each."""
-        mean, square, peak = self.stats.mean, self.stats.square, self.stats.peak
-        frequency = np.maximum(square * reciprocal(peak**2), mean**2 * reciprocal(square))
-        return np.sort(np.argpartition(-frequency, self.size - 1)[: self.size])
+        return np.sort(np.argpartition(-self.stats.shares, self.size - 1)[: self.size])
 
     def _covariance(
         self, at: Pass, output: int, variance: Array, need: PreconditionerNeed

@@ -20,7 +20,6 @@ from slbfgs._kernels.lbfgs.operators import FunctionOperator, Operator
 from slbfgs._problems.linear.costs import Costs
 from slbfgs._problems.linear.diagonal import CentredDiagonal
 from slbfgs._problems.linear.head import BLOCK_DRIFT, curvature_sketch
-from slbfgs._problems.linear.sparsity import likely_shares
 from slbfgs._problems.linear.strategy import may_sample_rows, row_sample_size, suits_row_sample
 from slbfgs._problems.linear.woodbury import RowSpace
 from slbfgs._support.csr import choose_rows
@@ -142,7 +141,7 @@ class SampleBuilder:
             rows[k, : len(drawn)] = drawn
             curvature[k, : len(drawn)] = factors * own.rows.curvature[drawn]
         # The sample speaks for the columns that it holds, so they keep about one row's share.
-        kept = h0.variance / np.repeat(1 + size * likely_shares(self.stats)[0], outputs)
+        kept = h0.variance / np.repeat(1 + size * self.stats.shares, outputs)
         square = h0.variance + (h0.centre.reshape(-1, outputs) ** 2 * h0.total).reshape(-1)
         return RowSample(
             rows=rows,

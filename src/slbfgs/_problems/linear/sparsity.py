@@ -19,13 +19,10 @@ _LEAST_SHARE, _SURE_SHARE, _SMALL_CORE = 1 / 1000, 1 / 32, 128
 _MOST_ENTRIES = 3000**2  # of the Hessian's rare rows, and of the factor's
 
 
-def likely_shares(stats: ColumnStats) -> tuple[Array, Array]:
-    """Of the rows' weight that each column is in, at least; and whether that makes it rare."""
-    shares = np.fmax(stats.square / stats.peak**2, stats.mean**2 / stats.square)
-    shares[stats.square == 0] = 0
-    place = max(len(shares) - _SMALL_CORE, 0)
-    least = min(max(np.partition(shares, place)[place], _LEAST_SHARE), _SURE_SHARE)
-    return shares, shares <= least
+def rare_share(stats: ColumnStats) -> float:
+    """Up to which a column counts as rare."""
+    beyond_core = float(stats.rising_shares[max(len(stats.shares) - _SMALL_CORE, 0)])
+    return min(max(beyond_core, _LEAST_SHARE), _SURE_SHARE)
 
 
 @record
@@ -43,7 +40,7 @@ class Sparsity:
     def of(cls, term: InMemoryTerm, stats: ColumnStats) -> "Sparsity | None":
         """None if the Hessian has too many entries."""
         X, ones = kernel_rows(term.table.stored, term.shift), term.spec.intercept
-        shares, wanted = likely_shares(stats)
+        shares, wanted = stats.shares, stats.shares <= rare_share(stats)
         by_column = rows_by_column(X, wanted.view(np.uint8), int(shares @ wanted * X.n_rows))
         counts, is_rare = np.diff(by_column[0]), np.zeros(X.n_columns + ones, bool)
         is_rare[: X.n_columns] = wanted & (counts <= 2 * _SURE_SHARE * X.n_rows)
