@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from cases import Problem, case, some_rows, standardised
+from cases import CASES, Problem, case, some_rows, standardised
 from datasets import load, table
 from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
 from sklearn.feature_extraction.text import CountVectorizer
@@ -11,6 +11,7 @@ from sklearn.kernel_approximation import RBFSampler
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures
 
 feature_case = case("features", cap=8.0)
+weak_case = case("weak-words", cap=4.0)
 
 
 def hotels():
@@ -76,3 +77,26 @@ def fourier_lasso(folder):
     X, _, price = hotels()
     waves = RBFSampler(gamma=0.1, n_components=1000, random_state=0).fit_transform(standardised(X))
     return Problem(waves, price, "squared", 0.0, l1=3 / len(price))
+
+
+@weak_case
+def word_counts_weak(folder):
+    frame = table("dslabs", "trump_tweets").dropna(subset="text")
+    y = np.log1p(frame["retweet_count"].to_numpy(float))
+    X = CountVectorizer(dtype=float).fit_transform(frame["text"])
+    return Problem(X, y, "squared", 0.01 / len(y))
+
+
+@weak_case
+def title_letters_weak(folder):
+    films = table("dslabs", "movielens").dropna(subset=["title", "year"]).drop_duplicates("movieId")
+    counts = CountVectorizer(analyzer="char", ngram_range=(1, 4), min_df=2, dtype=float)
+    y = 1.0 * (films["year"] > films["year"].median()).to_numpy()
+    return Problem(counts.fit_transform(films["title"]), y, "logistic", 0.01 / len(y))
+
+
+@weak_case
+def wordnet_weak(folder):
+    whole = CASES["wordnet-logistic"].build(folder)
+    X, y = whole.X[::2], whole.y[::2]
+    return Problem(X, y, "logistic", 1e-4 / len(y))
