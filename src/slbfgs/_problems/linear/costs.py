@@ -18,7 +18,6 @@ from slbfgs._problems.linear.sparse_hessian import SparseHessian
 from slbfgs._problems.linear.sparsity import Sparsity, rare_share
 from slbfgs._problems.linear.woodbury import Woodbury
 from slbfgs._support.records import record
-from slbfgs._support.types import Array
 
 # What an epoch costs in Python, whatever its rows. Work that saves one may cost as much: heeding
 # that gains 1.3x on stackoverflow. Work far below it is lost in it.
